@@ -1,0 +1,57 @@
+"""Channel allocation for D2D links that reuse a cell's uplink, simulated in JAX.
+
+The names in `__all__` are the public API; the modules behind them are not. Each is imported on
+first use, so importing the package is instant, starts no JAX backend and changes no setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Allocation": "allocators.allocation",
+    "Drop": "radio.drop",
+    "Hypergraph": "hypergraph.explicit",
+    "InputError": "errors",
+    "Scenario": "pytrees",
+    "Settings": "pytrees",
+    "allocate": "allocators.table",
+    "allocate_gains": "simulation.given_gains",
+    "build_hypergraph": "hypergraph.listing",
+    "draw_drop": "radio.draw",
+    "draw_positions": "radio.draw",
+    "drop_from_gains": "radio.draw",
+    "rates": "radio.rates",
+    "read_gains": "files.gains",
+    "simulate": "simulation.simulate",
+    "sinr": "radio.rates",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from jaxd2d.allocators.allocation import Allocation as Allocation
+    from jaxd2d.allocators.table import allocate as allocate
+    from jaxd2d.errors import InputError as InputError
+    from jaxd2d.files.gains import read_gains as read_gains
+    from jaxd2d.hypergraph.explicit import Hypergraph as Hypergraph
+    from jaxd2d.hypergraph.listing import build_hypergraph as build_hypergraph
+    from jaxd2d.pytrees import Scenario as Scenario
+    from jaxd2d.pytrees import Settings as Settings
+    from jaxd2d.radio.draw import draw_drop as draw_drop
+    from jaxd2d.radio.draw import draw_positions as draw_positions
+    from jaxd2d.radio.draw import drop_from_gains as drop_from_gains
+    from jaxd2d.radio.drop import Drop as Drop
+    from jaxd2d.radio.rates import rates as rates
+    from jaxd2d.radio.rates import sinr as sinr
+    from jaxd2d.simulation.given_gains import allocate_gains as allocate_gains
+    from jaxd2d.simulation.simulate import simulate as simulate
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxd2d' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"jaxd2d.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,126 @@
+"""Makes loop-heavy functions of one drop fast on a CPU and leaves them batched elsewhere.
+
+XLA's CPU runtime dispatches each operation of a loop body on its own, which costs many times
+the arithmetic on vectors as short as a drop's. It can instead compile a whole call, loops
+included, into one native function. It does so by itself for tiny loops, and marks them with the
+attributes below; `kernel` asks for the same. Results do not depend on the request being met.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
+
+# XLA cannot put sorts, scatters or library calls in such a function, and users' path-loss
+# functions may hold anything. So the request is made only for these primitives.
+_PLAIN_PRIMITIVES = frozenset(
+    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
+    concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq erf_inv exp exp2 floor gather ge gt integer_pow iota is_finite jit
+    le log log1p lt max min mul ne neg not optimization_barrier or pad platform_index
+    population_count pow pvary reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
+    reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical
+    sign sin slice split sqrt square squeeze stack stop_gradient sub transpose unstack while xor
+    """.split()
+)
+
+# From this many elements, XLA hands these to a library.
+_LIBRARY_REDUCTIONS, _LIBRARY_SIZE = ("reduce_sum", "reduce_max", "reduce_min"), 4096
+
+
+def _is_plain(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name in _LIBRARY_REDUCTIONS and equation.invars[0].aval.size >= _LIBRARY_SIZE:
+        return False
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return name in _PLAIN_PRIMITIVES and all(map(_is_plain, inner))
+
+
+def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+    """Calls whichever function suits the platform that the program is compiled for."""
+    if is_portable():
+        return accelerator(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+
+
+def is_portable() -> bool:
+    """Whether JAXD2D_PORTABLE=1 asks for the accelerators' program on a CPU too."""
+    return os.environ.get("JAXD2D_PORTABLE") == "1"
+
+
+def _as_one_function(function: Function) -> Function:
+    """`function` of arrays, compiled as one native function. For a CPU, and not under vmap."""
+
+    @jax.jit
+    def reading_every_argument(*args: Any) -> tuple[Any, Any]:
+        # JAX 0.10 aborts on such a function if nothing in it reads one of its arguments.
+        corners = (leaf.reshape(-1)[0].astype(jnp.float32) for leaf in jax.tree.leaves(args))
+        return sum(corners), function(*args)
+
+    def call(*args: Any) -> Any:
+        if not all(map(_is_plain, reading_every_argument.trace(*args).jaxpr.eqns)):
+            return function(*args)
+        token, result = reading_every_argument(*args)
+        # Marking a result marks the call that made it. The barrier keeps the token alive.
+        return lax.optimization_barrier((set_xla_metadata(token, **_ONE_FUNCTION), result))[1]
+
+    return cast(Function, call)
+
+
+def kernel(function: Function, *, for_accelerator: Function | None = None) -> Function:
+    """Wraps a function of one drop whose positional arguments are arrays or pytrees of them.
+
+    Keyword arguments are static. Under vmap, a CPU takes the drops one after another, so that
+    each stays in cache and runs only its own iterations, while an accelerator takes them
+    together. `for_accelerator` gives the same result by a method that suits one better.
+    No gradient passes through a kernel.
+    """
+
+    @functools.lru_cache(maxsize=64)
+    def specialised(**static: Any) -> Callable[..., Any]:
+        plain = jax.jit(functools.wraps(function)(functools.partial(function, **static)))
+        wide = functools.partial(for_accelerator, **static) if for_accelerator else plain
+
+        @custom_vmap
+        def one(*args: Any) -> Any:
+            return by_platform(*args, cpu=_as_one_function(plain), accelerator=wide)
+
+        @one.def_vmap
+        def many(_size: int, is_batched: list[Any], *args: Any) -> tuple[Any, Any]:
+            leaves, tree = jax.tree.flatten(args)
+            flags = jax.tree.leaves(is_batched)
+
+            def over_batched(run: Callable[..., Any]) -> Callable[[list[Any]], Any]:
+                def run_one(own: list[Any]) -> Any:
+                    rest = iter(own)
+                    merged = [next(rest) if f else x for x, f in zip(leaves, flags, strict=True)]
+                    return run(*jax.tree.unflatten(tree, merged))
+
+                return run_one
+
+            result = by_platform(
+                [x for x, flag in zip(leaves, flags, strict=True) if flag],
+                cpu=lambda batch: lax.map(over_batched(one), batch),
+                accelerator=jax.vmap(over_batched(wide)),
+            )
+            return result, jax.tree.map(lambda _: True, result)
+
+        # Not differentiable through custom_vmap, and jitted so that eager calls compile once.
+        return jax.jit(lambda *args: one(*lax.stop_gradient(jax.tree.map(jnp.asarray, args))))
+
+    @functools.wraps(function)
+    def call(*args: Any, **static: Any) -> Any:
+        return specialised(**static)(*args)
+
+    return cast(Function, call)

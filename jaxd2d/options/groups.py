@@ -1,0 +1,55 @@
+"""Scenario and allocator options as one flat set of names, as flags and files give them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import Spec
+
+SPECS = Scenario.specs() | Settings.specs()
+
+
+def spec_of(name: str) -> Spec:
+    """The declaration of an option."""
+    if name not in SPECS:
+        raise unknown_name("option", name, SPECS)
+    return SPECS[name]
+
+
+def changed(
+    changes: Mapping[str, Any], scenario: Scenario | None = None, settings: Settings | None = None
+) -> tuple[Scenario, Settings]:
+    """Both groups with `changes` applied, each to the group that has the name."""
+    for name in changes:
+        spec_of(name)
+    own = {name: value for name, value in changes.items() if name in Scenario.specs()}
+    rest = {name: value for name, value in changes.items() if name not in own}
+    return (scenario or Scenario()).replace(**own), (settings or Settings()).replace(**rest)
+
+
+def as_dict(scenario: Scenario, settings: Settings) -> dict[str, Any]:
+    """Every option's value by name."""
+    return vars(scenario) | vars(settings)
+
+
+def sized_for(links: int, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes` with N and M completed to fit a file of so many links."""
+    cellular, pairs = changes.get("cellular"), changes.get("pairs")
+    if cellular is None and pairs is None:
+        if links != Scenario().links:
+            raise InputError(
+                f"The file has {links} links. Say how many of them, from the first, are cellular "
+                "UEs with -N (0 for none)."
+            )
+        cellular = Scenario().cellular
+    if cellular is None:
+        cellular = max(links - changes["pairs"], 0)
+    if pairs is None:
+        pairs = max(links - cellular, 0)
+    if cellular + pairs != links:
+        raise InputError(
+            f"The file has {links} links, but -N {cellular} and -M {pairs} make {cellular + pairs}."
+        )
+    return {**changes, "cellular": cellular, "pairs": pairs}

@@ -1,0 +1,70 @@
+"""The options that describe a cell and its radio."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.limits import MAX_CHANNELS, MAX_LINKS
+from jaxd2d.options.spec import Options, choice, count, is_traced, number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(Options):
+    """One isolated cell; the defaults are the paper's. docs/options.md lists every field.
+
+    A pytree: sizes and choices are static, real numbers are traced.
+
+    >>> Scenario(cellular=10, pairs=50, channels=10).links
+    60
+    """
+
+    cellular: int = count(30, 0, MAX_LINKS, "Cellular UEs, N.", "-N")
+    pairs: int = count(30, 0, MAX_LINKS, "D2D pairs, M.", "-M")
+    channels: int = count(20, 1, MAX_CHANNELS, "Channels, K.", "-K")
+
+    cell_radius_m: float = number(500.0, 0.01, 1e5, "m", "Farthest transmitter from the eNB.")
+    inner_radius_m: float = number(10.0, 0, 1e5, "m", "Nearest transmitter to the eNB.")
+    pair_distance_m: float = number(20.0, 0, 1e5, "m", "Longest D2D link.")
+    min_distance_m: float = number(3.0, 0.01, 1e5, "m", "Shorter paths are raised to this.")
+    placement: str = choice("area", "radius", help="What transmitters are uniform in.")
+    pair_placement: str = choice("area", "radius", help="What D2D receivers are uniform in.")
+    # Path loss takes the logarithm of the height above 1 m.
+    enb_height_m: float = number(10.0, 1.01, 1000, "m", "Height of the eNB.")
+    device_height_m: float = number(1.5, 1.01, 1000, "m", "Height of every device.")
+
+    cellular_power_dbm: float = number(23.0, -100, 100, "dBm", "Cellular transmit power.")
+    d2d_power_dbm: float = number(13.0, -100, 100, "dBm", "D2D transmit power.")
+    carrier_ghz: float = number(2.3, 0.01, 1000, "GHz", "Carrier frequency.")
+
+    path_loss: str | Callable[..., Any] = choice(
+        "m2135", "tr38901", help="Urban micro path-loss model.", or_function=True
+    )
+    los: str = choice("drawn", "always", "never", help="Which paths are line of sight.")
+    shadowing: str = choice("none", "log-normal", help="Shadowing.")
+    shadowing_sigma_db: float | None = number(
+        None, 0, 30, "dB", "Deviation of log-normal shadowing, in place of the model's."
+    )
+    fading: str = choice("rayleigh", "none", help="Small-scale fading.")
+
+    bandwidth_mhz: float = number(20.0, 1e-6, 1e6, "MHz", "Bandwidth of all K channels together.")
+    noise_figure_db: float = number(5.0, 0, 100, "dB", "Receiver noise figure.")
+    noise_band: str = choice("channel", "whole", help="Band that a receiver's noise spans.")
+    noise_dbm: float | None = number(
+        None, -330, 100, "dBm", "Noise power on a channel, in place of thermal noise."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.links > MAX_LINKS:
+            raise InputError(f"cellular + pairs is {self.links}; the limit is {MAX_LINKS} links.")
+        radii_m = self.inner_radius_m, self.cell_radius_m
+        if not any(map(is_traced, radii_m)) and radii_m[0] > radii_m[1]:
+            raise InputError(
+                f"inner_radius_m ({radii_m[0]:g}) must not exceed cell_radius_m ({radii_m[1]:g})."
+            )
+
+    @property
+    def links(self) -> int:
+        """V = N + M."""
+        return self.cellular + self.pairs

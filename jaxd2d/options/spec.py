@@ -1,0 +1,103 @@
+"""How an option is declared, parsed and checked."""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, Self
+
+from jaxd2d.errors import InputError, unknown_name
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """What an option may hold. `parse` takes a value, or its text, to its checked form."""
+
+    help: str
+    parse: Callable[[str, Any], Any]
+    metavar: str
+    unit: str = ""
+    static: bool = True  # part of the compiled program, where the others are its arguments
+    short: str = ""
+
+    def field(self, default: Any) -> Any:
+        """A dataclass field that carries this declaration."""
+        return dataclasses.field(default=default, metadata={"spec": self})
+
+
+def is_traced(value: object) -> bool:
+    """Whether `value` is a JAX tracer, which has no number to check yet."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.core.Tracer)
+
+
+def _as_float(value: Any) -> float:
+    try:
+        return math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def check_number(name: str, value: Any, low: float, high: float) -> float:
+    """`value` as a float within the bounds."""
+    number = _as_float(value)
+    if not low <= number <= high:
+        raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+    return number
+
+
+def check_count(name: str, value: Any, low: int, high: int) -> int:
+    """`value` as an int within the bounds; 1e6 counts as whole."""
+    number = _as_float(value)
+    if not (low <= number <= high and number.is_integer()):
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
+    return int(number)
+
+
+def number(default: float | None, low: float, high: float, unit: str, help: str) -> Any:
+    """A traced real option. One whose default is None may be left unset."""
+
+    def parse(name: str, value: Any) -> Any:
+        if default is None and (value is None or (isinstance(value, str) and value == "none")):
+            return None
+        return value if is_traced(value) else check_number(name, value, low, high)
+
+    return Spec(help, parse, "NUMBER", unit, static=False).field(default)
+
+
+def count(default: int, low: int, high: int, help: str, short: str = "") -> Any:
+    """A static whole-number option."""
+    return Spec(
+        help, lambda name, value: check_count(name, value, low, high), "COUNT", short=short
+    ).field(default)
+
+
+def choice(*names: str, help: str, or_function: bool = False) -> Any:
+    """A static option that takes one of `names`; the first is the default."""
+
+    def parse(name: str, value: Any) -> Any:
+        if (or_function and callable(value)) or (isinstance(value, str) and value in names):
+            return value
+        raise unknown_name(name, value, names)
+
+    return Spec(f"{help} One of: {', '.join(names)}.", parse, "NAME").field(names[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """A frozen group of options, checked when it is made."""
+
+    def __post_init__(self) -> None:
+        for name, spec in self.specs().items():
+            object.__setattr__(self, name, spec.parse(name, getattr(self, name)))
+
+    @classmethod
+    def specs(cls) -> dict[str, Spec]:
+        """The declaration of each option, by name."""
+        return {field.name: field.metadata["spec"] for field in dataclasses.fields(cls)}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some options changed."""
+        for name in changes.keys() - self.specs().keys():
+            raise unknown_name("option", name, self.specs())
+        return dataclasses.replace(self, **changes)

@@ -1,0 +1,55 @@
+"""Progress on standard error: a bar on a terminal, plain lines in a log."""
+
+import contextlib
+import datetime
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+from rich import progress as bars
+from rich.console import Console
+
+Report = Callable[[int, int], None]
+_LOG_EVERY_S = 10.0
+
+
+def _log_lines(unit: str) -> Report:
+    started_s = logged_s = time.monotonic()
+    done_at_start: int | None = None
+
+    def report(done: int, total: int) -> None:
+        nonlocal logged_s, done_at_start
+        if done_at_start is None:
+            done_at_start = done
+        now_s = time.monotonic()
+        if now_s - logged_s >= _LOG_EVERY_S and done > done_at_start:
+            logged_s = now_s
+            left_s = round((now_s - started_s) * (total - done) / (done - done_at_start))
+            left = datetime.timedelta(seconds=left_s)
+            print(f"{done:,} of {total:,} {unit}, {left} left", file=sys.stderr, flush=True)
+
+    return report
+
+
+@contextlib.contextmanager
+def progress_of(unit: str, is_shown: bool) -> Iterator[Report]:
+    """Gives `report(done, total)`, to be called once before the work and then as it goes."""
+    if not is_shown:
+        yield lambda done, total: None
+    elif not sys.stderr.isatty():
+        yield _log_lines(unit)
+    else:
+        columns = (
+            bars.BarColumn(),
+            f"{{task.completed:,}} of {{task.total:,}} {unit}",
+            bars.TimeRemainingColumn(),
+            "left",
+        )
+        with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+
+            def report(done: int, total: int) -> None:
+                if not bar.task_ids:
+                    bar.add_task(unit, completed=done, total=total)
+                bar.update(bar.task_ids[0], completed=done, total=total)
+
+            yield report

@@ -1,0 +1,93 @@
+"""Makes drops: at random from a scenario, or from given gains."""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxd2d.arrays import indices, int32
+from jaxd2d.errors import InputError
+from jaxd2d.kernels import kernel
+from jaxd2d.pytrees import Scenario
+from jaxd2d.radio.drop import Drop, Size, Slots
+from jaxd2d.radio.placement import Positions, place
+from jaxd2d.radio.propagation import gains
+from jaxd2d.radio.randomness import KeyWords, key_words
+from jaxd2d.radio.units import from_db
+
+THERMAL_NOISE_DBM_PER_HZ = -174.0
+
+
+def size_of(scenario: Scenario) -> Size:
+    """A scenario's N, M and K."""
+    return Size(scenario.cellular, scenario.pairs, scenario.channels)
+
+
+def slots_for(size: Size) -> Slots:
+    """Lengths to pad to: 32, 64, 96, 128, 192, 256, 320 and so on, four to a doubling."""
+
+    def rounded(count: int) -> int:
+        step = 32 if count <= 128 else max(64, 1 << (count - 1).bit_length() - 3)
+        return max(-(-count // step), 1) * step
+
+    return Slots(rounded(size.cellular + size.pairs), rounded(size.channels))
+
+
+def noise_mw(scenario: Scenario, channels: ArrayLike) -> Array:
+    """Noise power at a receiver."""
+    if scenario.noise_dbm is not None:
+        return from_db(scenario.noise_dbm)
+    band_hz = scenario.bandwidth_mhz * 1e6 / (channels if scenario.noise_band == "channel" else 1)
+    return from_db(THERMAL_NOISE_DBM_PER_HZ + scenario.noise_figure_db) * band_hz
+
+
+def powered(gain: Float[Array, "rx tx"], scenario: Scenario, size: Size, slots: Slots) -> Drop:
+    """The drop that results when each transmitter sends at its kind's power."""
+    tx_mw = jnp.where(
+        indices(len(gain)) < size.cellular,
+        from_db(scenario.cellular_power_dbm),
+        from_db(scenario.d2d_power_dbm),
+    )
+    return Drop(
+        power_mw=gain * tx_mw[None, :].astype(gain.dtype),
+        noise_mw=noise_mw(scenario, size.channels).astype(gain.dtype),
+        cellular=int32(size.cellular),
+        links=int32(size.cellular + size.pairs),
+        channels=int32(size.channels),
+        channel_slots=slots.channels,
+    )
+
+
+@kernel
+def _draw_gains(key: KeyWords, scenario: Scenario, size: Size, *, link_slots: int) -> Array:
+    return gains(key, scenario, size, place(key, scenario, size.cellular, link_slots))
+
+
+def draw_padded(key: PRNGKeyArray, scenario: Scenario, size: Size, slots: Slots) -> Drop:
+    """A random drop of a traced `size`, which stands in for the scenario's own."""
+    gain = _draw_gains(key_words(key), scenario, size, link_slots=slots.links)
+    return powered(gain, scenario, size, slots)
+
+
+def draw_drop(key: PRNGKeyArray, scenario: Scenario) -> Drop:
+    """A random drop. Drop i of a simulation has the key `fold_in(key(seed), i)`.
+
+    Differentiable in the two transmit powers and the noise, and in nothing else.
+    """
+    size = size_of(scenario)
+    return draw_padded(key, scenario, size, slots_for(size)).trimmed(size)
+
+
+def draw_positions(key: PRNGKeyArray, scenario: Scenario) -> Positions:
+    """Where the devices of `draw_drop(key, scenario)` stand."""
+    return place(key_words(key), scenario, scenario.cellular, scenario.links)
+
+
+def drop_from_gains(gain: ArrayLike, scenario: Scenario) -> Drop:
+    """A drop from linear power gains `[rx, tx]`, with the scenario's sizes, powers and noise."""
+    gain, size = jnp.asarray(gain, float), size_of(scenario)
+    if gain.shape != (scenario.links, scenario.links):
+        raise InputError(
+            f"The gains have shape {gain.shape}, but {size.cellular} cellular UEs and "
+            f"{size.pairs} pairs need ({scenario.links}, {scenario.links})."
+        )
+    return powered(gain, scenario, size, slots_for(size)).trimmed(size)

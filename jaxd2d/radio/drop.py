@@ -1,0 +1,82 @@
+"""One drop: what an allocator is given."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxd2d.arrays import indices, pad_to
+
+UNSERVED = -1
+
+
+class Size(NamedTuple):
+    """N, M and K, as ints or as traced values."""
+
+    cellular: Any
+    pairs: Any
+    channels: Any
+
+
+class Slots(NamedTuple):
+    """Array lengths for links and channels. Many sizes share them, and so share a program."""
+
+    links: int
+    channels: int
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Drop:
+    """Received powers in one cell. Make one with `draw_drop` or `drop_from_gains`.
+
+    `power_mw[rx, tx]` is what link rx's receiver gets from link tx's transmitter. The first
+    `cellular` links are cellular UEs and the others, up to `links`, D2D pairs. Built-in
+    allocators also take drops that are padded with zeros past `links`.
+    """
+
+    power_mw: Float[Array, "*batch rx tx"]
+    noise_mw: Any
+    cellular: Any
+    links: Any
+    channels: Any
+    channel_slots: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def link_slots(self) -> int:
+        """The length of a per-link array."""
+        return self.power_mw.shape[-1]
+
+    @property
+    def is_cellular(self) -> Bool[Array, " links"]:
+        """Which links are cellular UEs."""
+        return indices(self.link_slots) < self.cellular
+
+    @property
+    def is_present(self) -> Bool[Array, " links"]:
+        """Which links are not padding."""
+        return indices(self.link_slots) < self.links
+
+    @property
+    def signal_mw(self) -> Float[Array, " links"]:
+        """What each receiver gets from its own transmitter."""
+        return self.power_mw.reshape(-1)[:: self.link_slots + 1]
+
+    def by_kind(self, cellular: ArrayLike, d2d: ArrayLike) -> Array:
+        """One value for each link, picked by its kind."""
+        return jnp.where(self.is_cellular, cellular, d2d).astype(self.power_mw.dtype)
+
+    def padded(self, link_slots: int) -> Self:
+        """The same drop in longer arrays."""
+        return dataclasses.replace(self, power_mw=pad_to(self.power_mw, link_slots))
+
+    def trimmed(self, size: Size) -> Self:
+        """The same drop without padding, its sizes being plain ints."""
+        links = size.cellular + size.pairs
+        power_mw = self.power_mw[:links, :links]
+        return type(self)(
+            power_mw, self.noise_mw, size.cellular, links, size.channels, size.channels
+        )

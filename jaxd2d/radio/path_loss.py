@@ -1,0 +1,68 @@
+"""Urban micro path loss in dB. docs/model.md gives the formulas and their range."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Path(NamedTuple):
+    """What a path-loss function is told about the paths into one receiver."""
+
+    distance_m: Array  # on the ground, already raised to the scenario's minimum
+    is_los: Array
+    rx_height_m: Array | float
+    tx_height_m: Array | float
+    carrier_ghz: Array | float
+
+
+def los_probability(distance_m: Array) -> Array:
+    """The chance of a line of sight, the same in both models."""
+    near = jnp.exp(-distance_m / 36)
+    return jnp.minimum(18 / distance_m, 1) * (1 - near) + near
+
+
+def _effective_heights_m2(path: Path) -> Array:
+    return jnp.asarray((path.rx_height_m - 1) * (path.tx_height_m - 1))
+
+
+def _breakpoint_m(path: Path) -> Array:
+    return 4 * _effective_heights_m2(path) * path.carrier_ghz / 0.3
+
+
+def m2135(path: Path) -> Array:
+    """ITU-R M.2135 UMi, hexagonal layout."""
+    log_d, log_f = jnp.log10(path.distance_m), jnp.log10(path.carrier_ghz)
+    near = 22 * log_d + (28 + 20 * log_f)
+    far = 40 * log_d + (7.8 - 18 * jnp.log10(_effective_heights_m2(path)) + 2 * log_f)
+    los = jnp.where(path.distance_m < _breakpoint_m(path), near, far)
+    return jnp.where(path.is_los, los, 36.7 * log_d + (22.7 + 26 * log_f))
+
+
+def tr38901(path: Path) -> Array:
+    """3GPP TR 38.901 UMi street canyon."""
+    rise_m2 = (path.rx_height_m - path.tx_height_m) ** 2
+    log_d, log_f = jnp.log10(path.distance_m**2 + rise_m2) / 2, jnp.log10(path.carrier_ghz)
+    breakpoint_m = _breakpoint_m(path)
+    near = 32.4 + 21 * log_d + 20 * log_f
+    far = 32.4 + 40 * log_d + 20 * log_f - 9.5 * jnp.log10(breakpoint_m**2 + rise_m2)
+    los = jnp.where(path.distance_m <= breakpoint_m, near, far)
+    nlos = 22.4 + 35.3 * log_d + 21.3 * log_f - 0.3 * (path.tx_height_m - 1.5)
+    return jnp.where(path.is_los, los, jnp.maximum(los, nlos))
+
+
+class Model(NamedTuple):
+    """A path loss and the deviation of the shadowing that goes with it."""
+
+    loss_db: Callable[[Path], Array]
+    los_sigma_db: float = 3.0
+    nlos_sigma_db: float = 4.0
+
+
+_MODELS = {"m2135": Model(m2135), "tr38901": Model(tr38901, 4.0, 7.82)}
+
+
+def model_of(path_loss: str | Callable[[Path], Array]) -> Model:
+    """The model that a scenario's `path_loss` stands for."""
+    return Model(path_loss) if callable(path_loss) else _MODELS[path_loss]

@@ -1,0 +1,59 @@
+"""From positions to power gains: path loss, shadowing and fading."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxd2d.arrays import at, indices, int32, update
+from jaxd2d.pytrees import Scenario
+from jaxd2d.radio.drop import Size
+from jaxd2d.radio.path_loss import Path, los_probability, model_of
+from jaxd2d.radio.placement import Positions, link_ids
+from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
+from jaxd2d.radio.units import fast_from_db
+
+
+def _gains_into(
+    key: KeyWords, scenario: Scenario, distance_m: Array, receiver: Array, transmitters: Array
+) -> Array:
+    """Gains from every transmitter into one receiver: 0 is the eNB, and the pairs follow."""
+    sight, fade = uniforms(key, Stream.PATH, receiver, transmitters)
+    if scenario.los == "drawn":
+        is_los = sight < los_probability(distance_m)
+    else:
+        is_los = jnp.full(distance_m.shape, scenario.los == "always")
+    model = model_of(scenario.path_loss)
+    rx_height_m = jnp.where(receiver == 0, scenario.enb_height_m, scenario.device_height_m)
+    loss_db = model.loss_db(
+        Path(distance_m, is_los, rx_height_m, scenario.device_height_m, scenario.carrier_ghz)
+    )
+    if scenario.shadowing == "log-normal":
+        sigma_db: Array | float | None = scenario.shadowing_sigma_db
+        if sigma_db is None:
+            sigma_db = jnp.where(is_los, model.los_sigma_db, model.nlos_sigma_db)
+        level, _ = uniforms(key, Stream.SHADOWING, receiver, transmitters)
+        loss_db = loss_db + sigma_db * 2**0.5 * lax.erf_inv(2 * level - 1)
+    gain = jnp.broadcast_to(fast_from_db(-loss_db), distance_m.shape)
+    return gain * -jnp.log(fade) if scenario.fading == "rayleigh" else gain
+
+
+def gains(
+    key: KeyWords, scenario: Scenario, size: Size, positions: Positions
+) -> Float[Array, "rx tx"]:
+    """Linear power gains; zero past the last link."""
+    slots = len(positions.tx_m)
+    links = int32(size.cellular + size.pairs)
+    enb_row = int32(size.cellular) - 1
+    ids = link_ids(size.cellular, slots)
+    (tx_x, tx_y), (rx_x, rx_y) = positions.tx_m.T, positions.rx_m.T
+
+    def add_row(row: Array, gain: Array) -> Array:
+        squared_m2 = (tx_x - at(rx_x, row)) ** 2 + (tx_y - at(rx_y, row)) ** 2
+        distance_m = jnp.maximum(jnp.sqrt(squared_m2), scenario.min_distance_m)
+        into = _gains_into(key, scenario, distance_m, row - enb_row, ids)
+        return update(gain, (row, None), lambda _: jnp.where(indices(slots) < links, into, 0))
+
+    # Cellular links share the eNB, so only the last of their rows is drawn.
+    empty = jnp.zeros((slots, slots), tx_x.dtype)
+    gain = lax.fori_loop(jnp.maximum(enb_row, 0), links, add_row, empty)
+    return jnp.where((indices(slots) < enb_row)[:, None], at(gain, enb_row)[None, :], gain)

@@ -1,0 +1,62 @@
+"""Random numbers addressed by what they are for, not by their place in an array.
+
+A `jax.random` draw changes with its shape, so padding would change a drop. Here each number is
+Threefry-2x32 of the drop's key and a counter made of a stream, a row and a column. The rounds
+are written out because JAX's CPU version is a loop that nothing fuses with.
+"""
+
+from enum import IntEnum
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+KeyWords = UInt32[Array, "2"]
+
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_KEY_PARITY = 0x1BD11BDA
+
+
+class Stream(IntEnum):
+    """From 1, since `jax.random` counts from 0 and users' allocators get the same key."""
+
+    TRANSMITTER = 1
+    RECEIVER = 2
+    PATH = 3
+    SHADOWING = 4
+    COLOUR = 5
+    RANDOM_CHANNEL = 6
+
+
+def key_words(key: PRNGKeyArray) -> KeyWords:
+    """The two words of a typed or a raw JAX key."""
+    return jax.random.key_data(key)[-2:]
+
+
+def threefry(key: KeyWords, x: Array, y: Array) -> tuple[Array, Array]:
+    """The 20-round Threefry-2x32 block cipher of Salmon et al."""
+    schedule = key[0], key[1], key[0] ^ key[1] ^ np.uint32(_KEY_PARITY)
+    x, y = x + schedule[0], y + schedule[1]
+    for group in range(1, 6):
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ ((y << np.uint32(shift)) | (y >> np.uint32(32 - shift)))
+        x, y = x + schedule[group % 3], y + schedule[(group + 1) % 3] + np.uint32(group)
+    return x, y
+
+
+def uniforms(key: KeyWords, stream: Stream, row: ArrayLike, column: Array) -> tuple[Array, Array]:
+    """Two independent float32 numbers strictly between 0 and 1 for each (row, column)."""
+    high = jnp.asarray(row).astype(jnp.uint32) + np.uint32(stream << 24)
+    first, second = (
+        ((bits >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+        for bits in threefry(key, high, column.astype(jnp.uint32))
+    )
+    return first, second
+
+
+def pick(uniform: Array, count: ArrayLike) -> Array:
+    """A uniform number as a whole number under `count`; -1 if `count` is 0."""
+    return jnp.minimum((uniform * count).astype(jnp.int32), jnp.asarray(count, jnp.int32) - 1)
