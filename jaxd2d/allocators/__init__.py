@@ -1,0 +1,1 @@
+"""Allocators: `(key, drop, settings) -> Allocation`, pure functions of one drop."""

@@ -1,0 +1,31 @@
+"""Algorithm II: colour the interference hypergraph, smallest monodegree last."""
+
+from jaxtyping import PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.hypergraph import conflicts, hyperedges
+from jaxd2d.hypergraph.colouring import colour_drop
+from jaxd2d.hypergraph.ordering import smallest_last
+from jaxd2d.hypergraph.weak_rule import WeakRule
+from jaxd2d.pytrees import Settings
+from jaxd2d.radio.drop import Drop
+
+
+def hypergraph(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+    """Uses the four thresholds, q, rule and monodegree.
+
+    Past Q = 2 the monodegree is NP-hard. The order then counts only edges and triples, a lower
+    bound, while the colouring respects every hyperedge.
+    """
+    q = settings.q
+    edge = conflicts.hypergraph_edges(drop, settings)
+    victims = conflicts.victims_of(drop, settings)
+    triples = None if q == 1 else hyperedges.triples(victims, edge)
+    order, bound = smallest_last(edge, triples, drop.links, settings.monodegree)
+    rule = None
+    if q != 1 and settings.rule == "strong":
+        edge = hyperedges.co_members(victims, edge, q=int(q))
+    elif q != 1:
+        rule = WeakRule(victims, q)
+    is_exact = q == 1 or (q == 2 and settings.monodegree == "exact")
+    return Allocation(colour_drop(key, drop, order, edge, rule), order, bound if is_exact else None)

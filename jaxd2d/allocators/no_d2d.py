@@ -1,0 +1,15 @@
+"""The baseline without D2D."""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.arrays import indices
+from jaxd2d.pytrees import Settings
+from jaxd2d.radio.drop import UNSERVED, Drop
+
+
+def no_d2d(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+    """The first K cellular UEs get a channel each, however good their links are."""
+    link = indices(drop.link_slots)
+    return Allocation(jnp.where(drop.is_cellular & (link < drop.channels), link, UNSERVED))

@@ -1,0 +1,19 @@
+"""The baseline that ignores interference."""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.no_d2d import no_d2d
+from jaxd2d.arrays import indices
+from jaxd2d.pytrees import Settings
+from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.randomness import Stream, key_words, pick, uniforms
+
+
+def random_channel(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+    """Cellular UEs as in `no-d2d`, and a uniform channel for each pair."""
+    luck, _ = uniforms(key_words(key), Stream.RANDOM_CHANNEL, 0, indices(drop.link_slots))
+    is_pair = drop.is_present & ~drop.is_cellular
+    cellular = no_d2d(key, drop, settings).channel
+    return Allocation(jnp.where(is_pair, pick(luck, drop.channels), cellular))

@@ -1,0 +1,90 @@
+"""The allocators by name, and the one way to call any of them."""
+
+import functools
+from collections.abc import Iterable, Mapping
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation, Allocator
+from jaxd2d.allocators.graph import graph
+from jaxd2d.allocators.hypergraph import hypergraph
+from jaxd2d.allocators.no_d2d import no_d2d
+from jaxd2d.allocators.random_channel import random_channel
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.hypergraph.conflicts import in_whole_words
+from jaxd2d.pytrees import Settings
+from jaxd2d.radio.drop import Drop
+
+# Built-in allocators take drops padded to whole words.
+BUILT_IN: dict[str, Allocator] = {
+    "graph": graph,
+    "hypergraph": hypergraph,
+    "no-d2d": no_d2d,
+    "random": random_channel,
+}
+
+Choice = str | Allocator
+Choices = Choice | Iterable[Choice] | Mapping[str, Choice]
+
+
+def _checked(allocator: Choice) -> Choice:
+    if callable(allocator) or (isinstance(allocator, str) and allocator in BUILT_IN):
+        return allocator
+    raise unknown_name("allocator", allocator, BUILT_IN)
+
+
+def by_label(allocators: Choices) -> dict[str, Choice]:
+    """Checked allocators under the labels that results carry: a mapping's keys, or their names."""
+    if isinstance(allocators, Mapping):
+        labelled = {str(label): _checked(each) for label, each in allocators.items()}
+    else:
+        labelled = {}
+        is_one = isinstance(allocators, str) or not isinstance(allocators, Iterable)
+        for each in map(_checked, [allocators] if is_one else allocators):  # type: ignore[arg-type]
+            label = each if isinstance(each, str) else getattr(each, "__name__", "custom")
+            if labelled.setdefault(label, each) != each:
+                raise InputError(f"Two allocators are called {label!r}. Pass {{label: allocator}}.")
+    if not labelled:
+        raise InputError(f"Name at least one allocator: {', '.join(BUILT_IN)}.")
+    return labelled
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _run_built_in(key: PRNGKeyArray, drop: Drop, settings: Settings, name: str) -> Allocation:
+    found = BUILT_IN[name](key, in_whole_words(drop), settings)
+    order = None if found.order is None else found.order[: drop.link_slots]
+    return found._replace(channel=found.channel[: drop.link_slots], order=order)
+
+
+def allocate(
+    key: PRNGKeyArray,
+    drop: Drop,
+    settings: Settings | None = None,
+    allocator: Choice = "hypergraph",
+) -> Allocation:
+    """Gives one drop's links their channels. Pure, so it goes under your `jit` and `vmap`.
+
+    `allocator` is a name, or a function `(key, drop, settings)` that returns each link's channel.
+
+    >>> import jax, jaxd2d
+    >>> key = jax.random.key(0)
+    >>> drop = jaxd2d.draw_drop(key, jaxd2d.Scenario(cellular=3, pairs=2, channels=2))
+    >>> allocate(key, drop, allocator="no-d2d").channel.tolist()
+    [0, 1, -1, -1, -1]
+    """
+    settings, allocator = settings or Settings(), _checked(allocator)
+    if drop.power_mw.ndim != 2:
+        raise InputError("allocate takes one drop. Use jax.vmap for a batch of them.")
+    if isinstance(allocator, str):
+        return _run_built_in(key, drop, settings, allocator)
+    found = allocator(key, drop, settings)
+    channel = jnp.asarray(found.channel if isinstance(found, Allocation) else found)
+    if channel.shape != (drop.link_slots,) or not jnp.issubdtype(channel.dtype, jnp.integer):
+        raise InputError(
+            f"An allocator must return {drop.link_slots} integers, a channel or -1 for each link, "
+            f"not {channel.dtype} of shape {channel.shape}."
+        )
+    rest = found[1:] if isinstance(found, Allocation) else ()
+    return Allocation(channel.astype(jnp.int32), *rest)

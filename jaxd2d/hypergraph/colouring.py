@@ -1,0 +1,88 @@
+"""Colours vertices in a given order, each uniformly among the colours still open to it."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxd2d.arrays import at, indices, int32, put, update
+from jaxd2d.hypergraph import bitset
+from jaxd2d.kernels import kernel
+from jaxd2d.radio.drop import UNSERVED, Drop
+from jaxd2d.radio.randomness import KeyWords, Stream, key_words, pick, uniforms
+
+
+class Palette(NamedTuple):
+    """How many vertices there are to colour, and with how many colours."""
+
+    links: Any
+    colours: Any
+
+
+class Rule(Protocol):
+    """What blocks colours beyond the edges. A rule is a pytree, with a memory of its own."""
+
+    def start(self, colour_slots: int) -> Any:
+        """The memory before anything is coloured."""
+
+    def blockers(self, memory: Any, colour: Array, x: Array) -> Array:
+        """The vertices whose colours x cannot take."""
+
+    def record(self, memory: Any, colour: Array, x: Array) -> tuple[Any, Array]:
+        """The memory once x has its colour, and the vertices that this closes the colour to."""
+
+
+def _colours_held(colour: Array, holders: Array, words: int) -> bitset.Set:
+    in_word = holders[None, :] & (bitset.word_of(colour)[None, :] == indices(words)[:, None])
+    bits = jnp.where(in_word, bitset.bit_of(colour)[None, :], np.uint32(0))
+    return bitset.union(bitset.union(bits.reshape(words, -1, bitset.BITS), 2), 1)
+
+
+@kernel
+def colour_in_order(
+    key: KeyWords,
+    order: Array,
+    edge: bitset.Table,
+    rule: Rule | None,
+    palette: Palette,
+    *,
+    colour_slots: int,
+) -> Int[Array, " links"]:
+    """Each vertex's colour, or UNSERVED where none was open."""
+    every_colour = bitset.pack(indices(colour_slots) < palette.colours)
+    luck, _ = uniforms(key, Stream.COLOUR, 0, indices(len(order)))
+
+    def colour_next(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        step, colour, closed, memory = state
+        x = at(order, step)
+        available = every_colour & ~at(closed, x, axis=1)
+        if rule is not None:
+            available &= ~_colours_held(colour, rule.blockers(memory, colour, x), len(available))
+        # With nothing available the rank is -1, and so is the colour.
+        chosen = bitset.nth(available, pick(at(luck, x), bitset.count(available)))
+        colour = put(colour, x, chosen)
+        shut_out = bitset.owners_of(edge, x)
+        if rule is not None:
+            memory, also = rule.record(memory, colour, x)
+            shut_out |= also
+        bits = jnp.where(shut_out & (chosen != UNSERVED), bitset.bit_of(chosen), np.uint32(0))
+        closed = update(closed, (bitset.word_of(chosen), None), lambda words: words | bits)
+        return step + 1, colour, closed, memory
+
+    start = (
+        int32(0),
+        jnp.full(len(order), UNSERVED, jnp.int32),
+        jnp.zeros((len(every_colour), len(order)), jnp.uint32),
+        None if rule is None else rule.start(colour_slots),
+    )
+    return lax.while_loop(lambda state: state[0] < palette.links, colour_next, start)[1]
+
+
+def colour_drop(
+    key: PRNGKeyArray, drop: Drop, order: Array, edge: bitset.Table, rule: Rule | None
+) -> Int[Array, " links"]:
+    """Colours a drop's links with its channels."""
+    palette, slots = Palette(drop.links, drop.channels), bitset.whole_words(drop.channel_slots)
+    return colour_in_order(key_words(key), order, edge, rule, palette, colour_slots=slots)
