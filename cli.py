@@ -1,0 +1,8 @@
+"""`python cli.py ...` is `jaxd2d ...`, straight from the checkout."""
+
+import sys
+
+from jaxd2d.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

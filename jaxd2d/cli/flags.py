@@ -1,0 +1,96 @@
+"""Flags that several commands share, each defined once."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from jaxd2d.options.groups import SPECS
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+
+Command = Callable[..., None]
+# The scenario and allocator options that were typed, parsed, under their Python names.
+Given = dict[str, Any]
+
+_NAMES = "graph, hypergraph, no-d2d or random"
+Allocators = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--allocator",
+        metavar="NAME",
+        help=f"{_NAMES}; repeatable.",
+        show_default="graph, hypergraph",
+    ),
+]
+Allocator = Annotated[
+    list[str] | None,
+    typer.Option("--allocator", metavar="NAME", help=f"{_NAMES}.", show_default="hypergraph"),
+]
+Drops = Annotated[
+    str | None, typer.Option("--drops", metavar="COUNT", help="Random drops.", show_default="10000")
+]
+Seed = Annotated[
+    str | None, typer.Option("--seed", metavar="COUNT", help="Random seed.", show_default="0")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Device = Annotated[str, typer.Option("--device", metavar="NAME", help="auto, cpu, gpu or tpu.")]
+BatchSize = Annotated[
+    int | None,
+    typer.Option(
+        "--batch-size",
+        metavar="COUNT",
+        help="Drops a call; no result depends on it.",
+        show_default="fits the device",
+    ),
+]
+
+_GROUPS = {Scenario: "Scenario", Settings: "Allocator"}
+
+
+def flag_of(name: str) -> str:
+    """An option's name on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def typed(**values: Any) -> dict[str, Any]:
+    """The keyword arguments that were given, so that the library's defaults fill the rest."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _parameter(field: dataclasses.Field[Any], panel: str) -> inspect.Parameter:
+    spec = field.metadata["spec"]
+    option = typer.Option(
+        *filter(None, (flag_of(field.name), spec.short)),
+        help=spec.help,
+        metavar=spec.metavar,
+        show_default=False if field.default is None else str(field.default),
+        rich_help_panel=panel,
+    )
+    return inspect.Parameter(
+        field.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None,
+        annotation=Annotated[str | None, option],
+    )
+
+
+def with_model_options(command: Command) -> Command:
+    """Gives a command a flag for every scenario and allocator option, in place of `given`."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        texts = typed(**{name: arguments.pop(name) for name in SPECS})
+        command(
+            {name: SPECS[name].parse(flag_of(name), text) for name, text in texts.items()},
+            **arguments,
+        )
+
+    own = [p for name, p in inspect.signature(command).parameters.items() if name != "given"]
+    added = [_parameter(f, panel) for g, panel in _GROUPS.items() for f in dataclasses.fields(g)]
+    run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
+    return run

@@ -1,0 +1,51 @@
+"""The `jaxd2d` program: its commands, and how it ends."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import jaxd2d
+from jaxd2d.cli.allocate import allocate
+from jaxd2d.cli.run import run
+from jaxd2d.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in run, allocate:
+    app.command()(_command)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"jaxd2d {jaxd2d.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Channel allocation for D2D links that reuse a cell's uplink."""
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Runs a command line and returns its exit code: 2 for bad input."""
+    try:
+        return int(app(arguments, prog_name="jaxd2d", standalone_mode=False) or 0)
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except Exception as error:
+        # Typer's usage errors have no public class that all its versions share.
+        if not hasattr(error, "format_message"):
+            raise
+        if message := error.format_message():
+            print(f"Error: {message.rstrip('.')}. See --help.", file=sys.stderr)
+        return 2

@@ -1,0 +1,36 @@
+"""`jaxd2d run`."""
+
+import json
+
+from jaxd2d.cli import flags
+from jaxd2d.options.groups import as_dict, changed
+
+
+@flags.with_model_options
+def run(
+    given: flags.Given,
+    allocators: flags.Allocators = None,
+    drops: flags.Drops = None,
+    seed: flags.Seed = None,
+    as_json: flags.Json = False,
+    device: flags.Device = "auto",
+    batch_size: flags.BatchSize = None,
+) -> None:
+    """Compare allocators over random drops."""
+    scenario, settings = changed(given)
+
+    from rich.console import Console
+
+    from jaxd2d.report.summary import summary_json, summary_tables
+    from jaxd2d.simulation.simulate import simulate
+
+    choices = flags.typed(allocators=allocators, drops=drops, seed=seed)
+    result = simulate(scenario, settings, **choices, device=device, batch_size=batch_size)
+    if as_json:
+        print(json.dumps(summary_json(result) | {"options": as_dict(scenario, settings)}, indent=2))
+        return
+    console = Console(highlight=False)
+    sizes = f"N = {scenario.cellular}, M = {scenario.pairs}, K = {scenario.channels}"
+    console.print(f"{sizes}; {int(result.drops):,} drops")
+    for table in summary_tables(result):
+        console.print("", table)

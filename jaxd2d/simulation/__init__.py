@@ -1,0 +1,1 @@
+"""Many drops: batches over devices, exact running sums, sweeps and their files."""

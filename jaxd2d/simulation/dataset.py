@@ -1,0 +1,90 @@
+"""From totals to a labelled Dataset. docs/results.md describes each variable."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxd2d.simulation.metrics import METRICS, RATE_UNIT
+from jaxd2d.simulation.schedule import Point
+from jaxd2d.simulation.tally import RATE_EDGES, moments, percentile
+
+_PAIRED = "allocator", "baseline"
+_Variables = dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]
+
+
+def _labels(long_name: str, units: str) -> dict[str, str]:
+    return {"long_name": long_name, "units": units}
+
+
+def _means(point: Point) -> _Variables:
+    scenario = point.job.scenario
+    is_defined: dict[str, Any] = {
+        "cellular_rate": scenario.cellular > 0,
+        "d2d_rate": scenario.pairs > 0,
+        "jain_index": scenario.links > 0,
+        "monodegree_bound": point.tally.reported > 0,
+    }
+    variables: _Variables = {}
+    stats = moments(point.tally)
+    for i, (name, (title, units)) in enumerate(METRICS.items()):
+        own = np.where(np.broadcast_to(is_defined.get(name, True), stats.mean[i].shape), 1, np.nan)
+        both = np.outer(own, own)
+        for suffix, dims, values, long_name in (
+            ("", _PAIRED[:1], own * stats.mean[i], title),
+            ("_se", _PAIRED[:1], own * stats.mean_se[i], f"{title}: standard error"),
+            ("_diff", _PAIRED, both * stats.diff[i], f"{title}: allocator minus baseline"),
+            ("_diff_se", _PAIRED, both * stats.diff_se[i], f"{title}: paired standard error"),
+        ):
+            variables[name + suffix] = dims, values, _labels(long_name, units)
+        if point.job.per_drop:
+            values = own[:, None] * np.concatenate([part[:, :, i] for part in point.values]).T
+            dims = "allocator", "drop"
+            variables[f"{name}_per_drop"] = dims, values.astype(np.float32), _labels(title, units)
+    return variables
+
+
+def _distributions(point: Point) -> _Variables:
+    histogram = point.tally.histogram
+    pooled = histogram.sum(axis=1)
+    served = np.where(np.arange(pooled.shape[1]) > 0, pooled, 0)
+    with np.errstate(invalid="ignore"):
+        cdf = histogram.cumsum(axis=2) / histogram.sum(axis=2, keepdims=True)
+
+    def fifth(rows: np.ndarray) -> np.ndarray:
+        return np.array([percentile(row, 0.05) for row in rows])
+
+    return {
+        "rate_p5": (_PAIRED[:1], fifth(pooled), _labels("5th-percentile rate", RATE_UNIT)),
+        "served_rate_p5": (
+            _PAIRED[:1],
+            fifth(served),
+            _labels("5th-percentile rate of served links", RATE_UNIT),
+        ),
+        "rate_cdf": (
+            ("allocator", "kind", "rate"),
+            cdf,
+            _labels("Share of links at or under", "1"),
+        ),
+    }
+
+
+def point_variables(point: Point) -> _Variables:
+    """Every statistic of a point that has at least one drop."""
+    drops: _Variables = {"drops": ((), np.array(point.done), _labels("Drops simulated", "1"))}
+    return _means(point) | _distributions(point) | drops
+
+
+def coordinates(labels: list[str]) -> dict[str, Any]:
+    """The axes that every result has."""
+    return {
+        "allocator": labels,
+        "baseline": labels,
+        "kind": ["cellular", "d2d"],
+        "rate": ("rate", RATE_EDGES, _labels("Rate", RATE_UNIT)),
+    }
+
+
+def point_dataset(point: Point) -> xr.Dataset:
+    """The result of one point."""
+    return xr.Dataset(point_variables(point), coordinates(list(point.job.allocators)))

@@ -1,0 +1,114 @@
+"""Allocates channels on gains that the user brings."""
+
+import functools
+from collections.abc import Iterator
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Array
+
+from jaxd2d.allocators.table import Choice, allocate
+from jaxd2d.errors import InputError
+from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.radio.draw import drop_from_gains
+from jaxd2d.radio.rates import rates
+from jaxd2d.simulation.devices import find_devices
+from jaxd2d.simulation.job import Job, make_job
+from jaxd2d.simulation.metrics import RATE_UNIT, breaks_constraints
+from jaxd2d.simulation.pipeline import drop_keys
+from jaxd2d.simulation.worker import check_faults
+
+_BATCH_BYTES = 2**26
+
+
+class Allocated(NamedTuple):
+    """What a batch of drops was given; each array starts with the drop axis."""
+
+    channel: Any
+    rate: Any
+    order: Any
+    monodegree_bound: Any
+
+
+@functools.partial(jax.jit, static_argnames="allocator")
+def _allocate_batch(
+    gains: Array,
+    seed: Array,
+    first: Array,
+    scenario: Scenario,
+    settings: Settings,
+    allocator: Choice,
+) -> tuple[Allocated, Array]:
+    def one(key: Array, gain: Array) -> tuple[Allocated, Array]:
+        drop = drop_from_gains(gain, scenario)
+        found = allocate(key, drop, settings, allocator)
+        result = Allocated(found.channel, rates(drop, found.channel), *found[1:])
+        return result, breaks_constraints(drop, found.channel)
+
+    return jax.vmap(one)(drop_keys(seed, first, len(gains)), gains)
+
+
+def allocate_batches(gains: np.ndarray, job: Job) -> Iterator[Allocated]:
+    """Allocates checked gains `[drop, rx, tx]` a batch at a time, in fixed memory."""
+    (allocator,) = job.allocators.values()
+    device = find_devices(job.device)[0]
+    links = max(job.scenario.links, 32)
+    size = min(
+        job.batch_size or max(_BATCH_BYTES // (links**3 // 8 + 32 * links**2), 1), len(gains)
+    )
+    for first in range(0, len(gains), size):
+        batch = np.asarray(gains[first : first + size], np.float32)
+        # The last batch is filled up, so that there is one shape to compile.
+        full = jax.device_put(np.resize(batch, (size, *batch.shape[1:])), device)
+        outcome = _allocate_batch(
+            full, np.uint32(job.seed), np.uint32(first), job.scenario, job.settings, allocator
+        )
+        result, unlawful = jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(outcome))
+        check_faults(job, [unlawful.any()], not np.isfinite(result.rate).all())
+        yield result
+
+
+def checked_gains(gains: Any, scenario: Scenario) -> np.ndarray:
+    """`gains` as `[drop, rx, tx]`."""
+    gains = np.asarray(gains)
+    if gains.ndim not in (2, 3) or gains.shape[-2:] != (scenario.links,) * 2 or not gains.size:
+        raise InputError(f"Gains must be [rx, tx] or [drop, rx, tx], not of shape {gains.shape}.")
+    if not (np.isfinite(gains).all() and (gains >= 0).all()):
+        raise InputError("Gains must be linear powers: finite, and not negative.")
+    return gains.reshape(-1, *gains.shape[-2:])
+
+
+def allocate_gains(
+    gains: Any,
+    scenario: Scenario,
+    settings: Settings | None = None,
+    allocator: Choice = "hypergraph",
+    *,
+    seed: int = 0,
+    device: str = "auto",
+    batch_size: int | None = None,
+) -> xr.Dataset:
+    """Channels and rates for linear power gains `[rx, tx]` or `[drop, rx, tx]`.
+
+    The scenario gives the sizes, the powers and the noise.
+
+    >>> apart = np.eye(2) * 1e-8
+    >>> allocate_gains(apart, Scenario(cellular=1, pairs=1, channels=1)).channel.values.tolist()
+    [[0, 0]]
+    """
+    job = make_job(scenario, settings, [allocator], seed, False, device, batch_size)
+    batches = allocate_batches(checked_gains(gains, job.scenario), job)
+    found = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+    variables: dict[str, Any] = {
+        "channel": (("drop", "link"), found.channel),
+        "rate": (("drop", "link"), found.rate, {"units": RATE_UNIT}),
+        "capacity": ("drop", found.rate.sum(axis=1, dtype=np.float64), {"units": RATE_UNIT}),
+    }
+    if found.order is not None:
+        variables["order"] = ("drop", "step"), found.order
+    if found.monodegree_bound is not None:
+        variables["monodegree_bound"] = "drop", found.monodegree_bound
+    return xr.Dataset(variables)

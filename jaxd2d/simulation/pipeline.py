@@ -1,0 +1,119 @@
+"""The compiled program: from a seed and a range of drops to their totals."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxd2d.allocators.table import Choice, allocate
+from jaxd2d.arrays import indices, int32, pad_to
+from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.radio.draw import draw_padded, size_of, slots_for
+from jaxd2d.radio.drop import UNSERVED, Size, Slots
+from jaxd2d.simulation.job import Job
+from jaxd2d.simulation.metrics import breaks_constraints, measure
+from jaxd2d.simulation.tally import Tally, rate_bins, tally_batch
+
+Result = TypeVar("Result")
+
+
+class Shape(NamedTuple):
+    """What a program is specialised to. Jobs that agree on it, and on choices, share one."""
+
+    allocators: tuple[Choice, ...]
+    slots: Slots
+    exact_size: Size | None  # users' allocators are spared the padding
+    per_drop: bool
+
+
+class Inputs(NamedTuple):
+    """The program's arguments."""
+
+    seed: Any
+    scenario: Scenario
+    settings: Settings
+    size: Size
+
+
+class Batch(NamedTuple):
+    """All that leaves the device."""
+
+    tally: Tally
+    not_finite: Array  # drops with a NaN or an infinity
+    unlawful: Array  # [allocator]: drops on which it broke the constraints
+    values: Array | None  # [drop, allocator, metric], on request
+
+
+def split(job: Job) -> tuple[Shape, Inputs]:
+    """A job's static and traced parts."""
+    size, allocators = size_of(job.scenario), tuple(job.allocators.values())
+    shape = Shape(
+        allocators, slots_for(size), size if any(map(callable, allocators)) else None, job.per_drop
+    )
+    sizeless = job.scenario.replace(cellular=0, pairs=0, channels=1)
+    return shape, Inputs(np.uint32(job.seed), sizeless, job.settings, Size(*map(np.int32, size)))
+
+
+def drop_keys(seed: Array, first: Array, count: int) -> PRNGKeyArray:
+    """`fold_in(key(seed), i)` for `count` drops from `first`."""
+    key = jax.random.key(seed, impl="threefry2x32")
+    index = first + lax.iota(jnp.uint32, count)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, index)
+
+
+def _one_by_one(run: Callable[[Any], Result], keys: PRNGKeyArray, count: Array) -> Result:
+    """vmap for a CPU: a drop goes through every stage while in cache, and only `count` run."""
+    run = jax.jit(run)
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(run, keys[0])
+    )
+
+    def add(i: Array, results: Result) -> Result:
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return jax.tree.map(put, results, run(keys[i]))
+
+    return lax.fori_loop(int32(0), count, add, empty)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "batch_size", "together"))
+def run_batch(
+    inputs: Inputs, first: Array, count: Array, *, shape: Shape, batch_size: int, together: bool
+) -> Batch:
+    """Simulates `count` drops, at most `batch_size`, from drop `first`; `together` vmaps them."""
+    reports_bound = {}
+
+    def run_drop(key: PRNGKeyArray) -> tuple[Array, ...]:
+        drop = draw_padded(key, inputs.scenario, inputs.size, shape.slots)
+        rows = []
+        for index, allocator in enumerate(shape.allocators):
+            if callable(allocator) and shape.exact_size:
+                found = allocate(key, drop.trimmed(shape.exact_size), inputs.settings, allocator)
+                found = found._replace(channel=pad_to(found.channel, drop.link_slots, UNSERVED))
+                is_unlawful = breaks_constraints(drop, found.channel)
+            else:
+                found, is_unlawful = (
+                    allocate(key, drop, inputs.settings, allocator),
+                    jnp.bool(False),
+                )
+            values, rate = measure(drop, inputs.settings, found)
+            rows.append((values, rate_bins(rate, found.channel != UNSERVED), is_unlawful))
+            reports_bound[index] = found.monodegree_bound is not None
+        return tuple(map(jnp.stack, zip(*rows, strict=True)))
+
+    keys = drop_keys(inputs.seed, first, batch_size)
+    results = jax.vmap(run_drop)(keys) if together else _one_by_one(run_drop, keys, count)
+    values, bins, is_unlawful = results
+    counts, link = indices(batch_size) < count, indices(shape.slots.links)
+    cellular, pairs, _ = inputs.size
+    kind = int32(link >= cellular) + int32(link >= cellular + pairs)
+    return Batch(
+        tally_batch(values, bins, kind, counts, tuple(reports_bound.values())),
+        not_finite=(counts & ~jnp.isfinite(values).all(axis=(1, 2))).sum(dtype=jnp.int32),
+        unlawful=(counts[:, None] & is_unlawful).sum(axis=0, dtype=jnp.int32),
+        values=values if shape.per_drop else None,
+    )

@@ -1,0 +1,53 @@
+"""Where spans of drops are sent."""
+
+import queue
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol
+
+from jaxd2d.simulation.devices import Device, lanes
+from jaxd2d.simulation.job import Job
+from jaxd2d.simulation.worker import Span, run_span
+
+
+class Pool(Protocol):
+    """Runs spans, several at a time."""
+
+    span_s: float  # how long a span should take: what an interruption may lose
+
+    def width(self) -> int:
+        """How many spans run at once."""
+
+    def submit(self, job: Job, start: int, stop: int) -> Any:
+        """A future of the Span, with `result` and `cancel`."""
+
+    def close(self) -> None:
+        """Gives back what the pool holds."""
+
+
+class LocalPool:
+    """A thread for each core or accelerator. Devices share nothing, so they never wait."""
+
+    span_s = 0.2
+
+    def __init__(self, device: str) -> None:
+        self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
+        for lane in lanes(device):
+            self._idle.put(lane)
+        self._width = self._idle.qsize()
+        self._threads = ThreadPoolExecutor(self._width, "jaxd2d")
+
+    def _run(self, job: Job, start: int, stop: int) -> Span:
+        device = self._idle.get()
+        try:
+            return run_span(job, start, stop, device)
+        finally:
+            self._idle.put(device)
+
+    def width(self) -> int:
+        return self._width
+
+    def submit(self, job: Job, start: int, stop: int) -> Any:
+        return self._threads.submit(self._run, job, start, stop)
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)

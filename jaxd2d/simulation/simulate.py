@@ -1,0 +1,47 @@
+"""Many drops at one operating point."""
+
+import contextlib
+
+import xarray as xr
+
+from jaxd2d.allocators.table import Choices
+from jaxd2d.options.limits import MAX_DROPS
+from jaxd2d.options.spec import check_count
+from jaxd2d.progress import progress_of
+from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.simulation.dataset import point_dataset
+from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, make_job
+from jaxd2d.simulation.pools import LocalPool
+from jaxd2d.simulation.schedule import Point, advance
+
+
+def simulate(
+    scenario: Scenario | None = None,
+    settings: Settings | None = None,
+    allocators: Choices = DEFAULT_ALLOCATORS,
+    *,
+    drops: int = 10_000,
+    seed: int = 0,
+    per_drop: bool = False,
+    device: str = "auto",
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Runs the allocators on the same random drops, on every local core or accelerator.
+
+    Memory does not grow with `drops` unless `per_drop` keeps each drop's values.
+
+    >>> result = simulate(Scenario(channels=40), allocators=["no-d2d"], drops=100)
+    >>> result.d2d_outage.sel(allocator="no-d2d").item()
+    30.0
+    """
+    job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size)
+    point = Point(job, check_count("drops", drops, 1, MAX_DROPS))
+    with (
+        contextlib.closing(LocalPool(job.device)) as pool,
+        progress_of("drops", progress) as report,
+    ):
+        report(0, point.drops)
+        for _ in advance([point], pool):
+            report(point.done, point.drops)
+    return point_dataset(point)

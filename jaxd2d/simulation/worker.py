@@ -1,0 +1,111 @@
+"""Runs a span of drops on one device. Local threads and cluster workers both call this."""
+
+import threading
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxd2d.errors import InputError
+from jaxd2d.kernels import is_portable
+from jaxd2d.simulation import pipeline
+from jaxd2d.simulation.devices import CPU_BATCH, Device, find_devices, fitting_batch
+from jaxd2d.simulation.job import Job
+from jaxd2d.simulation.tally import EMPTY, Tally
+
+_PROBE_BATCH = 8
+_KEPT_PROGRAMS = 64
+
+
+class Span(NamedTuple):
+    """The outcome of consecutive drops."""
+
+    tally: Tally
+    values: list[np.ndarray]  # per-drop values, on request
+    drops_per_second: float
+    least_drops: int  # fewer would take as long
+
+
+class _Program:
+    """A pipeline compiled for one device, at a batch size that it has room for."""
+
+    def __init__(self, job: Job, device: Device) -> None:
+        self._shape, inputs = pipeline.split(job)
+        self._inputs = jax.device_put(inputs, device)
+        self.together = device.platform != "cpu" or is_portable()
+        size = job.batch_size or (self._fit(device) if device.platform != "cpu" else CPU_BATCH)
+        self.ready = size, self._compile(size)
+
+    def _compile(self, batch_size: int) -> Any:
+        static = {"shape": self._shape, "batch_size": batch_size, "together": self.together}
+        return pipeline.run_batch.lower(self._inputs, np.uint32(0), np.int32(0), **static).compile()
+
+    def _fit(self, device: Device) -> int:
+        memory = self._compile(_PROBE_BATCH).memory_analysis()
+        return fitting_batch(device, max(memory.temp_size_in_bytes, 1) / _PROBE_BATCH)
+
+    def run(self, inputs: pipeline.Inputs, first: int, most: int) -> pipeline.Batch:
+        """One batch from drop `first`, halved for as long as memory runs out."""
+        while True:
+            size, compiled = self.ready
+            try:
+                return jax.device_get(compiled(inputs, np.uint32(first), np.int32(min(most, size))))
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                if size == 1:
+                    raise InputError(
+                        "One drop of this size does not fit in the device's memory. "
+                        "Use fewer links or another device."
+                    ) from None
+                self.ready = size // 2, self._compile(size // 2)
+
+
+_programs: dict[Any, _Program] = {}
+_compiling = threading.Lock()
+
+
+def _program_for(job: Job, device: Device) -> tuple[_Program, pipeline.Inputs]:
+    shape, inputs = pipeline.split(job)
+    key = (
+        shape,
+        jax.tree.structure(inputs),
+        job.batch_size,
+        device,
+        jax.config.read("jax_enable_x64"),
+    )
+    with _compiling:
+        program = _programs.pop(key, None) or _Program(job, device)
+        _programs[key] = program  # back in as the newest
+        if len(_programs) > _KEPT_PROGRAMS:
+            del _programs[next(iter(_programs))]
+    return program, jax.device_put(inputs, device)
+
+
+def check_faults(job: Job, unlawful: Any, not_finite: Any) -> None:
+    """Stops at results that would be wrong to count. `unlawful` has an entry per allocator."""
+    for label, drops in zip(job.allocators, unlawful, strict=True):
+        if drops:
+            raise InputError(
+                f"Allocator {label!r} broke the constraints: channels run from -1 to "
+                f"{job.scenario.channels - 1}, with at most one cellular UE on each."
+            )
+    if not_finite:
+        raise InputError(
+            "Some rates are not finite. Check the powers, the noise and the path-loss function."
+        )
+
+
+def run_span(job: Job, start: int, stop: int, device: Device | None = None) -> Span:
+    """Simulates drops `start` to `stop` - 1."""
+    program, inputs = _program_for(job, device or find_devices(job.device)[0])
+    tally, values, began_s = EMPTY, [], time.perf_counter()
+    while (first := start + int(tally.drops)) < stop:
+        batch = program.run(inputs, first, stop - first)
+        check_faults(job, batch.unlawful, batch.not_finite)
+        tally = tally.plus(batch.tally)
+        if batch.values is not None:
+            values.append(np.array(batch.values[: batch.tally.drops]))
+    speed = (stop - start) / (time.perf_counter() - began_s)
+    return Span(tally, values, speed, program.ready[0] if program.together else 1)
