@@ -1,0 +1,67 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+from jaxd2d.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Tests share compiled programs with each other, and not with the user."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp().parent / "cache")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def free_programs():
+    """Each compiled program holds memory maps, of which a process gets a limited number."""
+    yield
+    jax.clear_caches()
+
+
+class Outcome:
+    def __init__(self, code, out, err):
+        self.code, self.out, self.err = code, out, err
+
+    @property
+    def json(self):
+        assert self.code == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+    def refuses(self, *words):
+        assert self.code == 2, self.out + self.err
+        assert 1 <= len(self.err.strip().splitlines()) <= 2, self.err
+        assert all(word in self.err for word in words), self.err
+        return True
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command line in this process. Strings are split at spaces, paths are not."""
+
+    def run(*parts):
+        words = [w for part in parts for w in (part.split() if type(part) is str else [str(part)])]
+        return Outcome(main(words), *capsys.readouterr())
+
+    return run
+
+
+def python(code, **environment):
+    """What `code` prints in a new interpreter."""
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=100,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+import jaxd2d
+from tests import reference
+from tests.conftest import python
+
+SMALL = "-N 5 -M 20 -K 4"
+
+
+def test_run_json_is_the_library_s_result(cli):
+    printed = cli("run --json --drops 1e2 --seed 3 --eta-d-db 25", SMALL).json
+    scenario = jaxd2d.Scenario(cellular=5, pairs=20, channels=4)
+    result = jaxd2d.simulate(scenario, jaxd2d.Settings(eta_d_db=25), drops=100, seed=3)
+    own = result.sel(allocator="hypergraph", baseline="graph")
+    for name in "capacity", "capacity_se", "cellular_outage", "d2d_outage", "rate_p5":
+        assert printed["results"]["hypergraph"][name] == own[name]
+    assert printed["differences"]["hypergraph"]["graph"]["capacity_se"] == own.capacity_diff_se
+    assert printed["results"]["graph"]["monodegree_bound"] is None
+
+
+def test_run_table(cli):
+    out = cli("run --drops 50", SMALL).out
+    assert all(word in out for word in ("50 drops", "hypergraph", "±", "Minus graph", "Jain"))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("run -K 0", ["--channels", "from 1"]),
+        ("run --q many", ["--q", "all"]),
+        ("run --allocator hypergrph", ["'hypergraph'?"]),
+        ("run --chanels 3", ["--channels"]),
+        ("run --drops -4", ["drops"]),
+        ("run --delta-c-db nan", ["--delta-c-db"]),
+        ("allocate nowhere.npy", ["nowhere.npy"]),
+    ],
+)
+def test_bad_input(cli, line, words):
+    assert cli(line).refuses(*words)
+
+
+def test_allocate(cli, tmp_path):
+    gains = 10 ** np.random.default_rng(0).uniform(-12, -9, (3, 7, 7)) + 3e-8 * np.eye(7)
+    gains[:, 1] = gains[:, 0]
+    np.save(tmp_path / "g.npy", gains)
+    np.savetxt(tmp_path / "g.csv", gains[0], delimiter=",")
+    drops = cli("allocate --json -N 2 -K 2 --batch-size 2", tmp_path / "g.npy").json["drops"]
+    assert cli("allocate --json -M 5 -K 2", tmp_path / "g.csv").json["drops"] == drops[:1]
+    for gain, drop in zip(gains, drops, strict=True):
+        power = gain * reference.per_link(2, 7, 23, 13)
+        sets = reference.hypergraph(power, 2, [100] * 7, [100] * 7, 2)
+        assert (drop["order"], drop["monodegree_bound"]) == reference.smallest_last(7, sets)
+        reference.confirm_colouring(drop["order"], drop["channel"], sets, 2)
+        expected = reference.rates(power, 10 ** (-16.9) * 1e7, drop["channel"])
+        assert drop["rate"] == pytest.approx(expected, rel=1e-5)
+        assert drop["capacity"] == pytest.approx(sum(expected), rel=1e-5)
+    assert "Drop 2: capacity" in cli("allocate -N 2 -K 2 --batch-size 2", tmp_path / "g.npy").out
+    assert cli("allocate", tmp_path / "g.npy").refuses("7 links", "-N")
+    assert cli("allocate -N 2 -M 2", tmp_path / "g.npy").refuses("7 links")
+
+
+def test_help_imports_no_jax():
+    code = "import sys; from jaxd2d.cli.main import main; main(['run', '--help'])"
+    assert python(code + "; print('jax' in sys.modules)").endswith("False\n")
+
+
+def test_importing_starts_no_backend_and_changes_no_setting():
+    code = (
+        "import jax; before = dict(jax.config.values)\n"
+        "from jaxd2d import *\n"
+        "from jax._src.xla_bridge import backends_are_initialized\n"
+        "print(backends_are_initialized(), before.items() <= jax.config.values.items())"
+    )
+    assert python(code) == "False True\n"
