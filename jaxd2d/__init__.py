@@ -22,10 +22,17 @@ _HOMES = {
     "draw_drop": "radio.draw",
     "draw_positions": "radio.draw",
     "drop_from_gains": "radio.draw",
+    "plot_cdf": "report.curves",
+    "plot_drop": "report.cell_map",
+    "plot_sweep": "report.curves",
     "rates": "radio.rates",
     "read_gains": "files.gains",
+    "read_study": "files.study",
+    "reproduce_paper": "report.paper.reproduce",
     "simulate": "simulation.simulate",
     "sinr": "radio.rates",
+    "sweep": "simulation.sweep",
+    "tidy_csv": "report.csv_files",
 }
 __all__ = list(_HOMES)
 
@@ -34,6 +41,7 @@ if TYPE_CHECKING:
     from jaxd2d.allocators.table import allocate as allocate
     from jaxd2d.errors import InputError as InputError
     from jaxd2d.files.gains import read_gains as read_gains
+    from jaxd2d.files.study import read_study as read_study
     from jaxd2d.hypergraph.explicit import Hypergraph as Hypergraph
     from jaxd2d.hypergraph.listing import build_hypergraph as build_hypergraph
     from jaxd2d.pytrees import Scenario as Scenario
@@ -44,8 +52,14 @@ if TYPE_CHECKING:
     from jaxd2d.radio.drop import Drop as Drop
     from jaxd2d.radio.rates import rates as rates
     from jaxd2d.radio.rates import sinr as sinr
+    from jaxd2d.report.cell_map import plot_drop as plot_drop
+    from jaxd2d.report.csv_files import tidy_csv as tidy_csv
+    from jaxd2d.report.curves import plot_cdf as plot_cdf
+    from jaxd2d.report.curves import plot_sweep as plot_sweep
+    from jaxd2d.report.paper.reproduce import reproduce_paper as reproduce_paper
     from jaxd2d.simulation.given_gains import allocate_gains as allocate_gains
     from jaxd2d.simulation.simulate import simulate as simulate
+    from jaxd2d.simulation.sweep import sweep as sweep
 else:
 
     def __getattr__(name: str) -> Any:

@@ -10,7 +10,12 @@ from rich import progress as bars
 from rich.console import Console
 
 Report = Callable[[int, int], None]
-_LOG_EVERY_S = 10.0
+_LOG_EVERY_S = 5.0
+
+
+def notify(message: str) -> None:
+    """A line for the user, kept off standard output."""
+    print(message, file=sys.stderr, flush=True)
 
 
 def _log_lines(unit: str) -> Report:
@@ -26,7 +31,7 @@ def _log_lines(unit: str) -> Report:
             logged_s = now_s
             left_s = round((now_s - started_s) * (total - done) / (done - done_at_start))
             left = datetime.timedelta(seconds=left_s)
-            print(f"{done:,} of {total:,} {unit}, {left} left", file=sys.stderr, flush=True)
+            notify(f"{done:,} of {total:,} {unit}, {left} left")
 
     return report
 

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from jaxd2d.cli import flags
-from jaxd2d.errors import InputError
 from jaxd2d.options.groups import changed, sized_for
 
 
@@ -22,8 +21,7 @@ def allocate(
     batch_size: flags.BatchSize = None,
 ) -> None:
     """Allocate channels on your own gains. The first N links are the cellular UEs."""
-    if allocators and len(allocators) > 1:
-        raise InputError("allocate takes one --allocator. Run it once for each.")
+    allocator = flags.one_allocator(allocators)
 
     from jaxd2d.files.gains import read_gains
     from jaxd2d.report.allocations import write_json, write_tables
@@ -32,9 +30,7 @@ def allocate(
 
     gains = read_gains(file)
     scenario, settings = changed(sized_for(gains.shape[-1], given))
-    job = make_job(
-        scenario, settings, allocators or "hypergraph", seed or 0, False, device, batch_size
-    )
+    job = make_job(scenario, settings, allocator, seed or 0, False, device, batch_size)
     batches = allocate_batches(checked_gains(gains, scenario), job)
     labels = [str(link) for link in range(scenario.links)]
     (write_json if as_json else write_tables)(batches, labels, scenario.cellular, sys.stdout)

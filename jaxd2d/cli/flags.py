@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxd2d.errors import InputError
 from jaxd2d.options.groups import SPECS
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
@@ -31,10 +32,19 @@ Allocator = Annotated[
     typer.Option("--allocator", metavar="NAME", help=f"{_NAMES}.", show_default="hypergraph"),
 ]
 Drops = Annotated[
-    str | None, typer.Option("--drops", metavar="COUNT", help="Random drops.", show_default="10000")
+    str | None,
+    typer.Option(
+        "--drops", metavar="COUNT", help="Random drops a point: 10,000, or 4,000 for `paper`."
+    ),
 ]
 Seed = Annotated[
     str | None, typer.Option("--seed", metavar="COUNT", help="Random seed.", show_default="0")
+]
+Force = Annotated[
+    bool, typer.Option("--force", help="Replace the output of another configuration.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Device = Annotated[str, typer.Option("--device", metavar="NAME", help="auto, cpu, gpu or tpu.")]
@@ -59,6 +69,13 @@ def flag_of(name: str) -> str:
 def typed(**values: Any) -> dict[str, Any]:
     """The keyword arguments that were given, so that the library's defaults fill the rest."""
     return {name: value for name, value in values.items() if value is not None}
+
+
+def one_allocator(names: list[str] | None) -> str:
+    """The allocator of a command that takes a single one."""
+    if names and len(names) > 1:
+        raise InputError("This takes one --allocator. Run it once for each.")
+    return names[0] if names else "hypergraph"
 
 
 def _parameter(field: dataclasses.Field[Any], panel: str) -> inspect.Parameter:

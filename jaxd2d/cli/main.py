@@ -1,5 +1,6 @@
 """The `jaxd2d` program: its commands, and how it ends."""
 
+import signal
 import sys
 from typing import Annotated
 
@@ -7,7 +8,10 @@ import typer
 
 import jaxd2d
 from jaxd2d.cli.allocate import allocate
+from jaxd2d.cli.paper import paper
+from jaxd2d.cli.plot import plot
 from jaxd2d.cli.run import run
+from jaxd2d.cli.sweep import sweep
 from jaxd2d.errors import InputError
 
 app = typer.Typer(
@@ -16,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in run, allocate:
+for _command in run, allocate, sweep, plot, paper:
     app.command()(_command)
 
 
@@ -37,6 +41,8 @@ def _before_any_command(
 
 def main(arguments: list[str] | None = None) -> int:
     """Runs a command line and returns its exit code: 2 for bad input."""
+    # A batch system's SIGTERM unwinds like Ctrl-C, so that a sweep saves its last second too.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         return int(app(arguments, prog_name="jaxd2d", standalone_mode=False) or 0)
     except InputError as error:
@@ -49,3 +55,5 @@ def main(arguments: list[str] | None = None) -> int:
         if message := error.format_message():
             print(f"Error: {message.rstrip('.')}. See --help.", file=sys.stderr)
         return 2
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,9 +1,10 @@
-"""One operating point's statistics, as a table or as JSON."""
+"""Statistics as tables and as JSON."""
 
 import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from rich import box
 from rich.table import Table
@@ -34,7 +35,8 @@ def plain_table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> Table:
     return table
 
 
-def _title(variable: xr.DataArray) -> str:
+def title_of(variable: xr.DataArray) -> str:
+    """A variable's name in words, with its unit."""
     units = variable.attrs["units"]
     return variable.attrs["long_name"] + ("" if units == "1" else f" ({units})")
 
@@ -46,7 +48,7 @@ def summary_tables(result: xr.Dataset) -> list[Table]:
     def rows(part: xr.Dataset, suffix: str) -> list[list[str]]:
         return [
             [
-                _title(result[name]),
+                title_of(result[name]),
                 *map(with_error, part[name + suffix].values, part[f"{name}{suffix}_se"].values),
             ]
             for name in METRICS
@@ -54,7 +56,10 @@ def summary_tables(result: xr.Dataset) -> list[Table]:
         ]
 
     percentiles = [
-        [_title(result[name]), *("-" if math.isnan(x) else f"{x:.2f}" for x in result[name].values)]
+        [
+            title_of(result[name]),
+            *("-" if math.isnan(x) else f"{x:.2f}" for x in result[name].values),
+        ]
         for name in _PERCENTILES
     ]
     tables = [plain_table(["Mean ± standard error", *labels], rows(result, "") + percentiles)]
@@ -83,3 +88,24 @@ def summary_json(result: xr.Dataset) -> dict[str, Any]:
         results[label] = means(own, "") | {name: _number(own[name]) for name in _PERCENTILES}
         differences[label] = {b: means(own.sel(baseline=b), "_diff") for b in labels if b != label}
     return {"results": results, "differences": differences, "drops": int(result.drops)}
+
+
+def markdown_table(header: list[str], rows: Iterable[list[str]]) -> str:
+    """A Markdown table of the project's own words and numbers."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+def sweep_table(result: xr.Dataset) -> Table:
+    """Capacity at each point of a sweep."""
+    axes = [str(dim) for dim in result.capacity.dims[1:]]
+    rows = []
+    for index in np.ndindex(result.drops.shape):
+        point = result[["capacity", "capacity_se", "drops"]].isel(
+            dict(zip(axes, index, strict=True))
+        )
+        capacities = map(with_error, point.capacity.values, point.capacity_se.values)
+        rows.append(
+            [*(str(point[dim].item()) for dim in axes), *capacities, f"{int(point.drops):,}"]
+        )
+    return plain_table([*axes, *map(str, result.allocator.values), "drops"], rows)

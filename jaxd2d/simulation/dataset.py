@@ -10,14 +10,14 @@ from jaxd2d.simulation.schedule import Point
 from jaxd2d.simulation.tally import RATE_EDGES, moments, percentile
 
 _PAIRED = "allocator", "baseline"
-_Variables = dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]
 
 
 def _labels(long_name: str, units: str) -> dict[str, str]:
     return {"long_name": long_name, "units": units}
 
 
-def _means(point: Point) -> _Variables:
+def _means(point: Point) -> Variables:
     scenario = point.job.scenario
     is_defined: dict[str, Any] = {
         "cellular_rate": scenario.cellular > 0,
@@ -25,7 +25,7 @@ def _means(point: Point) -> _Variables:
         "jain_index": scenario.links > 0,
         "monodegree_bound": point.tally.reported > 0,
     }
-    variables: _Variables = {}
+    variables: Variables = {}
     stats = moments(point.tally)
     for i, (name, (title, units)) in enumerate(METRICS.items()):
         own = np.where(np.broadcast_to(is_defined.get(name, True), stats.mean[i].shape), 1, np.nan)
@@ -44,7 +44,7 @@ def _means(point: Point) -> _Variables:
     return variables
 
 
-def _distributions(point: Point) -> _Variables:
+def _distributions(point: Point) -> Variables:
     histogram = point.tally.histogram
     pooled = histogram.sum(axis=1)
     served = np.where(np.arange(pooled.shape[1]) > 0, pooled, 0)
@@ -69,9 +69,9 @@ def _distributions(point: Point) -> _Variables:
     }
 
 
-def point_variables(point: Point) -> _Variables:
+def point_variables(point: Point) -> Variables:
     """Every statistic of a point that has at least one drop."""
-    drops: _Variables = {"drops": ((), np.array(point.done), _labels("Drops simulated", "1"))}
+    drops: Variables = {"drops": ((), np.array(point.done), _labels("Drops simulated", "1"))}
     return _means(point) | _distributions(point) | drops
 
 

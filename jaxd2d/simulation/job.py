@@ -11,6 +11,7 @@ from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.tally import MAX_BATCH
 
 DEFAULT_ALLOCATORS = ("graph", "hypergraph")
+DEFAULT_DROPS = 10_000
 _DEVICES = ("auto", "cpu", "gpu", "tpu")
 
 

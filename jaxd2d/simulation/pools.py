@@ -18,7 +18,10 @@ class Pool(Protocol):
         """How many spans run at once."""
 
     def submit(self, job: Job, start: int, stop: int) -> Any:
-        """A future of the Span, with `result` and `cancel`."""
+        """A future of the Span, which has `cancel`."""
+
+    def result(self, future: Any) -> Span:
+        """Waits for a future."""
 
     def close(self) -> None:
         """Gives back what the pool holds."""
@@ -48,6 +51,9 @@ class LocalPool:
 
     def submit(self, job: Job, start: int, stop: int) -> Any:
         return self._threads.submit(self._run, job, start, stop)
+
+    def result(self, future: Any) -> Any:
+        return future.result()
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)

@@ -10,7 +10,7 @@ from jaxd2d.options.spec import check_count
 from jaxd2d.progress import progress_of
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.dataset import point_dataset
-from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, make_job
+from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
 from jaxd2d.simulation.pools import LocalPool
 from jaxd2d.simulation.schedule import Point, advance
 
@@ -20,7 +20,7 @@ def simulate(
     settings: Settings | None = None,
     allocators: Choices = DEFAULT_ALLOCATORS,
     *,
-    drops: int = 10_000,
+    drops: int = DEFAULT_DROPS,
     seed: int = 0,
     per_drop: bool = False,
     device: str = "auto",

@@ -5,8 +5,10 @@ import time
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib
 import numpy as np
 
+import jaxd2d
 from jaxd2d.errors import InputError
 from jaxd2d.kernels import is_portable
 from jaxd2d.simulation import pipeline
@@ -25,6 +27,7 @@ class Span(NamedTuple):
     values: list[np.ndarray]  # per-drop values, on request
     drops_per_second: float
     least_drops: int  # fewer would take as long
+    environment: str  # what computed it
 
 
 class _Program:
@@ -99,7 +102,8 @@ def check_faults(job: Job, unlawful: Any, not_finite: Any) -> None:
 
 def run_span(job: Job, start: int, stop: int, device: Device | None = None) -> Span:
     """Simulates drops `start` to `stop` - 1."""
-    program, inputs = _program_for(job, device or find_devices(job.device)[0])
+    device = device or find_devices(job.device)[0]
+    program, inputs = _program_for(job, device)
     tally, values, began_s = EMPTY, [], time.perf_counter()
     while (first := start + int(tally.drops)) < stop:
         batch = program.run(inputs, first, stop - first)
@@ -108,4 +112,6 @@ def run_span(job: Job, start: int, stop: int, device: Device | None = None) -> S
         if batch.values is not None:
             values.append(np.array(batch.values[: batch.tally.drops]))
     speed = (stop - start) / (time.perf_counter() - began_s)
-    return Span(tally, values, speed, program.ready[0] if program.together else 1)
+    versions = ", ".join(f"{lib.__name__} {lib.__version__}" for lib in (jaxd2d, jax, jaxlib, np))
+    least_drops = program.ready[0] if program.together else 1
+    return Span(tally, values, speed, least_drops, f"{versions} on {device.device_kind}")

@@ -1,0 +1,97 @@
+"""`jaxd2d sweep`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxd2d.cli import flags
+from jaxd2d.errors import InputError
+from jaxd2d.options.axes import TIE, assignments, parse_axes
+from jaxd2d.options.groups import changed
+from jaxd2d.storage import check_writable
+
+_MOST_PRINTED_POINTS = 60
+
+
+@flags.with_model_options
+def sweep(
+    given: flags.Given,
+    study: Annotated[
+        Path | None,
+        typer.Argument(metavar="[STUDY]", help="A TOML study, or a result to redo or extend."),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUES", help="A list, 4,8,12, or START:STOP:STEP; repeatable."),
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.nc", help="The result.")] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="A tidy copy.")] = None,
+    allocators: flags.Allocators = None,
+    drops: flags.Drops = None,
+    target_se: Annotated[
+        float | None,
+        typer.Option(metavar="NUMBER", help="Stop each point at this standard error of capacity."),
+    ] = None,
+    per_drop: Annotated[bool, typer.Option("--per-drop", help="Keep each drop's values.")] = False,
+    seed: flags.Seed = None,
+    force: flags.Force = False,
+    scheduler: flags.Scheduler = None,
+    as_json: flags.Json = False,
+    device: flags.Device = "auto",
+    batch_size: flags.BatchSize = None,
+) -> None:
+    """Vary options over a grid. Run it again to go on after an interruption."""
+    axes = parse_axes(assignments(vary or [], "--vary", "channels=4,8,12"))
+    varied = {name for axis in axes for name in axis.split(TIE)}
+    for name in varied & given.keys():
+        raise InputError(f"{name} is both varied and set with {flags.flag_of(name)}. Keep one.")
+
+    from rich.console import Console
+
+    from jaxd2d.files.study import is_result, read_study
+    from jaxd2d.report.csv_files import point_statistics, tidy_csv
+    from jaxd2d.report.summary import sweep_table
+    from jaxd2d.simulation.sweep import sweep as run_sweep
+
+    asked: dict[str, Any] = read_study(study) if study else {}
+    if out is None and not (study and is_result(study)):
+        raise InputError("Say where the result goes, with --out FILE.nc.")
+    out = out or study
+    assert out is not None
+    if out.suffix.lower() == ".csv" or (csv and csv.resolve() == out.resolve()):
+        raise InputError("--out takes the netCDF result. For a table, add --csv with another name.")
+    if csv:
+        check_writable(csv)
+    # Flags win over the file: an option that one sets or varies leaves the file's axes.
+    kept = {
+        axis: axes.get(axis, values)
+        for axis, values in asked.get("vary", {}).items()
+        if axis in axes or not {*varied, *given} & {*axis.split(TIE)}
+    }
+    scenario, settings = changed(given, asked.get("scenario"), asked.get("settings"))
+    asked |= flags.typed(
+        allocators=allocators,
+        drops=drops,
+        target_se=target_se,
+        seed=seed,
+        per_drop=per_drop or None,
+    )
+    asked |= {"scenario": scenario, "settings": settings, "vary": kept | axes}
+    result = run_sweep(
+        **asked, out=out, force=force, scheduler=scheduler, device=device, batch_size=batch_size
+    )
+    if csv:
+        tidy_csv(result, csv)
+    if as_json:
+        table = point_statistics(result).to_dataframe().reset_index().astype(object)
+        print(
+            json.dumps(
+                {"out": str(out), "rows": table.where(table.notna(), None).to_dict("records")}
+            )
+        )
+        return
+    if result.drops.size <= _MOST_PRINTED_POINTS:
+        Console().print("Capacity (bit/s/Hz) ± standard error", sweep_table(result))
+    print(f"The result is in {out}.")

@@ -1,0 +1,77 @@
+"""The axes of a sweep: which options vary, and over what."""
+
+import decimal
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.groups import spec_of
+from jaxd2d.options.limits import MAX_POINTS
+
+TIE = "+"  # options joined by it take each value together
+Axes = dict[str, list[Any]]
+
+
+def plain_name(name: str) -> str:
+    """The Python spelling of a name that may have been typed as a flag."""
+    short = {"N": "cellular", "M": "pairs", "K": "channels", "Q": "q"}
+    parts = (part.strip().lstrip("-").replace("-", "_") for part in str(name).split(TIE))
+    return TIE.join(short.get(part, part) for part in parts)
+
+
+def _range(name: str, text: str) -> list[str]:
+    wrong = InputError(
+        f"{name}={text} is not a range. Write START:STOP or START:STOP:STEP, the step last."
+    )
+    try:
+        # Decimal, so that 0:1:0.1 holds 0.3 and ends on 1.
+        start, stop, step = map(decimal.Decimal, text.split(":") + ["1"] * (text.count(":") == 1))
+        steps = int((stop - start) // step)
+    except (ValueError, ArithmeticError):
+        raise wrong from None
+    if steps < 1 and start != stop:
+        raise wrong
+    if steps >= MAX_POINTS:
+        raise InputError(f"{name}={text} has too many values; the limit is {MAX_POINTS:,} points.")
+    return [str(start + i * step) for i in range(steps + 1)]
+
+
+def _values(name: str, given: Any) -> list[Any]:
+    if isinstance(given, str):
+        items = [item.strip() for item in given.split(",")]
+        return [v for item in items for v in (_range(name, item) if ":" in item else [item])]
+    if not isinstance(given, Iterable):
+        return [given]
+    return [value for value, _ in zip(given, range(MAX_POINTS + 1), strict=False)]
+
+
+def parse_axes(vary: Mapping[str, Any]) -> Axes:
+    """Checked axes. Values are a sequence, or text such as "4,8,12" or "10:50:5"."""
+    if not isinstance(vary, Mapping):
+        raise InputError('vary must map names to values, such as {"channels": [10, 20]}.')
+    axes: Axes = {}
+    seen: set[str] = set()
+    for name, given in ((plain_name(name), given) for name, given in vary.items()):
+        for option in name.split(TIE):
+            spec = spec_of(option)
+            if option in seen:
+                raise InputError(f"{option} is varied twice. Give all its values in one list.")
+            seen.add(option)
+            axes[name] = [spec.parse(option, value) for value in _values(name, given)]
+        if not axes[name] or len(set(axes[name])) < len(axes[name]):
+            raise InputError(f"{name} needs at least one value, and no value twice.")
+    if (points := math.prod(map(len, axes.values()))) > MAX_POINTS:
+        raise InputError(f"The sweep has {points:,} points; the limit is {MAX_POINTS:,}.")
+    return axes
+
+
+def assignments(texts: Iterable[str], flag: str, example: str) -> dict[str, str]:
+    """Repeated NAME=VALUE flags as a mapping."""
+    found = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals or plain_name(name) in found:
+            raise InputError(f"Cannot use {flag} {text}. Give each name once, as in {example}.")
+        found[plain_name(name)] = value
+    return found

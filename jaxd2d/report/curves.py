@@ -1,0 +1,171 @@
+"""A sweep's curves and rate distributions."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.options.axes import TIE, plain_name
+from jaxd2d.report.csv_files import point_statistics, varied
+from jaxd2d.report.figures import MOST_LINES, as_text, line_style, new_figure
+from jaxd2d.report.summary import title_of
+
+_Z_95 = 1.96
+_MOST_PANELS = 24
+_SYMBOLS = {
+    "cellular": "N",
+    "pairs": "M",
+    "channels": "K",
+    "q": "Q",
+    "delta_c_db": "δc",
+    "delta_d_db": "δd",
+    "eta_c_db": "ηc",
+    "eta_d_db": "ηd",
+    f"eta_c_db{TIE}eta_d_db": "η",
+    f"delta_c_db{TIE}delta_d_db": "δ",
+}
+_TITLES = {
+    "cellular": "Cellular UEs, N",
+    "pairs": "D2D pairs, M",
+    "channels": "Channels, K",
+    "q": "Most interferers in a hyperedge, Q",
+}
+_KINDS = {"cellular": "Rate of a cellular UE", "d2d": "Rate of a D2D pair"}
+
+
+def _unit(axis: xr.DataArray) -> str:
+    return "" if axis.attrs.get("units", "1") == "1" else str(axis.attrs["units"])
+
+
+def _shown(value: Any) -> str:
+    return (
+        ("none" if math.isnan(value) else f"{value:g}") if isinstance(value, float) else str(value)
+    )
+
+
+def _parts(result: xr.Dataset, dims: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
+    """The result at each combination of `dims`, with words for it."""
+
+    def words(dim: str, axis: xr.DataArray) -> str:
+        if dim == "allocator":
+            return str(axis.item())
+        return f"{_SYMBOLS.get(dim, dim)} = {_shown(axis.item())} {_unit(axis)}".strip()
+
+    for index in itertools.product(*(range(result.sizes[dim]) for dim in dims)):
+        part = result.isel(dict(zip(dims, index, strict=True)))
+        yield as_text(", ".join(words(dim, part[dim]) for dim in dims)), part
+
+
+def _arrange(result: xr.Dataset, free: list[str]) -> tuple[list[tuple[str, xr.Dataset]], list[str]]:
+    """Splits the free axes into panels, and the axes that tell lines apart within one."""
+    in_lines = ["allocator"] if result.sizes["allocator"] > 1 or not free else []
+    in_panels: list[str] = []
+    for dim in free:
+        lines = math.prod(result.sizes[each] for each in (*in_lines, dim))
+        (in_lines if lines <= MOST_LINES else in_panels).append(dim)
+    if math.prod([result.sizes[dim] for dim in in_panels]) > _MOST_PANELS:
+        raise InputError(f"That is too many panels. Select values of {' or '.join(in_panels)}.")
+    return list(_parts(result, in_panels)), in_lines or ["allocator"]
+
+
+def select(result: xr.Dataset, choices: Mapping[str, str]) -> xr.Dataset:
+    """Keeps the values that are typed, as in {"channels": "10,20"}."""
+    for dim, text in choices.items():
+        if dim not in result.capacity.dims:
+            raise unknown_name("axis", dim, map(str, result.capacity.dims))
+        known = [_shown(value) for value in result[dim].values.tolist()]
+        wanted = [value.strip() for value in text.split(",")]
+        for value in set(wanted) - set(known):
+            raise InputError(f"{dim} has no value {value}. It has {', '.join(known)}.")
+        result = result.isel({dim: [known.index(value) for value in wanted]})
+    return result
+
+
+def _with_allocator(result: xr.Dataset) -> xr.Dataset:
+    return result if "allocator" in result.dims else result.expand_dims("allocator")
+
+
+def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines: list[str]) -> None:
+    axis = result[x]
+    is_number = axis.dtype.kind in "if" and not axis.isnull().any()
+    if is_number:
+        result = result.sortby(x)
+        panel.xaxis.set_major_locator(
+            MaxNLocator("auto", steps=[1, 2, 5, 10], integer=axis.dtype.kind == "i")
+        )
+    along = result[x].values if is_number else [as_text(_shown(v)) for v in axis.values.tolist()]
+    for index, (label, line) in enumerate(_parts(result, in_lines)):
+        mean, style = line[metric].values.ravel(), line_style(index)
+        panel.plot(along, mean, label=label, markevery=max(len(mean) // 15, 1), **style)
+        if f"{metric}_se" in line:
+            half = _Z_95 * line[f"{metric}_se"].values.ravel()
+            panel.fill_between(
+                along, mean - half, mean + half, color=style["color"], alpha=0.2, lw=0
+            )
+    name = _TITLES.get(x) or _SYMBOLS.get(x, x)
+    panel.set(
+        xlabel=f"{name} ({_unit(axis)})" if _unit(axis) else name, ylabel=title_of(result[metric])
+    )
+    panel.legend(frameon=False, fontsize="small", handlelength=3.5)
+
+
+def plot_sweep(result: xr.Dataset, metric: str = "capacity", x: str | None = None) -> Figure:
+    """A statistic against one varied option, the longest by default, with 95% confidence bands.
+
+    Other varied options become further lines, or panels if there would be too many.
+    """
+    result = _with_allocator(result)
+    axes = varied(result)
+    metrics = [str(n) for n in point_statistics(result) if not str(n).endswith("_se")]
+    if metric not in metrics:
+        raise unknown_name("metric", metric, metrics)
+    if not axes:
+        raise InputError("This result varies nothing, so it has no curve. Plot its CDFs instead.")
+    x = plain_name(x) if x else max(axes, key=lambda dim: result.sizes[dim])
+    if x not in axes:
+        raise unknown_name("axis", x, axes)
+    groups, in_lines = _arrange(result, [dim for dim in axes if dim != x])
+    columns = math.ceil(math.sqrt(len(groups)))
+    figure, panels = new_figure(math.ceil(len(groups) / columns), columns)
+    for panel, (title, part) in zip(panels, groups, strict=False):
+        _draw_curves(panel, part, metric, x, in_lines)
+        panel.set_title(title, fontsize="medium")
+    for panel in panels[len(groups) :]:
+        panel.remove()
+    return figure
+
+
+def _draw_cdfs(panel: Axes, result: xr.Dataset, kind: str, in_lines: list[str]) -> None:
+    result = result.sel(kind=kind)
+    is_rising = (result.rate_cdf < 0.9995).any(set(result.rate_cdf.dims) - {"rate"})
+    last = max(float(result.rate.where(is_rising, 0).max()), 1.0)
+    for index, (label, line) in enumerate(_parts(result, in_lines)):
+        cdf = line.rate_cdf.squeeze()
+        if np.isfinite(cdf).all():
+            panel.plot(
+                cdf.rate, cdf, label=label, markevery=(0.02 * index, 0.15), **line_style(index)
+            )
+    panel.set(xlim=(-0.01 * last, last), ylim=(0, 1.02), ylabel="Cumulative share of links")
+    panel.set_xlabel(f"{_KINDS[kind]} ({_unit(result.rate)})")
+    if panel.lines:
+        panel.legend(frameon=False, fontsize="small", handlelength=3.5)
+
+
+def plot_cdf(result: xr.Dataset, kind: str | None = None) -> Figure:
+    """Distributions of link rates, for "cellular", "d2d" or both. Unserved links count as 0."""
+    if kind is not None and kind not in _KINDS:
+        raise unknown_name("kind", kind, _KINDS)
+    result, kinds = _with_allocator(result), [kind] if kind else list(_KINDS)
+    groups, in_lines = _arrange(result, varied(result))
+    figure, panels = new_figure(len(groups), len(kinds))
+    for panel, ((title, part), each) in zip(panels, itertools.product(groups, kinds), strict=True):
+        _draw_cdfs(panel, part, each, in_lines)
+        panel.set_title(title, fontsize="medium")
+    return figure

@@ -1,0 +1,136 @@
+"""The work of an unfinished sweep, kept in OUT.partial.
+
+That is an SQLite database. Its transactions survive a kill or a full disk, saving costs only what
+changed, and its lock, which dies with the process, keeps a second job off the same output.
+"""
+
+import io
+import json
+import sqlite3
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxd2d.errors import InputError
+from jaxd2d.simulation.schedule import Point
+from jaxd2d.simulation.tally import Tally
+from jaxd2d.storage import cannot_write
+
+FORMAT_VERSION = 1
+_TABLES = {
+    "study": "record TEXT",
+    "totals": "point INTEGER PRIMARY KEY, arrays BLOB, environments TEXT",
+    "drops": "point INTEGER, start INTEGER, arrays BLOB, PRIMARY KEY (point, start)",
+}
+
+
+def _to_bytes(*arrays: Any) -> bytes:
+    content = io.BytesIO()
+    np.savez(content, *arrays)
+    return content.getvalue()
+
+
+def _from_bytes(content: bytes) -> list[np.ndarray]:
+    return list(np.load(io.BytesIO(content), allow_pickle=False).values())
+
+
+class Checkpoint:
+    """Holds the lock on an output from creation until `close`."""
+
+    def __init__(self, out: Path, force: bool) -> None:
+        self.path = out.resolve().with_name(out.resolve().name + ".partial")
+        self._saved_parts: dict[int, int] = {}  # of each point's per-drop values
+        self._is_worth_keeping = True
+        try:
+            self._open()
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorname.startswith("SQLITE_BUSY"):
+                raise InputError(
+                    f"Another job is writing {out}. Wait, or use another --out."
+                ) from None
+            raise cannot_write(self.path, error) from None
+        except sqlite3.DatabaseError:
+            if not force:
+                raise self._damaged() from None
+            self.path.unlink()
+            self._open()
+
+    def _damaged(self) -> InputError:
+        return InputError(f"{self.path} is damaged. Delete it, or pass --force to start again.")
+
+    def _open(self) -> None:
+        self._db = sqlite3.connect(self.path, timeout=0.5)
+        try:
+            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            with self._db:
+                self._db.execute("BEGIN EXCLUSIVE")
+                (version,) = self._db.execute("PRAGMA user_version").fetchone()
+                if version > FORMAT_VERSION:
+                    raise InputError(f"{self.path} is from a newer jaxd2d. Upgrade to go on.")
+                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                for name, columns in _TABLES.items():
+                    self._db.execute(f"CREATE TABLE IF NOT EXISTS {name} ({columns})")
+            self._is_worth_keeping = bool(self._db.execute("SELECT 1 FROM totals").fetchone())
+        except BaseException:
+            self._db.close()
+            raise
+
+    def record(self) -> dict[str, Any] | None:
+        """The configuration of the saved work, if there is any."""
+        row = self._db.execute("SELECT record FROM study").fetchone()
+        return dict(json.loads(row[0])) if row and self._is_worth_keeping else None
+
+    def restore(self, points: list[Point]) -> None:
+        """Moves each point on to the saved work, where that is further."""
+        try:
+            for index, arrays, environments in self._db.execute("SELECT * FROM totals").fetchall():
+                point, tally = points[index], Tally(*_from_bytes(arrays))
+                if tally.drops > point.done:
+                    later = "SELECT arrays FROM drops WHERE point = ? ORDER BY start"
+                    saved = [_from_bytes(row[0])[0] for row in self._db.execute(later, (index,))]
+                    if point.job.per_drop and sum(map(len, saved)) != tally.drops:
+                        raise self._damaged()
+                    point.tally, point.values = tally, saved
+                    point.environments |= set(json.loads(environments))
+                    self._saved_parts[index] = len(saved)
+        except Exception:  # from SQLite or from the arrays' checksums
+            raise self._damaged() from None
+
+    def save(self, record: dict[str, Any], points: Iterable[tuple[int, Point]]) -> None:
+        """Stores the numbered points: all of them, or none."""
+        parts = dict(self._saved_parts)
+        try:
+            with self._db:
+                if not self._is_worth_keeping or self.record() is None:
+                    self._clear()
+                    self._db.execute("INSERT INTO study VALUES (?)", (json.dumps(record),))
+                for index, point in points:
+                    row = index, _to_bytes(*point.tally), json.dumps(sorted(point.environments))
+                    self._db.execute("REPLACE INTO totals VALUES (?, ?, ?)", row)
+                    if new := point.values[parts.get(index, 0) :]:
+                        start = point.done - sum(map(len, new))
+                        self._db.execute(
+                            "DELETE FROM drops WHERE point = ? AND start >= ?", (index, start)
+                        )
+                        values = index, start, _to_bytes(np.concatenate(new))
+                        self._db.execute("INSERT INTO drops VALUES (?, ?, ?)", values)
+                        parts[index] = len(point.values)
+        except sqlite3.Error as error:
+            raise cannot_write(self.path, error) from None
+        self._saved_parts, self._is_worth_keeping = parts, True
+
+    def _clear(self) -> None:
+        for name in _TABLES:
+            self._db.execute(f"DELETE FROM {name}")
+
+    def discard(self) -> None:
+        """Marks the saved work as no longer needed."""
+        self._saved_parts, self._is_worth_keeping = {}, False
+
+    def close(self) -> None:
+        """Releases the lock, and removes the file if it holds nothing that is needed."""
+        self._db.close()
+        if not self._is_worth_keeping:
+            self.path.unlink(missing_ok=True)

@@ -1,0 +1,181 @@
+"""Many operating points, resumable, here or on a cluster."""
+
+import contextlib
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxd2d.allocators.table import Choices
+from jaxd2d.errors import InputError
+from jaxd2d.options.axes import parse_axes
+from jaxd2d.options.limits import MAX_DROPS
+from jaxd2d.options.spec import check_count, check_number
+from jaxd2d.progress import notify, progress_of
+from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.simulation import result_file
+from jaxd2d.simulation.checkpoint import Checkpoint
+from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
+from jaxd2d.simulation.pools import LocalPool, Pool
+from jaxd2d.simulation.schedule import Point, advance
+from jaxd2d.simulation.study import Study, first_difference
+from jaxd2d.storage import check_writable
+
+_SAVE_EVERY_S = 1.0
+_MOST_DROPS_FOR_A_TARGET = 10_000_000
+
+
+def _pool(scheduler: Any, device: str) -> Pool:
+    if scheduler is None:
+        return LocalPool(device)
+    from jaxd2d.simulation.cluster import ClusterPool  # Dask is an extra
+
+    return ClusterPool(scheduler)
+
+
+def _resume(
+    out: Path, checkpoint: Checkpoint, record: dict[str, Any], points: list[Point], force: bool
+) -> xr.Dataset | None:
+    """Takes up the work in `out` and its checkpoint; returns the former if it is of this sweep."""
+
+    def check(path: Path, stored: dict[str, Any]) -> None:
+        if difference := first_difference(stored, record):
+            raise InputError(f"{path} is from another configuration: {difference}.")
+
+    result = None
+    try:
+        if out.exists() and out.stat().st_size:
+            stored = result_file.load_result(out)
+            check(out, result_file.record_of(stored))
+            result_file.restore(stored, points)
+            result = stored
+    except InputError as error:
+        if not force:
+            raise InputError(f"{error} Use another --out, or --force to replace it.") from None
+    try:
+        if saved := checkpoint.record():
+            check(checkpoint.path, saved)
+            checkpoint.restore(points)
+    except InputError as error:
+        if not force:
+            raise InputError(f"{error} Use another --out, or --force to replace it.") from None
+        checkpoint.discard()
+    return result
+
+
+def _run(
+    points: list[Point], pool: Pool, save: Callable[[dict[int, Point]], None], progress: bool
+) -> None:
+    number = {point: index for index, point in enumerate(points)}
+    expected = [point.expected_drops() for point in points]
+    done = [point.done for point in points]
+    unsaved: dict[int, Point] = {}
+    saved_s = time.monotonic()
+
+    def total() -> int:
+        # A point that has not begun is taken to need what the others do.
+        begun = [drops for drops, so_far in zip(expected, done, strict=True) if so_far]
+        if points[0].target_se is None or not begun:
+            return sum(expected)
+        return sum(begun) * len(points) // len(begun)
+
+    with (
+        progress_of("drops", progress) as report,
+        contextlib.closing(advance(points, pool)) as work,
+    ):
+        report(sum(done), total())
+        try:
+            for point in work:
+                index = number[point]
+                unsaved[index], done[index] = point, point.done
+                expected[index] = point.expected_drops()
+                report(sum(done), total())
+                if time.monotonic() - saved_s >= _SAVE_EVERY_S:
+                    save(unsaved)
+                    unsaved, saved_s = {}, time.monotonic()
+        finally:
+            if unsaved:
+                save(unsaved)
+
+
+def _remarks(study: Study, points: list[Point]) -> list[str]:
+    remarks = []
+    if over := sum(point.done > study.drops for point in points):
+        remarks.append(f"{over} point(s) already had over {study.drops:,} drops, and keep them.")
+    target = study.target_se
+    if target is not None and (short := sum(not point.error() <= target for point in points)):
+        remarks.append(f"{short} point(s) ran out of drops before the target error of {target:g}.")
+    return remarks
+
+
+def sweep(
+    scenario: Scenario | None = None,
+    settings: Settings | None = None,
+    allocators: Choices = DEFAULT_ALLOCATORS,
+    *,
+    vary: Mapping[str, Any] | None = None,
+    drops: int | None = None,
+    target_se: float | None = None,
+    seed: int = 0,
+    per_drop: bool = False,
+    out: str | Path | None = None,
+    force: bool = False,
+    scheduler: Any = None,
+    device: str = "auto",
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """`simulate` at every combination of the values in `vary`, each on the same seed.
+
+    Each point gets `drops` drops, 10,000 by default. With `target_se` it stops once every
+    allocator's capacity has that standard error, and `drops` is a cap, 10,000,000 by default.
+
+    With `out`, the work is saved every second and the result written there as netCDF. The same
+    call then goes on from what is done; `force` replaces the work of another configuration.
+    `scheduler` is a Dask address or Client.
+
+    >>> result = sweep(allocators="no-d2d", vary={"channels": [10, 30]}, drops=10)
+    >>> result.cellular_outage.values.tolist()
+    [[20.0, 0.0]]
+    """
+    if drops is None:
+        drops = DEFAULT_DROPS if target_se is None else _MOST_DROPS_FOR_A_TARGET
+    study = Study(
+        make_job(scenario, settings, allocators, seed, per_drop, device, batch_size),
+        parse_axes({} if vary is None else vary),
+        check_count("drops", drops, 1, MAX_DROPS),
+        None if target_se is None else check_number("target_se", target_se, 1e-9, 1e9),
+    )
+    points = study.points()
+    record = study.record(points[0].job)
+    with contextlib.ExitStack() as stack:
+        result, checkpoint = None, None
+        if out is not None:
+            out = check_writable(out)
+            checkpoint = stack.enter_context(contextlib.closing(Checkpoint(out, force)))
+            result = _resume(out, checkpoint, record, points, force)
+        if progress and (so_far := sum(point.done for point in points)):
+            notify(f"Going on from {so_far:,} drops already done.")
+
+        def save(changed: dict[int, Point]) -> None:
+            if checkpoint:
+                checkpoint.save(record, changed.items())
+
+        if any(point.goal() > point.done for point in points):
+            _run(
+                points,
+                stack.enter_context(contextlib.closing(_pool(scheduler, device))),
+                save,
+                progress,
+            )
+        if result is None or result.drops.sum() < sum(point.done for point in points):
+            result = result_file.sweep_dataset(record, points)
+            if out is not None:
+                result_file.save_result(result, Path(out))
+        if checkpoint:
+            checkpoint.discard()
+    for remark in _remarks(study, points):
+        notify(remark)
+    return result

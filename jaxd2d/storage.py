@@ -1,0 +1,43 @@
+"""Writes files so that a crash or a full disk leaves the old one whole."""
+
+import contextlib
+import os
+import tempfile
+from pathlib import Path
+
+from jaxd2d.errors import InputError
+
+
+def cannot_write(path: Path, error: Exception) -> InputError:
+    """The error for a failed write."""
+    cause = getattr(error, "strerror", None) or error
+    return InputError(f"Cannot write {path}: {cause}. Check the folder and the free space.")
+
+
+def check_writable(path: str | Path) -> Path:
+    """Fails now if writing `path` would fail after the work."""
+    path = Path(path)
+    try:
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            raise InputError(f"Cannot write {path}: it is a folder, a device or read-only.")
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    return path
+
+
+def write_whole(path: str | Path, content: bytes | memoryview) -> None:
+    """Replaces the file at `path` in one step."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise cannot_write(Path(path), error) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,104 @@
+"""Real processes, stopped in the middle of one long point."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import xarray as xr
+
+import jaxd2d
+from jaxd2d import InputError
+from jaxd2d.simulation import sweep as sweep_module
+from tests.conftest import ROOT
+
+LINE = "sweep -N 3 -M 9 --vary channels=2 --allocator no-d2d --out"
+# Out of reach, so that no machine finishes before it is stopped.
+ENDLESS = "--drops 4e9"
+
+
+def start(out, prelude, flags=ENDLESS, **options):
+    code = f"import resource, signal, sys; from jaxd2d.cli.main import main; {prelude}; sys.exit(main())"
+    command = [sys.executable, "-c", code, *LINE.split(), out, *flags.split()]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=ROOT, **options)
+
+
+def wait_for_progress(job):
+    """The drops done, from a log line that comes well after the first save."""
+    for line in job.stderr:
+        if match := re.fullmatch(r"([\d,]+) of [\d,]+ drops, .* left\n", line):
+            time.sleep(1.5)
+            return int(match[1].replace(",", ""))
+    pytest.fail("The job ended without logging progress.")
+
+
+def undisturbed(drops, **options):
+    scenario = jaxd2d.Scenario(cellular=3, pairs=9)
+    return jaxd2d.sweep(scenario, None, "no-d2d", vary={"channels": [2]}, drops=drops, **options)
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_going_on_after_a_signal(cli, tmp_path, how):
+    out = tmp_path / "r.nc"
+    with start(out, "signal.signal(signal.SIGINT, signal.default_int_handler)") as job:
+        try:
+            done = wait_for_progress(job)
+            assert cli(LINE, out).refuses("Another job")
+            job.send_signal(how)
+            assert job.wait(60) == (-how if how == signal.SIGKILL else 128 + how)
+        finally:
+            job.kill()
+        assert "Traceback" not in job.stderr.read()
+    assert cli(LINE, out, "--seed 1").refuses("r.nc.partial", "another configuration")
+    resumed = cli(LINE, out, "--drops 1")
+    saved = int(re.search(r"from ([\d,]+) drops", resumed.err)[1].replace(",", ""))
+    assert saved >= done
+    assert cli(LINE, out, f"--drops {saved + 1000}").code == 0
+    xr.testing.assert_identical(xr.load_dataset(out), undisturbed(saved + 1000))
+    assert os.listdir(tmp_path) == ["r.nc"]
+
+
+@pytest.mark.parametrize("room_bytes", [20_000, 120_000])
+def test_going_on_after_a_full_disk(cli, tmp_path, room_bytes):
+    """A file size limit stops the checkpoint or, with more room, the result."""
+    out, flags = tmp_path / "r.nc", "--drops 500 --per-drop"
+    limit = f"resource.setrlimit(resource.RLIMIT_FSIZE, ({room_bytes}, {room_bytes}))"
+    no_cache = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    with start(out, limit, flags, env=no_cache) as job:
+        assert "free space" in job.stderr.read()
+    assert job.returncode == 2
+    assert not out.exists()
+    resumed = cli(LINE, out, flags)
+    assert ("from 500 drops" in resumed.err) == (room_bytes > 100_000)
+    xr.testing.assert_identical(xr.load_dataset(out), undisturbed(500, per_drop=True))
+
+
+def test_repeated_interruptions_while_extending_per_drop_values(tmp_path, monkeypatch):
+    out, real = tmp_path / "r.nc", sweep_module.advance
+
+    def three_spans(*arguments):
+        for count, point in enumerate(real(*arguments)):
+            if count == 3:
+                raise KeyboardInterrupt
+            yield point
+
+    undisturbed(30, per_drop=True, out=out)
+    with monkeypatch.context() as patch:
+        patch.setattr(sweep_module, "advance", three_spans)
+        patch.setattr(sweep_module, "_SAVE_EVERY_S", 0)
+        for _ in range(3):
+            with pytest.raises(KeyboardInterrupt):
+                undisturbed(5000, per_drop=True, out=out)
+    assert xr.load_dataset(out).drops == 30
+    resumed = undisturbed(5000, per_drop=True, out=out)
+    xr.testing.assert_identical(resumed, undisturbed(5000, per_drop=True))
+
+
+def test_a_damaged_checkpoint_is_named(tmp_path):
+    (tmp_path / "r.nc.partial").write_bytes(b"not a database" * 100)
+    with pytest.raises(InputError, match="partial is damaged"):
+        undisturbed(10, out=tmp_path / "r.nc")
+    assert undisturbed(10, out=tmp_path / "r.nc", force=True).drops == 10

@@ -1,0 +1,23 @@
+import pytest
+import xarray as xr
+
+from jaxd2d.report.paper import ablation
+from jaxd2d.report.paper.experiments import EXPERIMENTS
+
+
+@pytest.mark.timeout(600)
+def test_paper(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(ablation, "SIZES", [(40, 20, 20)])  # each size compiles anew
+    assert cli("paper --drops 24 --out", tmp_path).code == 0
+    assert len(EXPERIMENTS) == 7
+    for name in EXPERIMENTS:
+        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+        assert (tmp_path / f"{name}.csv").stat().st_size > 100
+    report = (tmp_path / "README.md").read_text(encoding="utf-8")
+    rows = {row.split(" | ")[0]: row.split(" | ")[1:] for row in report.splitlines()}
+    paper, ours, verdict = rows["| Capacity, II − I, at 30, 30, 20"]
+    capacity = xr.load_dataset(tmp_path / "capacity_vs_channels.nc").capacity.sel(channels=20)
+    gap = capacity.sel(allocator="hypergraph") - capacity.sel(allocator="graph")
+    assert (paper, verdict) == ("90", "no |")
+    assert float(ours.split()[0]) == pytest.approx(gap.item(), abs=0.5)
+    assert rows["| Unserved cellular UEs, I, at 30, 30, 20"][-1] == "yes |"

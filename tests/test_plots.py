@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+import jaxd2d
+from tests.drops import key_of
+
+CELL = jaxd2d.Scenario(cellular=3, pairs=9, channels=2)
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    out = tmp_path_factory.mktemp("plots") / "r.nc"
+    labels = {"_$x^$": "graph", "II": "hypergraph"}
+    vary = {"channels": [4, 2, 3], "cellular": [0, 3]}
+    return out, jaxd2d.sweep(CELL, None, labels, vary=vary, drops=50, out=out)
+
+
+def test_curves_show_the_data_with_its_band_and_differ_in_greyscale(stored):
+    (panel,) = jaxd2d.plot_sweep(stored[1]).axes
+    last = stored[1].sel(allocator="II", cellular=3).sortby("channels")
+    assert np.array_equal(panel.lines[-1].get_xydata().T, [[2, 3, 4], last.capacity])
+    top = panel.collections[-1].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((last.capacity + 1.96 * last.capacity_se).max().item())
+    assert len({line.get_marker() for line in panel.lines}) == len(panel.get_legend().texts) == 4
+
+
+def test_cdfs_show_the_data(stored):
+    part = stored[1].sel(channels=2, cellular=3)
+    (panel,) = jaxd2d.plot_cdf(part, "d2d").axes
+    assert np.array_equal(panel.lines[1].get_ydata(), part.rate_cdf.sel(allocator="II", kind="d2d"))
+
+
+def test_the_drop_picture_numbers_the_served_links():
+    (panel,) = jaxd2d.plot_drop(key_of(1), CELL, edges=True, hyperedges=True).axes
+    channel = jaxd2d.allocate(key_of(1), jaxd2d.draw_drop(key_of(1), CELL)).channel.tolist()
+    assert -1 in channel
+    assert [int(text.get_text()) for text in panel.texts] == [k for k in channel if k >= 0]
+
+
+@pytest.mark.parametrize(
+    ("flags", "name", "mark"),
+    [
+        ("", "a.png", b"\x89PNG"),
+        ("--cdf", "a.pdf", b"%PDF"),
+        ("--metric rate_p5 --x cellular --select channels=2", "a.svg", b"<?xml"),
+    ],
+)
+def test_formats(cli, stored, tmp_path, flags, name, mark):
+    assert cli("plot", stored[0], flags, "--out", tmp_path / name).code == 0
+    assert (tmp_path / name).read_bytes().startswith(mark)
+
+
+def test_a_drop_from_the_command_line(cli, tmp_path):
+    assert cli("plot --drop 2 -N 0 -M 0 --edges --hyperedges --out", tmp_path / "d.png").code == 0
+    assert (tmp_path / "d.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--metric capasity", "'capacity'?"),
+        ("--select channels=9", "4, 2, 3"),
+        ("--x pairs", "Unknown axis"),
+        ("--out a.bmp", ".png"),
+        ("--drop 1", "either"),
+        ("-K 3", "--select"),
+    ],
+)
+def test_bad_input(cli, stored, flags, words):
+    assert cli("plot", stored[0], flags).refuses(words)

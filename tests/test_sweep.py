@@ -1,0 +1,201 @@
+import csv
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxd2d
+from jaxd2d import InputError, Scenario, Settings
+from jaxd2d.options.axes import parse_axes
+from jaxd2d.simulation import pipeline, worker
+from tests.conftest import ROOT
+
+CELL = Scenario(cellular=3, pairs=9, channels=3)
+FLAGS = "-N 3 -M 9"
+VARY = {"channels": [2, 4]}
+
+
+def sweep(**changes):
+    return jaxd2d.sweep(**{"scenario": CELL, "vary": VARY, "drops": 100} | changes)
+
+
+@pytest.fixture
+def spans(monkeypatch):
+    """The drops that get simulated, as (first, count)."""
+    seen, run = [], worker._Program.run
+
+    def counting(self, inputs, first, most):
+        batch = run(self, inputs, first, most)
+        seen.append((first, int(batch.tally.drops)))
+        return batch
+
+    monkeypatch.setattr(worker._Program, "run", counting)
+    return seen
+
+
+def test_each_point_is_what_simulate_gives():
+    result = sweep(vary={"pairs": "5:9:4", "delta_d_db+eta_d_db": [10, 30]})
+    assert result.capacity.dims == ("allocator", "pairs", "delta_d_db+eta_d_db")
+    alone = jaxd2d.simulate(CELL.replace(pairs=5), Settings(delta_d_db=30, eta_d_db=30), drops=100)
+    point = result.isel({"pairs": 0, "delta_d_db+eta_d_db": 1}, drop=True)
+    xr.testing.assert_equal(point[list(alone)], alone)
+
+
+@pytest.mark.parametrize(
+    ("vary", "expected"),
+    [
+        ({"K": "4, 8,12"}, {"channels": [4, 8, 12]}),
+        ({"--eta-d-db": "0:0.3:0.1,7"}, {"eta_d_db": [0, 0.1, 0.2, 0.3, 7]}),
+        ({"pairs": "9:2:-3"}, {"pairs": [9, 6, 3]}),
+        ({"q": "1:2,all"}, {"q": [1, 2, "all"]}),
+        ({"cellular": np.arange(2)}, {"cellular": [0, 1]}),
+    ],
+)
+def test_axes(vary, expected):
+    assert parse_axes(vary) == expected
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--vary chanels=4,8", ["'channels'?"]),
+        ("--vary channels", ["channels=4,8,12"]),
+        ("--vary channels=4,4", ["twice"]),
+        ("--vary channels=4,0", ["from 1"]),
+        ("--vary channels=10:5:50", ["step last"]),
+        ("--vary channels=1:9:0", ["range"]),
+        ("--vary eta_d_db=0:1:1e-12", ["limit"]),
+        ("--vary cellular=1:200 --vary pairs=1:200", ["40,000 points"]),
+        ("--vary channels=4,8 -K 3", ["both"]),
+        ("--vary q=2,all --rule strong", ["strong"]),
+        ("--per-drop --drops 1e9", ["limited"]),
+        ("--target-se 0", ["target_se"]),
+        ("--csv /nowhere/x.csv", ["Cannot write"]),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(cli, tmp_path, spans, flags, words):
+    assert cli("sweep", flags, "--out", tmp_path / "r.nc").refuses(*words)
+    assert not spans
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_unwritable_path_fails_before_the_work(tmp_path, spans):
+    for out in tmp_path, tmp_path / "missing" / "r.nc":
+        with pytest.raises(InputError, match="Cannot write"):
+            sweep(out=out)
+    assert not spans
+
+
+def test_compilations(monkeypatch):
+    traced, real = [], pipeline.tally_batch
+    monkeypatch.setattr(pipeline, "tally_batch", lambda *args: traced.append(1) or real(*args))
+    options = {"allocators": ["graph", "random", "no-d2d"], "drops": 2}
+    sweep(vary={"delta_d_db": "0:40:10", "d2d_power_dbm": [0, 10], "K": "1:5"}, **options)
+    assert len(traced) == 1
+    sweep(vary={"cellular": "0:30:5", "pairs": "0:30:5"}, **options)
+    assert len(traced) == 2
+
+
+def test_the_file_is_whole_and_enough_to_redo_the_run(cli, tmp_path):
+    first, again = tmp_path / "a.nc", tmp_path / "b.nc"
+    line = f"sweep {FLAGS} --vary channels=2,4 --drops 50 --seed 5 --eta-c-db 12 --json --out"
+    assert len(cli(line, first, "--csv", tmp_path / "a.csv").json["rows"]) == 4
+    assert cli("sweep", first, "--out", again).code == 0
+    stored = xr.load_dataset(first)
+    xr.testing.assert_identical(stored, xr.load_dataset(again))
+    xr.testing.assert_identical(stored, sweep(settings=Settings(eta_c_db=12), drops=50, seed=5))
+    assert all("units" in variable.attrs for variable in stored.values())
+    assert stored.format_version == 1
+    assert "jaxlib" in stored.versions
+    with (tmp_path / "a.csv").open() as file:
+        row = list(csv.DictReader(file))[-1]
+    assert (row["channels"], row["allocator"], row["drops"]) == ("4", "hypergraph", "50")
+    assert float(row["capacity"]) == stored.capacity[1, 1]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.nc", "b.nc"]
+
+
+@pytest.mark.parametrize("per_drop", [False, True])
+def test_more_drops_extend_a_result(tmp_path, spans, per_drop):
+    options = {"out": tmp_path / "r.nc", "per_drop": per_drop}
+    sweep(drops=37, **options)
+    spans.clear()
+    extended = sweep(**options)
+    assert min(spans)[0] == 37
+    assert sum(count for _, count in spans) == 2 * 63
+    spans.clear()
+    xr.testing.assert_identical(sweep(drops=10, **options), extended)
+    assert not spans
+    xr.testing.assert_identical(extended, sweep(per_drop=per_drop))
+
+
+def test_a_target_error_stops_each_point_at_the_same_place_however_it_got_there(tmp_path):
+    options = {"vary": {"pairs": [2, 9]}, "per_drop": True, "drops": 20_000}
+    result = sweep(target_se=0.4, **options)
+    assert 0.3 < result.capacity_se.max() <= 0.4
+    assert result.drops[0] < result.drops[1] < 20_000
+    assert (result.capacity_per_drop.count("drop") == result.drops).all()
+    sweep(target_se=0.4, out=tmp_path / "r.nc", **options | {"drops": 300})
+    sweep(target_se=0.6, out=tmp_path / "r.nc", **options)
+    xr.testing.assert_identical(sweep(target_se=0.4, out=tmp_path / "r.nc", **options), result)
+
+
+def test_a_missed_target_is_said(capsys):
+    sweep(target_se=1e-3, drops=300)
+    assert "2 point(s) ran out of drops" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"seed": 1},
+        {"settings": Settings(eta_c_db=19)},
+        {"vary": {"channels": [4, 2]}},
+        {"allocators": ["hypergraph", "graph"]},
+    ],
+)
+def test_another_configuration_needs_force(tmp_path, other):
+    out = tmp_path / "r.nc"
+    sweep(out=out)
+    before = out.read_bytes()
+    with pytest.raises(InputError, match=r"another configuration.*--force"):
+        sweep(out=out, **other)
+    assert out.read_bytes() == before
+    xr.testing.assert_identical(sweep(out=out, force=True, **other), sweep(**other))
+
+
+def test_foreign_damaged_and_newer_files_are_left_alone(tmp_path):
+    out = tmp_path / "r.nc"
+    sweep(out=out).assign_attrs(format_version=2).to_netcdf(tmp_path / "newer.nc")
+    whole, newer = out.read_bytes(), (tmp_path / "newer.nc").read_bytes()
+    for content, words in (b"thesis", "not a"), (whole[:9000], "not a"), (newer, "Upgrade"):
+        out.write_bytes(content)
+        with pytest.raises(InputError, match=words):
+            sweep(out=out)
+        assert out.read_bytes() == content
+
+
+def test_an_edited_function_is_another_configuration(tmp_path):
+    def pairs_on(channel):
+        return {"mine": lambda key, drop, _: jnp.where(drop.is_cellular, -1, channel)}
+
+    sweep(allocators=pairs_on(0), out=tmp_path / "r.nc", drops=5)
+    assert sweep(allocators=pairs_on(0), out=tmp_path / "r.nc").drops[0] == 100
+    with pytest.raises(InputError, match="another configuration"):
+        sweep(allocators=pairs_on(1), out=tmp_path / "r.nc")
+    with pytest.raises(InputError, match="Python function"):
+        jaxd2d.read_study(tmp_path / "r.nc")
+
+
+def test_labels_stay_text_in_csv(tmp_path):
+    jaxd2d.tidy_csv(sweep(allocators={"=1+1": "graph", "b": "hypergraph"}), tmp_path / "r.csv")
+    assert (tmp_path / "r.csv").read_text().splitlines()[1].startswith("2,'=1+1,")
+
+
+@pytest.mark.parametrize("study", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
+def test_example_studies_run_and_flags_win(cli, tmp_path, study):
+    assert cli("sweep", study, "--drops 4 -K 7 --out", tmp_path / "r.nc").code == 0
+    record = json.loads(xr.load_dataset(tmp_path / "r.nc").configuration)
+    assert (record["drops"], record["options"]["channels"]) == (4, 7)
+    assert list(record["allocators"]) == jaxd2d.read_study(study)["allocators"]
