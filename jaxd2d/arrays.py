@@ -51,7 +51,7 @@ def update(array: Array, where: tuple[Any, ...], change: Callable[[Array], Array
     def write_apart(array: Array) -> Array:
         # On a CPU, XLA would fuse the write into later reads and then copy the whole array to
         # keep those valid. It fuses nothing across a loop, and cannot see that this runs once.
-        is_due = start[fixed[0]] > -(2**30)
+        is_due = start[fixed[0]] | 1 != 0
         return lax.while_loop(lambda s: s[0], lambda s: (~s[0], write(s[1])), (is_due, array))[1]
 
     return by_platform(array, cpu=write_apart, accelerator=write)

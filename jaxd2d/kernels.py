@@ -43,7 +43,10 @@ def _is_plain(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _LIBRARY_REDUCTIONS and equation.invars[0].aval.size >= _LIBRARY_SIZE:
         return False
-    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    jaxprs = list(jaxprs_in_params(equation.params))
+    if equation.params.get("branches_platforms"):
+        jaxprs = jaxprs[:1]  # the CPU's branch of `by_platform`
+    inner = (each for jaxpr in jaxprs for each in jaxpr.eqns)
     return name in _PLAIN_PRIMITIVES and all(map(_is_plain, inner))
 
 
@@ -71,8 +74,9 @@ def _as_one_function(function: Function) -> Function:
     def call(*args: Any) -> Any:
         if not all(map(_is_plain, reading_every_argument.trace(*args).jaxpr.eqns)):
             return function(*args)
-        token, result = reading_every_argument(*args)
-        # Marking a result marks the call that made it. The barrier keeps the token alive.
+        # One barrier keeps constant arguments from being folded in, and so left unread; the other
+        # keeps the token alive. Marking a result marks the call that made it.
+        token, result = reading_every_argument(*lax.optimization_barrier(args))
         return lax.optimization_barrier((set_xla_metadata(token, **_ONE_FUNCTION), result))[1]
 
     return cast(Function, call)

@@ -21,7 +21,7 @@ ENDLESS = "--drops 4e9"
 
 
 def start(out, prelude, flags=ENDLESS, **options):
-    code = f"import resource, signal, sys; from jaxd2d.cli.main import main; {prelude}; sys.exit(main())"
+    code = f"import resource, signal; from jaxd2d.cli.main import main; {prelude}; exit(main())"
     command = [sys.executable, "-c", code, *LINE.split(), out, *flags.split()]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=ROOT, **options)
 

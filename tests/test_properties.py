@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -75,3 +76,10 @@ def test_proposition_three_a_cellular_ue_adds_at_most_one_to_the_bound():
     # Where the cellular clique alone set the bound, it must grow with the clique.
     assert (before == 5).any()
     assert (after[before == 5] == 6).all()
+
+
+@pytest.mark.parametrize("name", ["hypergraph", "search"])
+def test_a_drop_may_be_a_constant_of_the_user_s_program(name):
+    ((key, drop, _),) = drawn(Scenario(cellular=30, pairs=34), 1)
+    closed = jax.jit(lambda: jaxd2d.allocate(key, drop, allocator=name).channel)
+    assert np.array_equal(closed(), jaxd2d.allocate(key, drop, allocator=name).channel)

@@ -8,12 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation, Allocator
+from jaxd2d.allocators.fplinq import fplinq
 from jaxd2d.allocators.graph import graph
 from jaxd2d.allocators.hypergraph import hypergraph
 from jaxd2d.allocators.no_d2d import no_d2d
+from jaxd2d.allocators.optimal import optimal
 from jaxd2d.allocators.random_channel import random_channel
+from jaxd2d.allocators.search import search
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.hypergraph.conflicts import in_whole_words
+from jaxd2d.options.limits import MAX_OPTIMAL_LINKS
 from jaxd2d.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 
@@ -23,6 +27,9 @@ BUILT_IN: dict[str, Allocator] = {
     "hypergraph": hypergraph,
     "no-d2d": no_d2d,
     "random": random_channel,
+    "search": search,
+    "optimal": optimal,
+    "fplinq": fplinq,
 }
 
 Choice = str | Allocator
@@ -51,8 +58,22 @@ def by_label(allocators: Choices) -> dict[str, Choice]:
     return labelled
 
 
+def check_fit(allocators: Iterable[Choice], links: int, settings: Settings) -> None:
+    """Refuses a number of links that the allocators or the weights cannot take."""
+    if "optimal" in allocators and links > MAX_OPTIMAL_LINKS:
+        raise InputError(
+            f"optimal takes at most {MAX_OPTIMAL_LINKS} links, and this has {links}. "
+            "Use the allocator search, which comes close at any size."
+        )
+    if settings.link_weights is not None and len(settings.link_weights) != links:
+        raise InputError(
+            f"link_weights has {len(settings.link_weights)} weights for {links} links."
+        )
+
+
 @functools.partial(jax.jit, static_argnames="name")
-def _run_built_in(key: PRNGKeyArray, drop: Drop, settings: Settings, name: str) -> Allocation:
+def run_built_in(key: PRNGKeyArray, drop: Drop, settings: Settings, name: str) -> Allocation:
+    """A built-in allocator on a drop that may be padded."""
     found = BUILT_IN[name](key, in_whole_words(drop), settings)
     order = None if found.order is None else found.order[: drop.link_slots]
     return found._replace(channel=found.channel[: drop.link_slots], order=order)
@@ -77,8 +98,9 @@ def allocate(
     settings, allocator = settings or Settings(), _checked(allocator)
     if drop.power_mw.ndim != 2:
         raise InputError("allocate takes one drop. Use jax.vmap for a batch of them.")
+    check_fit([allocator], drop.link_slots, settings)
     if isinstance(allocator, str):
-        return _run_built_in(key, drop, settings, allocator)
+        return run_built_in(key, drop, settings, allocator)
     found = allocator(key, drop, settings)
     channel = jnp.asarray(found.channel if isinstance(found, Allocation) else found)
     if channel.shape != (drop.link_slots,) or not jnp.issubdtype(channel.dtype, jnp.integer):

@@ -17,7 +17,7 @@ Command = Callable[..., None]
 # The scenario and allocator options that were typed, parsed, under their Python names.
 Given = dict[str, Any]
 
-_NAMES = "graph, hypergraph, no-d2d or random"
+_NAMES = "graph, hypergraph, search, optimal, fplinq, no-d2d or random"
 Allocators = Annotated[
     list[str] | None,
     typer.Option(

@@ -73,6 +73,14 @@ def first(words: Set) -> Array:
     return jnp.min(jnp.where(words != 0, member, len(words) * BITS))
 
 
+def argmax(values: Array) -> Array:
+    """The first index of the largest value. Unlike `jnp.argmax`, a CPU vectorises it."""
+    if jnp.issubdtype(values.dtype, jnp.floating):  # as integers in the same order
+        bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+        values = bits ^ ((bits >> 31) & (2**31 - 1))
+    return first(pack(values == values.reshape(-1, BITS).max(axis=1).max()))
+
+
 def nth(words: Set, rank: Array) -> Array:
     """The member that has `rank` members below it."""
     member = indices(len(words) * BITS).reshape(-1, BITS)

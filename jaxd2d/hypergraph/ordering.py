@@ -19,14 +19,9 @@ Order = Int[Array, " links"]
 _HUGE = 2**31 - 1
 
 
-def _minimum(values: Array) -> Array:
-    return jnp.min(jnp.min(values.reshape(-1, bitset.BITS), axis=1))
-
-
 def _least(score: Array, alive: Array) -> Array:
     """The living vertex of least score."""
-    score = jnp.where(alive, score, _HUGE)
-    return bitset.first(bitset.pack(score == _minimum(score)))
+    return bitset.argmax(jnp.where(alive, -score, -_HUGE))
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_Q, MAX_STRONG_Q
-from jaxd2d.options.spec import Options, Spec, check_count, choice, number
+from jaxd2d.options.spec import Options, Spec, check_count, check_number, choice, is_traced, number
 
 THRESHOLDS = ("delta_c_db", "delta_d_db", "eta_c_db", "eta_d_db")
 
@@ -18,6 +18,16 @@ def _parse_q(name: str, value: Any) -> int | str:
     if isinstance(value, str) and value == "all":
         return value
     return check_count(f"{name}, unless it is 'all',", value, 1, MAX_Q)
+
+
+def _parse_weights(name: str, value: Any) -> Any:
+    if value is None or is_traced(value):
+        return value
+    try:
+        items = value.replace(",", " ").split() if isinstance(value, str) else list(value)
+    except TypeError:
+        raise InputError(f"{name} must hold a number for each link, not {value!r}.") from None
+    return tuple(w if is_traced(w) else check_number(f"Each of {name}", w, 0, 1e6) for w in items)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +51,24 @@ class Settings(Options):
         "weak", "strong", help="Whether all or any of a hyperedge's other members block a channel."
     )
     monodegree: str = choice("exact", "greedy", "degree", help="What Algorithm II orders by.")
+
+    objective: str = choice(
+        "capacity", "proportional-fair", help="What search, optimal and tune maximise."
+    )
+    cellular_weight: float = number(
+        1.0, 0, 1e6, "", "Weight of a cellular UE in the objective; a pair's is 1."
+    )
+    link_weights: tuple[float, ...] | None = Spec(
+        "A further weight for each link, such as 2,1,1.", _parse_weights, "NUMBERS", static=False
+    ).field(None)
+    protect_sinr_db: float | None = number(
+        None,
+        -100,
+        150,
+        "dB",
+        "Search and optimal serve the UEs that can reach this SINR, and keep them there.",
+    )
+    effort: float = number(1.0, 0.01, 10_000, "", "Work that search does, relative to the default.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

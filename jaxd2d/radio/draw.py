@@ -29,7 +29,8 @@ def slots_for(size: Size) -> Slots:
         step = 32 if count <= 128 else max(64, 1 << (count - 1).bit_length() - 3)
         return max(-(-count // step), 1) * step
 
-    return Slots(rounded(size.cellular + size.pairs), rounded(size.channels))
+    links = rounded(size.cellular + size.pairs)
+    return Slots(links, rounded(size.channels), links)
 
 
 def noise_mw(scenario: Scenario, channels: ArrayLike) -> Array:
@@ -54,6 +55,7 @@ def powered(gain: Float[Array, "rx tx"], scenario: Scenario, size: Size, slots: 
         links=int32(size.cellular + size.pairs),
         channels=int32(size.channels),
         channel_slots=slots.channels,
+        most_links=slots.most_links,
     )
 
 

@@ -26,6 +26,7 @@ class Slots(NamedTuple):
 
     links: int
     channels: int
+    most_links: int  # a bound on V, tighter where the work grows exponentially with it
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +45,7 @@ class Drop:
     links: Any
     channels: Any
     channel_slots: int = dataclasses.field(metadata={"static": True})
+    most_links: int = dataclasses.field(metadata={"static": True})
 
     @property
     def link_slots(self) -> int:
@@ -78,5 +80,5 @@ class Drop:
         links = size.cellular + size.pairs
         power_mw = self.power_mw[:links, :links]
         return type(self)(
-            power_mw, self.noise_mw, size.cellular, links, size.channels, size.channels
+            power_mw, self.noise_mw, size.cellular, links, size.channels, size.channels, links
         )

@@ -28,6 +28,8 @@ class Stream(IntEnum):
     SHADOWING = 4
     COLOUR = 5
     RANDOM_CHANNEL = 6
+    SEARCH_NOISE = 7
+    SEARCH_WINDOW = 8
 
 
 def key_words(key: PRNGKeyArray) -> KeyWords:

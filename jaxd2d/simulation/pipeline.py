@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.allocators.table import Choice, allocate
+from jaxd2d.allocators.table import Choice, allocate, run_built_in
 from jaxd2d.arrays import indices, int32, pad_to
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_padded, size_of, slots_for
@@ -52,9 +52,10 @@ class Batch(NamedTuple):
 def split(job: Job) -> tuple[Shape, Inputs]:
     """A job's static and traced parts."""
     size, allocators = size_of(job.scenario), tuple(job.allocators.values())
-    shape = Shape(
-        allocators, slots_for(size), size if any(map(callable, allocators)) else None, job.per_drop
-    )
+    slots = slots_for(size)
+    if "optimal" in allocators:
+        slots = slots._replace(most_links=max(job.scenario.links + job.scenario.links % 2, 8))
+    shape = Shape(allocators, slots, size if any(map(callable, allocators)) else None, job.per_drop)
     sizeless = job.scenario.replace(cellular=0, pairs=0, channels=1)
     return shape, Inputs(np.uint32(job.seed), sizeless, job.settings, Size(*map(np.int32, size)))
 
@@ -91,15 +92,16 @@ def run_batch(
         drop = draw_padded(key, inputs.scenario, inputs.size, shape.slots)
         rows = []
         for index, allocator in enumerate(shape.allocators):
-            if callable(allocator) and shape.exact_size:
+            if isinstance(allocator, str):
+                found, is_unlawful = (
+                    run_built_in(key, drop, inputs.settings, allocator),
+                    jnp.bool(False),
+                )
+            else:
+                assert shape.exact_size is not None
                 found = allocate(key, drop.trimmed(shape.exact_size), inputs.settings, allocator)
                 found = found._replace(channel=pad_to(found.channel, drop.link_slots, UNSERVED))
                 is_unlawful = breaks_constraints(drop, found.channel)
-            else:
-                found, is_unlawful = (
-                    allocate(key, drop, inputs.settings, allocator),
-                    jnp.bool(False),
-                )
             values, rate = measure(drop, inputs.settings, found)
             rows.append((values, rate_bins(rate, found.channel != UNSERVED), is_unlawful))
             reports_bound[index] = found.monodegree_bound is not None

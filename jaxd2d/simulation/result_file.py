@@ -29,7 +29,7 @@ _TOTALS = {
 
 
 def _axis(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str, str]]:
-    is_text = any(isinstance(value, str) for value in values)
+    is_text = any(isinstance(value, str | list) for value in values)
     cells = [str(v) if is_text else np.nan if v is None else v for v in values]
     spec = spec_of(name.split(TIE)[0])
     return name, np.array(cells), {"units": spec.unit or "1", "description": spec.help}

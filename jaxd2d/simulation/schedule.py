@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxd2d.allocators.table import check_fit
 from jaxd2d.simulation.job import Job
 from jaxd2d.simulation.pools import Pool
 from jaxd2d.simulation.tally import EMPTY, Tally, moments
@@ -26,6 +27,9 @@ class Point:
     tally: Tally = EMPTY
     values: list[np.ndarray] = dataclasses.field(default_factory=list)
     environments: set[str] = dataclasses.field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        check_fit(self.job.allocators.values(), self.job.scenario.links, self.job.settings)
 
     @property
     def done(self) -> int:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import xarray as xr
 
 from jaxd2d.report.paper.ablation import BOTH, ORDER_ONLY, Q_THREE
-from jaxd2d.report.paper.experiments import ETA
+from jaxd2d.report.paper.experiments import BEST_FOUND, ETA
 from jaxd2d.report.summary import markdown_table, with_error
 
 RULE = (
@@ -77,6 +77,10 @@ def _capacity_claims(results: dict[str, xr.Dataset]) -> Iterator[_Claim]:
     # The gap and its base move against each other, so their relative errors are added.
     share = _Value(gap.mean, gap.se + abs(gap.mean) * base.se / base.mean).times(100 / base.mean)
     yield _about("The same in % of I (from the paper's conclusion)", 33, share)
+    gap = _gap(by_n, "capacity", BEST_FOUND, "hypergraph", cellular=50)
+    shortfall = gap.times(100 / _mean(by_n, "capacity", BEST_FOUND, cellular=50).mean)
+    what = "II's shortfall from the best found, in %, at 50, 20, 30"
+    yield _holds(what, "very close to optimal (taken as 5)", shortfall, lambda x: x < 5)
     yield _about("Capacity, II − I, at 10, 20, 10", 63, _gap(by_m, "capacity", pairs=20))
     yield _about("Capacity, II − I, at 10, 50, 10", 130, _gap(by_m, "capacity", pairs=50))
     low, middle, high = (_mean(by_m, "capacity", pairs=m) for m in (30, 40, 50))

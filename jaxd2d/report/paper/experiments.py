@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 from jaxd2d.options.axes import TIE
 
 ETA = f"eta_c_db{TIE}eta_d_db"
-_COMPARED = "graph", "hypergraph", "no-d2d"
+BEST_FOUND = "best found (search)"  # stands in for the paper's optimum, which is out of reach
+_BOTH = {"graph": "graph", "hypergraph": "hypergraph"}
+_COMPARED = _BOTH | {"no-d2d": "no-d2d", BEST_FOUND: "search"}
 
 
 class Experiment(NamedTuple):
@@ -14,13 +16,13 @@ class Experiment(NamedTuple):
     title: str
     sizes: dict[str, int]
     vary: dict[str, Any]
-    allocators: tuple[str, ...]
+    allocators: dict[str, str]
     cdf_kind: str | None = None
 
 
 def _cdf(kind: str) -> Experiment:
     sizes = {"cellular": 30, "pairs": 30}
-    return Experiment("N = 30, M = 30", sizes, {"channels": [20, 30]}, _COMPARED[:2], kind)
+    return Experiment("N = 30, M = 30", sizes, {"channels": [20, 30]}, _BOTH, kind)
 
 
 EXPERIMENTS = {
@@ -39,12 +41,12 @@ EXPERIMENTS = {
         "Algorithm II, N = 40, M = 20",
         {"cellular": 40, "pairs": 20},
         {"channels": "10:30:5", ETA: [20, 30], "q": [1, 2, 3]},
-        ("hypergraph",),
+        {"hypergraph": "hypergraph"},
     ),
     "capacity_vs_q": Experiment(
         "Algorithm II, N = 40, M = 20, K = 20",
         {"cellular": 40, "pairs": 20, "channels": 20},
         {"q": "1:5", ETA: [15, 20, 25, 30]},
-        ("hypergraph",),
+        {"hypergraph": "hypergraph"},
     ),
 }

@@ -1,0 +1,64 @@
+"""FPLinQ, Shen and Yu's fractional-programming scheduler, applied channel by channel.
+
+With S the signals, G the couplings, w the weights and x in [0, 1] the relaxed schedule, it repeats
+
+    z_i = S_i x_i / (I_i + noise),  where I_i = sum over j != i of G_ij x_j
+    y_i = sqrt(w_i (1 + z_i) S_i x_i) / (S_i x_i + I_i + noise)
+    x_i = min(1, (a_i / b_i)^2),  where a_i = y_i sqrt(w_i (1 + z_i) S_i), b_i = sum of y_j^2 G_ji
+
+and schedules the links whose term 2 a_i sqrt(x_i) - b_i x_i is larger at x_i = 1 than at 0.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.objective import Problem, problem_of
+from jaxd2d.arrays import indices, int32, row_sums
+from jaxd2d.kernels import kernel
+from jaxd2d.pytrees import Settings
+from jaxd2d.radio.drop import UNSERVED, Drop
+
+_ITERATIONS = 25  # with every cellular UE in the running, and again with the one that is kept
+_TINY = 1e-37
+
+
+@kernel
+def _schedule(problem: Problem) -> Array:
+    link, snr, weight = indices(len(problem.snr)), problem.snr, problem.weight
+    received = problem.coupling.T
+
+    def sinr_at_full_power(x: Array) -> tuple[Array, Array]:
+        floor = 1 + row_sums(received * x[None, :])
+        return snr / floor, floor
+
+    def improve(_: Array, log_x: Array) -> Array:
+        # The updates above, simplified so that no product of powers can overflow. An x can sink
+        # far below what float32 holds and still come back, hence its logarithm.
+        x = jnp.exp(log_x)
+        full, floor = sinr_at_full_power(x)
+        y_squared = weight * full * x / (snr * x + floor)
+        b = y_squared * snr + row_sums(problem.coupling * y_squared[None, :])
+        step = 2 * (jnp.log(weight * full) - jnp.log(jnp.maximum(b, _TINY)))
+        return jnp.minimum(log_x + step, 0)
+
+    def relax(is_candidate: Array) -> Array:
+        start = jnp.where(is_candidate, 0, -jnp.inf).astype(snr.dtype)
+        return lax.fori_loop(0, _ITERATIONS, improve, start)
+
+    def fill(k: Array, channel: Array) -> Array:
+        is_waiting = (channel == UNSERVED) & (link < problem.links)
+        log_x = relax(is_waiting)
+        worth = jnp.log(weight * sinr_at_full_power(jnp.exp(log_x))[0]) + log_x
+        kept = jnp.argmax(jnp.where(problem.is_cellular & is_waiting, worth, -jnp.inf))
+        is_candidate = is_waiting & (~problem.is_cellular | (link == kept))
+        return jnp.where(jnp.exp(relax(is_candidate)) > 1 / 4, k, channel)  # that is, 2 a > b
+
+    channels = jnp.minimum(problem.channels, problem.links)
+    return lax.fori_loop(int32(0), channels, fill, jnp.full_like(link, UNSERVED))
+
+
+def fplinq(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+    """Uses the weights. Each channel keeps the cellular UE whose relaxed SINR, weighted, is best."""
+    return Allocation(_schedule(problem_of(drop, settings)))

@@ -1,0 +1,172 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import jaxd2d
+from jaxd2d import InputError, Scenario, Settings
+from tests.drops import key_of, many
+
+WEIGHTS = (3, 1, 0.5, 2, 0, 1, 1.5)
+SETTINGS = {
+    "capacity": Settings(),
+    "weighted": Settings(link_weights=WEIGHTS, cellular_weight=4),
+    "fair": Settings(objective="proportional-fair"),
+    "protected": Settings(protect_sinr_db=25),
+}
+
+
+def run(scenario, settings, count, *names):
+    """Power matrices, the noise, and each allocator's channels."""
+
+    def one(key, drop):
+        found = [jaxd2d.allocate(key, drop, settings, name).channel for name in names]
+        return drop.power_mw, drop.noise_mw, found
+
+    power, noise, channels = many(scenario, count, one)
+    return power.astype(float), float(noise[0]), channels
+
+
+def sinrs(power, noise, channel):
+    shares = (channel[..., :, None] == channel[..., None, :]) & ~np.eye(power.shape[-1], dtype=bool)
+    signal = np.diagonal(power, axis1=-2, axis2=-1)
+    return np.where(channel < 0, 0, signal / (noise + (power * shares).sum(-1)))
+
+
+def objective(power, noise, channel, scenario, settings):
+    """In float64 and from the definitions; -inf where a constraint is broken."""
+    n, k = scenario.cellular, scenario.channels
+    sinr = sinrs(power, noise, channel)
+    rate = np.log2(1 + sinr)
+    weight = np.where(np.arange(scenario.links) < n, settings.cellular_weight, 1)
+    worth = rate if settings.objective == "capacity" else np.log(rate + 0.01) - np.log(0.01)
+    is_lawful = ((channel[..., :n, None] == np.arange(k)).sum(-2) <= 1).all(-1) & (channel < k).all(
+        -1
+    )
+    if settings.protect_sinr_db is not None:
+        floor = 10 ** (settings.protect_sinr_db / 10)
+        able = (np.diagonal(power, axis1=-2, axis2=-1)[..., :n] >= floor * noise).sum(-1)
+        is_lawful &= (channel[..., :n] >= 0).sum(-1) == np.minimum(able, k)
+        is_lawful &= (sinr[..., :n] >= floor).sum(-1) == np.minimum(able, k)
+    return np.where(is_lawful, (worth * weight * (settings.link_weights or 1)).sum(-1), -np.inf)
+
+
+@pytest.mark.parametrize("kind", SETTINGS)
+def test_optimal_equals_brute_force(kind):
+    settings = SETTINGS[kind]
+    for n, k, radius_m in (3, 2, 300), (0, 1, 60), (4, 3, 200), (7, 2, 400):
+        scenario = Scenario(cellular=n, pairs=7 - n, channels=k, cell_radius_m=radius_m)
+        every = np.array(list(itertools.product(range(-1, k), repeat=7)))
+        for index in range(8):
+            key = key_of(index)
+            drop = jaxd2d.draw_drop(key, scenario)
+            facts = np.asarray(drop.power_mw, float), float(drop.noise_mw)
+            channel = np.asarray(jaxd2d.allocate(key, drop, settings, "optimal").channel)
+            best = objective(*facts, every, scenario, settings).max()
+            assert objective(*facts, channel, scenario, settings) == pytest.approx(best, rel=1e-5)
+
+
+def test_optimal_equals_brute_force_past_its_vectorised_bits():
+    scenario = Scenario(cellular=2, pairs=8, channels=2, cell_radius_m=100)
+    every = np.array(list(itertools.product(range(-1, 2), repeat=10)))
+    power, noise, (channel,) = run(scenario, Settings(), 6, "optimal")
+    best = [objective(one, noise, every, scenario, Settings()).max() for one in power]
+    np.testing.assert_allclose(objective(power, noise, channel, scenario, Settings()), best, 1e-5)
+
+
+def test_with_a_channel_for_every_link_the_optimum_shares_none():
+    scenario = Scenario(cellular=5, pairs=11, channels=40, cell_radius_m=80)
+    power, noise, (channel,) = run(scenario, Settings(), 2, "optimal")
+    alone = np.log2(1 + np.diagonal(power, axis1=1, axis2=2) / noise).sum(1)
+    np.testing.assert_allclose(objective(power, noise, channel, scenario, Settings()), alone, 1e-5)
+
+
+def test_optimal_refuses_large_cells_at_once(cli, tmp_path):
+    assert cli("run --allocator optimal").refuses("at most 16", "search")
+    line = "sweep --allocator optimal -N 2 --vary pairs=2,15 --out"
+    assert cli(line, tmp_path / "r.nc").refuses("has 17")
+    assert cli("run --link-weights 1,2").refuses("2 weights for 60 links")
+    with pytest.raises(InputError, match="search"):
+        jaxd2d.allocate_gains(np.eye(60), Scenario(), allocator="optimal")
+
+
+@pytest.mark.parametrize(
+    ("cellular", "pairs", "channels", "radius_m"),
+    [(4, 10, 3, 500), (4, 10, 3, 40), (2, 12, 5, 20), (0, 14, 1, 40), (7, 6, 2, 100)],
+)
+def test_search_comes_close_to_the_optimum(cellular, pairs, channels, radius_m):
+    scenario = Scenario(cellular=cellular, pairs=pairs, channels=channels, cell_radius_m=radius_m)
+    result = jaxd2d.simulate(scenario, None, ["search", "optimal"], drops=200, per_drop=True)
+    found, best = result.capacity_per_drop.values
+    assert (found <= best * (1 + 1e-5)).all()
+    assert found.mean() >= 0.995 * best.mean()
+
+
+@pytest.mark.parametrize("size", [(30, 30, 20), (10, 50, 10)])
+def test_search_beats_algorithm_two(size):
+    scenario = Scenario(cellular=size[0], pairs=size[1], channels=size[2])
+    result = jaxd2d.simulate(scenario, None, ["hypergraph", "search"], drops=1500)
+    assert result.capacity[1] >= 1.28 * result.capacity[0]
+
+
+@pytest.mark.parametrize("kind", SETTINGS)
+def test_search_is_never_worse_than_algorithm_two_even_at_the_least_effort(kind):
+    scenario = Scenario(cellular=2, pairs=5, channels=3, cell_radius_m=200)
+    settings = SETTINGS[kind].replace(effort=0.01)
+    power, noise, channels = run(scenario, settings, 300, "hypergraph", "search")
+    before, after = (objective(power, noise, each, scenario, settings) for each in channels)
+    assert np.isfinite(before).any()
+    assert np.isfinite(after).all()
+    assert (after >= before * (1 - 1e-6)).all()
+
+
+@pytest.mark.parametrize(("cellular", "channels"), [(10, 10), (30, 8)])
+def test_protection_holds_on_every_drop(cellular, channels):
+    scenario = Scenario(cellular=cellular, pairs=60 - cellular, channels=channels)
+    settings = Settings(protect_sinr_db=10, effort=0.3)
+    power, noise, (channel,) = run(scenario, settings, 300, "search")
+    assert np.isfinite(objective(power, noise, channel, scenario, settings)).all()
+    assert (channel[:, cellular:] >= 0).mean() > 0.3
+
+
+def plain_fplinq(power, noise, cellular, channels, weight):
+    """Shen and Yu's updates as they are written, in float64."""
+    signal = np.diag(power)
+
+    def relax(x):
+        for _ in range(25):
+            z = signal * x / ((power - np.diag(signal)) @ x + noise)
+            y = np.sqrt(weight * (1 + z) * signal * x) / (power @ x + noise)
+            a, b = y * np.sqrt(weight * (1 + z) * signal), y**2 @ power
+            x = np.minimum(1, (a / np.maximum(b, 1e-300)) ** 2)
+        return x, 2 * a > b
+
+    channel = np.full(len(power), -1)
+    for k in range(channels):
+        waiting = channel < 0
+        x, _ = relax(waiting * 1.0)
+        worth = weight * signal * x / ((power - np.diag(signal)) @ x + noise)
+        kept = np.argmax(np.where(waiting, worth, -1)[:cellular])
+        waiting[:cellular] &= np.arange(cellular) == kept
+        channel[relax(waiting * 1.0)[1]] = k
+    return channel
+
+
+def test_fplinq_follows_its_equations():
+    scenario = Scenario(cellular=5, pairs=15, channels=4, cell_radius_m=120)
+    settings, weight = Settings(cellular_weight=3), np.array([3] * 5 + [1] * 15)
+    power, noise, (channel,) = run(scenario, settings, 40, "fplinq")
+    assert np.isfinite(objective(power, noise, channel, scenario, settings)).all()
+    assert np.array_equal(channel, [plain_fplinq(one, noise, 5, 4, weight) for one in power])
+
+
+def test_empty_cells_and_zero_gains():
+    names = ["search", "optimal", "fplinq"]
+    result = jaxd2d.sweep(
+        Scenario(channels=2), None, names, vary={"N": [0, 3], "M": [0, 1]}, drops=3
+    )
+    assert (result.capacity.sel(cellular=0, pairs=0) == 0).all()
+    assert (result.d2d_outage.sel(cellular=0, pairs=1) == 0).all()
+    for name in names:
+        found = jaxd2d.allocate_gains(np.zeros((7, 7)), Scenario(cellular=3, pairs=4), None, name)
+        assert found.capacity == 0
