@@ -16,23 +16,29 @@ _HOMES = {
     "InputError": "errors",
     "Scenario": "pytrees",
     "Settings": "pytrees",
+    "Tuned": "tuning.result",
     "allocate": "allocators.table",
     "allocate_gains": "simulation.given_gains",
     "build_hypergraph": "hypergraph.listing",
     "draw_drop": "radio.draw",
     "draw_positions": "radio.draw",
     "drop_from_gains": "radio.draw",
+    "perturbed_capacity": "tuning.capacities",
     "plot_cdf": "report.curves",
     "plot_drop": "report.cell_map",
     "plot_sweep": "report.curves",
+    "plot_tuning": "report.tuning",
     "rates": "radio.rates",
     "read_gains": "files.gains",
     "read_study": "files.study",
+    "read_tuned": "files.tuned",
     "reproduce_paper": "report.paper.reproduce",
     "simulate": "simulation.simulate",
     "sinr": "radio.rates",
+    "soft_capacity": "tuning.capacities",
     "sweep": "simulation.sweep",
     "tidy_csv": "report.csv_files",
+    "tune": "tuning.tune",
 }
 __all__ = list(_HOMES)
 
@@ -42,6 +48,7 @@ if TYPE_CHECKING:
     from jaxd2d.errors import InputError as InputError
     from jaxd2d.files.gains import read_gains as read_gains
     from jaxd2d.files.study import read_study as read_study
+    from jaxd2d.files.tuned import read_tuned as read_tuned
     from jaxd2d.hypergraph.explicit import Hypergraph as Hypergraph
     from jaxd2d.hypergraph.listing import build_hypergraph as build_hypergraph
     from jaxd2d.pytrees import Scenario as Scenario
@@ -57,9 +64,14 @@ if TYPE_CHECKING:
     from jaxd2d.report.curves import plot_cdf as plot_cdf
     from jaxd2d.report.curves import plot_sweep as plot_sweep
     from jaxd2d.report.paper.reproduce import reproduce_paper as reproduce_paper
+    from jaxd2d.report.tuning import plot_tuning as plot_tuning
     from jaxd2d.simulation.given_gains import allocate_gains as allocate_gains
     from jaxd2d.simulation.simulate import simulate as simulate
     from jaxd2d.simulation.sweep import sweep as sweep
+    from jaxd2d.tuning.capacities import perturbed_capacity as perturbed_capacity
+    from jaxd2d.tuning.capacities import soft_capacity as soft_capacity
+    from jaxd2d.tuning.result import Tuned as Tuned
+    from jaxd2d.tuning.tune import tune as tune
 else:
 
     def __getattr__(name: str) -> Any:

@@ -60,5 +60,5 @@ def _schedule(problem: Problem) -> Array:
 
 
 def fplinq(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
-    """Uses the weights. Each channel keeps the cellular UE whose relaxed SINR, weighted, is best."""
+    """Uses the weights. A channel keeps the cellular UE of best weighted, relaxed SINR."""
     return Allocation(_schedule(problem_of(drop, settings)))

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxd2d.errors import InputError
-from jaxd2d.options.groups import SPECS
+from jaxd2d.options.groups import SPECS, changed
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 
@@ -46,6 +47,12 @@ Force = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
 ]
+Tuned = Annotated[
+    Path | None,
+    typer.Option(
+        "--tuned", metavar="FILE", help="Take options from a result of `tune`; flags win."
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Device = Annotated[str, typer.Option("--device", metavar="NAME", help="auto, cpu, gpu or tpu.")]
 BatchSize = Annotated[
@@ -76,6 +83,15 @@ def one_allocator(names: list[str] | None) -> str:
     if names and len(names) > 1:
         raise InputError("This takes one --allocator. Run it once for each.")
     return names[0] if names else "hypergraph"
+
+
+def model_of(given: Given, tuned: Path | None) -> tuple[Scenario, Settings]:
+    """The scenario and settings that the flags ask for."""
+    if tuned is None:
+        return changed(given)
+    from jaxd2d.files.tuned import read_tuned
+
+    return read_tuned(tuned, **given)
 
 
 def _parameter(field: dataclasses.Field[Any], panel: str) -> inspect.Parameter:

@@ -12,6 +12,7 @@ from jaxd2d.cli.paper import paper
 from jaxd2d.cli.plot import plot
 from jaxd2d.cli.run import run
 from jaxd2d.cli.sweep import sweep
+from jaxd2d.cli.tune import tune
 from jaxd2d.errors import InputError
 
 app = typer.Typer(
@@ -20,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in run, allocate, sweep, plot, paper:
+for _command in run, allocate, sweep, plot, paper, tune:
     app.command()(_command)
 
 

@@ -8,7 +8,6 @@ import typer
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import assignments
-from jaxd2d.options.groups import changed
 from jaxd2d.options.limits import MAX_DROPS, MAX_SEED
 from jaxd2d.options.spec import check_count
 
@@ -40,11 +39,12 @@ def plot(
     hyperedges: Annotated[bool, typer.Option("--hyperedges", help="Show its hyperedges.")] = False,
     allocators: flags.Allocator = None,
     seed: flags.Seed = None,
+    tuned: flags.Tuned = None,
 ) -> None:
     """Plot a sweep's result, or draw one drop."""
     if (file is None) == (drop is None):
         raise InputError("Give either a sweep's FILE, or --drop INDEX for a picture of one drop.")
-    if file and (given or edges or hyperedges or seed):
+    if file and (given or edges or hyperedges or seed or tuned):
         raise InputError("Scenario and allocator options go with --drop. For a FILE, use --select.")
     if (cdf or not file) and (metric or x):
         raise InputError(
@@ -66,7 +66,7 @@ def plot(
         key = jax.random.fold_in(root, check_count("--drop", drop, 0, MAX_DROPS))
         allocator = flags.one_allocator(allocators)
         figure = cell_map.plot_drop(
-            key, *changed(given), allocator, edges=edges, hyperedges=hyperedges
+            key, *flags.model_of(given, tuned), allocator, edges=edges, hyperedges=hyperedges
         )
     else:
         choices = assignments(select or [], "--select", "channels=10,20")

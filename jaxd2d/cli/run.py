@@ -3,7 +3,7 @@
 import json
 
 from jaxd2d.cli import flags
-from jaxd2d.options.groups import as_dict, changed
+from jaxd2d.options.groups import as_dict
 
 
 @flags.with_model_options
@@ -12,12 +12,13 @@ def run(
     allocators: flags.Allocators = None,
     drops: flags.Drops = None,
     seed: flags.Seed = None,
+    tuned: flags.Tuned = None,
     as_json: flags.Json = False,
     device: flags.Device = "auto",
     batch_size: flags.BatchSize = None,
 ) -> None:
     """Compare allocators over random drops."""
-    scenario, settings = changed(given)
+    scenario, settings = flags.model_of(given, tuned)
 
     from rich.console import Console
 

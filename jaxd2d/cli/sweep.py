@@ -36,6 +36,7 @@ def sweep(
     ] = None,
     per_drop: Annotated[bool, typer.Option("--per-drop", help="Keep each drop's values.")] = False,
     seed: flags.Seed = None,
+    tuned: flags.Tuned = None,
     force: flags.Force = False,
     scheduler: flags.Scheduler = None,
     as_json: flags.Json = False,
@@ -51,11 +52,16 @@ def sweep(
     from rich.console import Console
 
     from jaxd2d.files.study import is_result, read_study
+    from jaxd2d.files.tuned import load_tuning
     from jaxd2d.report.csv_files import point_statistics, tidy_csv
     from jaxd2d.report.summary import sweep_table
     from jaxd2d.simulation.sweep import sweep as run_sweep
 
     asked: dict[str, Any] = read_study(study) if study else {}
+    if tuned and study:  # the study gives the cell, and the tuning only what it tuned
+        given = {k: v for k, v in load_tuning(tuned).parameters.items() if k not in varied} | given
+    elif tuned:
+        asked["scenario"], asked["settings"] = flags.model_of(given, tuned)
     if out is None and not (study and is_result(study)):
         raise InputError("Say where the result goes, with --out FILE.nc.")
     out = out or study

@@ -12,3 +12,4 @@ MAX_POINTS = 20_000
 MAX_PER_DROP_VALUES = 20_000_000  # drops x points x allocators, at 32 bytes each
 MAX_STUDY_BYTES = 2**20
 MAX_BINARY_BYTES = 2**40
+MAX_TUNED_BYTES = 2**26

@@ -22,6 +22,11 @@ def size_of(scenario: Scenario) -> Size:
     return Size(scenario.cellular, scenario.pairs, scenario.channels)
 
 
+def sizeless(scenario: Scenario) -> Scenario:
+    """The scenario for a program that takes its size apart, and so serves many sizes."""
+    return scenario.replace(cellular=0, pairs=0, channels=1)
+
+
 def slots_for(size: Size) -> Slots:
     """Lengths to pad to: 32, 64, 96, 128, 192, 256, 320 and so on, four to a doubling."""
 
@@ -70,13 +75,19 @@ def draw_padded(key: PRNGKeyArray, scenario: Scenario, size: Size, slots: Slots)
     return powered(gain, scenario, size, slots)
 
 
+def draw_gains(key: PRNGKeyArray, scenario: Scenario) -> Float[Array, "rx tx"]:
+    """The linear power gains of `draw_drop(key, scenario)`."""
+    size = size_of(scenario)
+    gain = _draw_gains(key_words(key), sizeless(scenario), size, link_slots=slots_for(size).links)
+    return gain[: scenario.links, : scenario.links]
+
+
 def draw_drop(key: PRNGKeyArray, scenario: Scenario) -> Drop:
     """A random drop. Drop i of a simulation has the key `fold_in(key(seed), i)`.
 
     Differentiable in the two transmit powers and the noise, and in nothing else.
     """
-    size = size_of(scenario)
-    return draw_padded(key, scenario, size, slots_for(size)).trimmed(size)
+    return drop_from_gains(draw_gains(key, scenario), scenario)
 
 
 def draw_positions(key: PRNGKeyArray, scenario: Scenario) -> Positions:

@@ -30,6 +30,7 @@ class Stream(IntEnum):
     RANDOM_CHANNEL = 6
     SEARCH_NOISE = 7
     SEARCH_WINDOW = 8
+    SOFT_COLOUR = 9
 
 
 def key_words(key: PRNGKeyArray) -> KeyWords:

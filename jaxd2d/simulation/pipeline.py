@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxd2d.allocators.table import Choice, allocate, run_built_in
 from jaxd2d.arrays import indices, int32, pad_to
 from jaxd2d.pytrees import Scenario, Settings
-from jaxd2d.radio.draw import draw_padded, size_of, slots_for
+from jaxd2d.radio.draw import draw_padded, size_of, sizeless, slots_for
 from jaxd2d.radio.drop import UNSERVED, Size, Slots
 from jaxd2d.simulation.job import Job
 from jaxd2d.simulation.metrics import breaks_constraints, measure
@@ -56,8 +56,9 @@ def split(job: Job) -> tuple[Shape, Inputs]:
     if "optimal" in allocators:
         slots = slots._replace(most_links=max(job.scenario.links + job.scenario.links % 2, 8))
     shape = Shape(allocators, slots, size if any(map(callable, allocators)) else None, job.per_drop)
-    sizeless = job.scenario.replace(cellular=0, pairs=0, channels=1)
-    return shape, Inputs(np.uint32(job.seed), sizeless, job.settings, Size(*map(np.int32, size)))
+    return shape, Inputs(
+        np.uint32(job.seed), sizeless(job.scenario), job.settings, Size(*map(np.int32, size))
+    )
 
 
 def drop_keys(seed: Array, first: Array, count: int) -> PRNGKeyArray:

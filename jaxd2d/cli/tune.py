@@ -1,0 +1,85 @@
+"""`jaxd2d tune`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxd2d.cli import flags
+from jaxd2d.errors import InputError
+from jaxd2d.storage import check_writable
+
+
+@flags.with_model_options
+def tune(
+    given: flags.Given,
+    parameter: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=LOW:HIGH]",
+            help="What to tune; repeatable.",
+            show_default="the thresholds",
+        ),
+    ] = None,
+    min_cellular_rate: Annotated[
+        float | None,
+        typer.Option(metavar="NUMBER", help="A floor on the mean cellular rate, bit/s/Hz."),
+    ] = None,
+    allocators: flags.Allocator = None,
+    gradient: Annotated[str, typer.Option(metavar="NAME", help="perturbed or soft.")] = "perturbed",
+    steps: Annotated[
+        int | None, typer.Option(metavar="COUNT", help="Gradient steps.", show_default="120")
+    ] = None,
+    drops: Annotated[
+        str | None,
+        typer.Option(
+            "--drops",
+            metavar="COUNT",
+            help="Drops a step.",
+            show_default="384, fewer in large cells",
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.json", help="Save, for --tuned.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="PICTURE", help="Plot the trajectory.")
+    ] = None,
+    seed: flags.Seed = None,
+    tuned_before: flags.Tuned = None,
+    force: flags.Force = False,
+    as_json: flags.Json = False,
+    device: flags.Device = "auto",
+) -> None:
+    """Tune thresholds and powers by gradient, and score them on unseen drops."""
+    from rich.console import Console
+
+    from jaxd2d.report.figures import check_picture_path, save_figure
+    from jaxd2d.report.tuning import plot_tuning, tuning_tables
+    from jaxd2d.tuning.tune import tune as run_tuning
+
+    if out and check_writable(out).exists() and out.stat().st_size and not force:
+        raise InputError(f"{out} exists. Use another --out, or --force to replace it.")
+    if plot:
+        check_picture_path(plot)
+    bounds = {
+        name: ends or None for name, _, ends in (text.partition("=") for text in parameter or [])
+    }
+    tuned = run_tuning(
+        *flags.model_of(given, tuned_before),
+        flags.one_allocator(allocators),
+        parameters=bounds or None,
+        min_cellular_rate=min_cellular_rate,
+        gradient=gradient,
+        device=device,
+        **flags.typed(steps=steps, drops_per_step=drops, seed=seed),
+    )
+    if as_json:
+        print(tuned.to_json())
+    else:
+        values, scores = tuning_tables(tuned)
+        Console().print(values, "", scores)
+    if out:
+        tuned.save(out)
+    if plot:
+        save_figure(plot_tuning(tuned), plot)

@@ -1,0 +1,49 @@
+"""Reads a saved tuning result."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxd2d.errors import InputError
+from jaxd2d.files.text import read_text
+from jaxd2d.options.groups import changed
+from jaxd2d.options.limits import MAX_TUNED_BYTES
+from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.simulation.study import FUNCTION_MARK
+from jaxd2d.tuning.result import FORMAT, FORMAT_VERSION
+
+
+class SavedTuning(NamedTuple):
+    """Every option that tuning ended with, and the tuned ones among them."""
+
+    options: dict[str, Any]
+    parameters: dict[str, Any]
+
+
+def load_tuning(path: Path) -> SavedTuning:
+    """What a file written by `tune` holds."""
+    text, _ = read_text(path, MAX_TUNED_BYTES)
+    try:
+        document = json.loads(text)
+        is_ours, is_newer = (
+            document["format"] == FORMAT,
+            document["format_version"] > FORMAT_VERSION,
+        )
+        if is_ours and not is_newer:
+            options = dict(document["options"])
+            return SavedTuning(options, {name: options[name] for name in document["parameters"]})
+    except (ValueError, KeyError, TypeError, RecursionError):
+        is_ours = False
+    if is_ours:
+        raise InputError(f"{path} is from a newer jaxd2d. Upgrade to read it.")
+    raise InputError(f"{path} is not a result of `jaxd2d tune`.")
+
+
+def read_tuned(path: str | Path, **changes: Any) -> tuple[Scenario, Settings]:
+    """The scenario and settings that a saved tuning ended with; `changes` win over the file's."""
+    options = load_tuning(Path(path)).options | changes
+    if str(options.get("path_loss")).startswith(FUNCTION_MARK):
+        raise InputError(
+            f"{path} was tuned with a path-loss function of yours. Give path_loss again."
+        )
+    return changed(options)

@@ -1,0 +1,71 @@
+"""A tuning result as tables and as a picture."""
+
+from matplotlib.figure import Figure
+from rich.table import Table
+
+from jaxd2d.report.figures import line_style, new_figure
+from jaxd2d.report.summary import plain_table, with_error
+from jaxd2d.simulation.metrics import RATE_UNIT
+from jaxd2d.tuning.result import Tuned
+
+
+def _titles(tuned: Tuned) -> dict[str, str]:
+    settings = tuned.settings
+    titles = {
+        "objective": f"Objective ({settings.objective})",
+        "capacity": f"Capacity ({RATE_UNIT})",
+        "cellular_rate": f"Mean cellular rate ({RATE_UNIT})",
+        "cellular_outage": "Unserved cellular UEs",
+    }
+    if (settings.objective, settings.cellular_weight, settings.link_weights) == (
+        "capacity",
+        1,
+        None,
+    ):
+        del titles["objective"]
+    return titles
+
+
+def tuning_tables(tuned: Tuned) -> list[Table]:
+    """The parameters, then the scores, before and after."""
+    values = ([name, f"{tuned.start[name]:g}", f"{x:g}"] for name, x in tuned.parameters.items())
+    scores = (
+        [
+            title,
+            *(
+                with_error(tuned.scores[name][c], tuned.scores[name][f"{c}_se"])
+                for c in ("before", "after", "diff")
+            ),
+        ]
+        for name, title in _titles(tuned).items()
+    )
+    drops = f"On {tuned.scoring_drops:,} {'unseen drops' if tuned.held_out else 'colourings'}"
+    return [
+        plain_table(["Parameter", "Start", "Tuned"], values),
+        plain_table([drops, "Before", "After", "Change, paired"], scores),
+    ]
+
+
+def plot_tuning(tuned: Tuned) -> Figure:
+    """The parameters, the objective and the mean cellular rate, step by step."""
+    figure, (top, middle, bottom) = new_figure(3, panel_in=(6.0, 2.3))
+    for index, name in enumerate(tuned.parameters):
+        top.plot(
+            tuned.trajectory[name], label=name, markevery=(0.02 * index, 0.12), **line_style(index)
+        )
+    top.set_ylabel("dB or dBm")
+    top.legend(
+        frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
+    )
+    titles = _titles(tuned)
+    for panel, name in (middle, next(iter(titles))), (bottom, "cellular_rate"):
+        panel.plot(tuned.trajectory[name], color="black", linewidth=1, label="training drops")
+        panel.axhline(
+            tuned.scores[name]["after"], color="#0072B2", ls="--", label="result, as scored"
+        )
+        panel.set_ylabel(titles[name].replace(" (", "\n("))
+    if tuned.min_cellular_rate is not None:
+        bottom.axhline(tuned.min_cellular_rate, color="#D55E00", ls=":", label="floor")
+    bottom.set_xlabel("Step")
+    bottom.legend(frameon=False, fontsize="small")
+    return figure

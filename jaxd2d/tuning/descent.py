@@ -1,0 +1,88 @@
+"""The optax loop."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.tunable import Bounds
+from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
+from jaxd2d.tuning.trials import Batch, Trials, Use, gradient_batch
+
+# The smoothing at the first step and at the last, in dB.
+_WIDTHS_DB = {"perturbed": (4.0, 2.0), "soft": (0.5, 0.25)}
+_LEARNING_RATE_DB = 2.0
+# The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
+# It is aimed a little high, so that a fresh measurement still finds it met.
+_FLOOR_AIM, _PENALTY, _PRICE_STEP = 1.015, 1.0, 0.15
+
+
+class Plan(NamedTuple):
+    """How to descend."""
+
+    bounds: Bounds
+    gradient: str
+    steps: int
+    drops_per_step: int
+    min_cellular_rate: float | None
+    optimiser: optax.GradientTransformation | None
+
+
+class Step(NamedTuple):
+    """Parameters, and the hard algorithm's mean outcomes under them on one step's drops."""
+
+    parameters: dict[str, float]
+    outcomes: np.ndarray
+
+
+def descend(trials: Trials, plan: Plan, start: dict[str, float]) -> Iterator[Step]:
+    """Yields each step's parameters, the start first. The loss is in percent of the start's."""
+    rate = optax.cosine_decay_schedule(_LEARNING_RATE_DB, plan.steps, alpha=0.05)
+    optimiser = optax.with_extra_args_support(plan.optimiser or optax.adam(rate, b1=0.7, b2=0.95))
+    static = {"allocator": trials.allocator, "method": plan.gradient, "together": trials.together}
+
+    @jax.jit
+    def move(
+        parameters: Any, state: Any, value: Any, grad: Any, batch: Batch, *smoothing: Any
+    ) -> Any:
+        def value_fn(at: Any) -> jax.Array:  # only optimisers with a line search call it
+            return jnp.mean(gradient_batch(batch, at, *smoothing, **static)[0])
+
+        updates, state = optimiser.update(
+            grad, state, parameters, value=value, grad=grad, value_fn=value_fn
+        )
+        moved = optax.apply_updates(parameters, updates)
+        return {name: jnp.clip(moved[name], *plan.bounds[name]) for name in plan.bounds}, state
+
+    parameters, price, scale = start, 0.0, 0.0
+    state = optimiser.init({name: jnp.float32(value) for name, value in start.items()})
+    for step, width_db in enumerate(
+        np.geomspace(*_WIDTHS_DB[plan.gradient], plan.steps, dtype=np.float32)
+    ):
+        drops = Use.TRAINING, step * plan.drops_per_step, plan.drops_per_step
+        outcomes = trials.hard(*drops, parameters).mean(0)
+        if not np.isfinite(outcomes).all():
+            raise InputError(
+                "Tuning met values that are not finite. Check the optimiser and the path loss."
+            )
+        yield Step(parameters, outcomes)
+        scale = scale or outcomes[OBJECTIVE] or 1.0
+        mix = np.zeros(len(OUTCOMES), np.float32)
+        mix[OBJECTIVE] = -100 / scale
+        if plan.min_cellular_rate:
+            shortfall = max(_FLOOR_AIM - outcomes[CELLULAR_RATE] / plan.min_cellular_rate, -1)
+            price = max(price + _PRICE_STEP * shortfall, 0)
+            mix[CELLULAR_RATE] = (
+                -100 * max(price + _PENALTY * shortfall, 0) / plan.min_cellular_rate
+            )
+        each = trials.run(gradient_batch, *drops, parameters, mix, width_db, method=plan.gradient)
+        value, grad = jax.tree.map(lambda per_drop: np.float32(per_drop.mean()), each)
+        current = {name: np.float32(x) for name, x in parameters.items()}
+        moved, state = move(current, state, value, grad, trials.batch(*drops), mix, width_db)
+        parameters = {
+            name: float(np.clip(float(moved[name]), *plan.bounds[name])) for name in start
+        }

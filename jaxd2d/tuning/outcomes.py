@@ -1,0 +1,95 @@
+"""What one drop yields as a function of the tunable parameters: hard, soft or perturbed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxd2d.allocators.objective import link_weights, utility
+from jaxd2d.allocators.table import allocate
+from jaxd2d.options.groups import changed
+from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.radio.draw import draw_gains, drop_from_gains
+from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.rates import rates
+from jaxd2d.tuning.soft import soft_service
+
+Parameters = dict[str, ArrayLike]
+OUTCOMES = "objective", "capacity", "cellular_rate", "cellular_outage"
+OBJECTIVE, CAPACITY, CELLULAR_RATE = range(3)
+Outcome = Float[Array, "4"]
+
+
+class Trial(NamedTuple):
+    """One drop, before its thresholds and powers are set."""
+
+    key: PRNGKeyArray
+    gain: Float[Array, "rx tx"]
+    scenario: Scenario
+    settings: Settings
+
+    def at(self, parameters: Parameters) -> tuple[Drop, Settings]:
+        """The drop and settings under these parameters."""
+        scenario, settings = changed(parameters, self.scenario, self.settings)
+        return drop_from_gains(self.gain, scenario), settings
+
+
+def make_trial(
+    key: PRNGKeyArray, scenario: Scenario, settings: Settings, gain: ArrayLike | None
+) -> Trial:
+    """A trial on given gains, or on drawn ones."""
+    return Trial(
+        key, draw_gains(key, scenario) if gain is None else jnp.asarray(gain), scenario, settings
+    )
+
+
+def _outcome(drop: Drop, settings: Settings, served: Array, rate: Array) -> Outcome:
+    worth = link_weights(drop, settings) * utility(rate, settings.objective)
+    cellular_rate = drop.is_cellular * rate / jnp.maximum(drop.cellular, 1)
+    totals = [(served * each).sum() for each in (worth, rate, cellular_rate)]
+    return jnp.stack([*totals, (drop.is_cellular * (1 - served)).sum()])
+
+
+def hard_outcome(trial: Trial, allocator: str, parameters: Parameters) -> Outcome:
+    """The OUTCOMES of the algorithm itself."""
+    drop, settings = trial.at(parameters)
+    channel = allocate(trial.key, drop, settings, allocator).channel
+    return _outcome(drop, settings, channel >= 0, rates(drop, channel))
+
+
+def soft_outcome(
+    trial: Trial,
+    allocator: str,
+    parameters: Parameters,
+    width_db: ArrayLike,
+    order: Array | None = None,
+) -> Outcome:
+    """The OUTCOMES of the relaxation at a temperature of `width_db`."""
+    drop, settings = trial.at(parameters)
+    return _outcome(
+        drop, settings, *soft_service(trial.key, drop, settings, allocator, width_db, order)
+    )
+
+
+def perturbed_outcome(
+    trial: Trial, allocator: str, parameters: Parameters, width_db: ArrayLike, samples: int = 3
+) -> Outcome:
+    """The hard OUTCOMES under Gaussian noise of `width_db` on the parameters, which is smooth."""
+
+    def hard(noisy: Parameters) -> Outcome:
+        return hard_outcome(trial, allocator, jax.lax.stop_gradient(noisy))
+
+    # Every sample, and the baseline taken off it, shares the drop and the colouring's luck.
+    smooth = optax.perturbations.make_perturbed_fun(hard, samples, width_db)
+    values = {name: jnp.asarray(value, float) for name, value in parameters.items()}
+    return jnp.asarray(smooth(jax.random.fold_in(trial.key, 0), values))
+
+
+GRADIENTS: dict[str, Callable[[Trial, str, Parameters, ArrayLike], Outcome]] = {
+    "perturbed": perturbed_outcome,
+    "soft": soft_outcome,
+}

@@ -1,0 +1,134 @@
+"""A differentiable relaxation of Algorithms I and II. docs/tuning.md gives the maths."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxd2d.allocators.table import allocate
+from jaxd2d.arrays import indices
+from jaxd2d.errors import InputError
+from jaxd2d.pytrees import Settings
+from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.randomness import Stream, key_words, uniforms
+
+_DB_PER_NEPER = 10 / math.log(10)
+_FLOOR = 1e-18  # keeps logarithms and their slopes finite at zero gain, in float32 too
+_QUADRATURE_POINTS = 32
+
+
+def has_relaxation(allocator: str, settings: Settings) -> bool:
+    """Whether `soft_service` covers this allocator under these settings."""
+    is_covered = settings.q == 1 or (settings.q == 2 and settings.rule == "weak")
+    return allocator == "graph" or (allocator == "hypergraph" and is_covered)
+
+
+def _shares_of_signal(power: Array) -> Array:
+    """Each power over its receiver's signal, in a way whose slope cannot overflow."""
+    level = jnp.log(jnp.maximum(power, 1e-25))
+    ratio = jnp.exp(jnp.clip(level - jnp.diagonal(level)[:, None], -40, 40))
+    return jnp.where(power > 1e-25, ratio, 0)
+
+
+def _under(sir_limit_db: Array, share: Array, temperature_db: ArrayLike) -> Array:
+    """How far an interference of `share` times the signal counts as putting SIR under a limit."""
+    return jax.nn.sigmoid((sir_limit_db + _DB_PER_NEPER * jnp.log(share + _FLOOR)) / temperature_db)
+
+
+def _soft_channels(
+    key: PRNGKeyArray,
+    drop: Drop,
+    settings: Settings,
+    allocator: str,
+    order: Array,
+    temperature_db: ArrayLike,
+) -> Float[Array, "links channels"]:
+    """How much of each link is on each channel; a row sums to how much it is served."""
+    link, k = indices(drop.link_slots), indices(drop.channel_slots)
+    is_other = link[:, None] != link[None, :]
+    power = drop.power_mw / drop.noise_mw
+    share = _shares_of_signal(power)
+    delta_db = drop.by_kind(settings.delta_c_db, settings.delta_d_db)
+    eta_db = drop.by_kind(settings.eta_c_db, settings.eta_d_db)
+
+    spares = 1 - _under(delta_db[:, None], share, temperature_db)
+    if allocator == "hypergraph" and settings.q == 1:
+        spares = jnp.minimum(spares, 1 - _under(eta_db[:, None], share, temperature_db))
+    both_cellular = drop.is_cellular[:, None] & drop.is_cellular[None, :]
+    no_edge = jnp.where(both_cellular | ~is_other, 0, spares * spares.T)
+
+    def hyperedges_with(x: Array) -> Array:
+        """[a, b]: how much {x, a, b} is a hyperedge with x or a as its victim."""
+        own, is_free = share[x], no_edge[x]
+        x_broken = _under(eta_db[x], own[:, None] + own[None, :], temperature_db) * is_free[None, :]
+        a_broken = _under(eta_db[:, None], share[:, x, None] + share, temperature_db) * no_edge
+        return is_free[:, None] * (x_broken * is_other / 2 + a_broken)
+
+    @jax.checkpoint
+    def colour_next(held: Array, x: Array) -> tuple[Array, None]:
+        # The expected number of sets that x would complete on each channel.
+        clashes = ((1 - no_edge[x])[:, None] * held).sum(0)
+        if allocator == "hypergraph" and settings.q != 1:
+            clashes += (held * jnp.matmul(hyperedges_with(x), held, precision="highest")).sum(0)
+        is_open = jnp.where(k < drop.channels, jnp.maximum(1 - clashes, 0), 0)
+        # x goes through the channels in a random order and takes what is open until it is whole.
+        # With hard masks that is a uniform choice. A Gumbel softmax would be too, but its
+        # gradients explode as it sharpens, and take the wrong sign while it is blunt.
+        liking, _ = uniforms(key_words(key), Stream.SOFT_COLOUR, x, k)
+        is_ahead = jnp.where(
+            liking[None, :] == liking[:, None],
+            k[None, :] < k[:, None],
+            liking[None, :] > liking[:, None],
+        )
+        wanted = jnp.maximum(1 - jnp.where(is_ahead, is_open[None, :], 0).sum(1), 0)
+        choice = jnp.minimum(is_open, wanted)
+        return jnp.where((link == x)[:, None], choice[None, :], held).astype(held.dtype), None
+
+    return lax.scan(colour_next, jnp.zeros((len(link), len(k)), power.dtype), order)[0]
+
+
+def _expected_rates(drop: Drop, shares_channel: Float[Array, "rx tx"]) -> Array:
+    """E[log2(1 + SINR)] if each interferer is present by its own chance.
+
+    Putting the chances into the interference instead would let a sliver of one strong interferer
+    ruin a link. Frullani's integral turns the expectation into a product:
+    ln(1 + S / (1 + I)) = integral over z > 0 of (1 - exp(-z S)) exp(-z) exp(-z I) / z.
+    """
+    power = drop.power_mw / drop.noise_mw
+    snr = jnp.diagonal(power)
+    first, last = jnp.log(1e-4 / (1 + snr)), math.log(20)
+    step = (last - first) / (_QUADRATURE_POINTS - 1)
+    z = jnp.exp(
+        first[:, None] + step[:, None] * jnp.arange(_QUADRATURE_POINTS, dtype=snr.dtype)[None, :]
+    )
+    harm = -jnp.expm1(-z[:, None, :] * power[:, :, None]) * shares_channel[:, :, None]
+    spared = jnp.exp(jnp.log1p(-harm * (1 - 1e-6)).sum(1))
+    return step * (-jnp.expm1(-z * snr[:, None]) * jnp.exp(-z) * spared).sum(1) / math.log(2)
+
+
+def soft_service(
+    key: PRNGKeyArray,
+    drop: Drop,
+    settings: Settings,
+    allocator: str,
+    temperature_db: ArrayLike,
+    order: Int[Array, " links"] | None = None,
+) -> tuple[Float[Array, " links"], Float[Array, " links"]]:
+    """How much each link is served, and its rate when it is."""
+    if not has_relaxation(allocator, settings):
+        raise InputError(
+            "The soft capacity covers graph, and hypergraph up to q = 2 under the weak rule. "
+            "Use the perturbed gradient for the rest."
+        )
+    if not drop.link_slots:
+        return (jnp.zeros(0, drop.power_mw.dtype),) * 2
+    if order is None:
+        order = allocate(key, *lax.stop_gradient((drop, settings)), allocator).order
+    held = _soft_channels(key, drop, settings, allocator, jnp.asarray(order), temperature_db)
+    served = held.sum(1)
+    together = jnp.matmul(held, held.T, precision="highest") / (served[:, None] + 1e-6)
+    link = indices(drop.link_slots)
+    return served, _expected_rates(drop, jnp.where(link[:, None] == link[None, :], 0, together))

@@ -1,0 +1,171 @@
+"""Tunes thresholds and powers by gradient, and scores the result honestly."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+import jaxd2d
+from jaxd2d.allocators.table import check_fit
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.options.groups import as_dict, changed
+from jaxd2d.options.spec import check_count, check_number
+from jaxd2d.options.tunable import parse_bounds
+from jaxd2d.progress import notify, progress_of
+from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.simulation.given_gains import checked_gains
+from jaxd2d.simulation.job import make_job
+from jaxd2d.tuning.descent import Plan, Step, descend
+from jaxd2d.tuning.outcomes import CELLULAR_RATE, GRADIENTS, OBJECTIVE, OUTCOMES
+from jaxd2d.tuning.result import Tuned
+from jaxd2d.tuning.trials import Trials, Use
+
+# Defaults up to 64 links. Larger cells get fewer drops, each of which says more and costs more.
+_DROPS_PER_STEP = {"perturbed": 384, "soft": 32}
+_CHOOSING_DROPS, _SCORING_DROPS = 2048, 8192
+_STRETCHES = 12
+
+
+def _for_size(drops: int, links: int) -> int:
+    return 16 * max(round(drops * (64 / max(links, 64)) ** 2.3 / 16), 1)
+
+
+def _mean_and_error(values: np.ndarray, distinct: int) -> tuple[np.ndarray, np.ndarray]:
+    """Over drops; repeats of one given drop are averaged first, as they are not independent."""
+    values = (
+        values[: len(values) // distinct * distinct].reshape(-1, distinct, len(OUTCOMES)).mean(0)
+    )
+    return values.mean(0), values.std(0, ddof=1) / math.sqrt(distinct)
+
+
+def _choose(trials: Trials, plan: Plan, path: list[Step]) -> dict[str, float]:
+    """The best of the path's stretches, each averaged, on drops that training did not see."""
+    names, count = list(plan.bounds), _for_size(_CHOOSING_DROPS, trials.scenario.links)
+    points = np.array([[step.parameters[name] for name in names] for step in path])
+    low, high = np.array(list(plan.bounds.values())).T
+    stretches = np.array_split(points, min(_STRETCHES, len(path)))
+    means = (np.clip(stretch.mean(0).round(2), low, high).tolist() for stretch in stretches)
+
+    def merit(parameters: dict[str, float]) -> tuple[float, float]:
+        outcomes = trials.hard(Use.CHOOSING, 0, count, parameters)
+        mean, error = _mean_and_error(outcomes, trials.distinct(Use.CHOOSING, count))
+        spare = (
+            mean[CELLULAR_RATE] - 1.5 * error[CELLULAR_RATE] - (plan.min_cellular_rate or -np.inf)
+        )
+        return min(spare, 0), mean[OBJECTIVE]
+
+    return max((dict(zip(names, mean, strict=True)) for mean in means), key=merit)
+
+
+def _scores(before: np.ndarray, after: np.ndarray, distinct: int) -> dict[str, dict[str, float]]:
+    scores: dict[str, dict[str, float]] = {name: {} for name in OUTCOMES}
+    for column, values in ("before", before), ("after", after), ("diff", after - before):
+        for name, mean, error in zip(OUTCOMES, *_mean_and_error(values, distinct), strict=True):
+            scores[name] |= {column: float(mean), f"{column}_se": float(error)}
+    return scores
+
+
+def _has_helped(scores: dict[str, dict[str, float]], floor: float | None) -> bool:
+    """Whether there is a gain of two paired errors: towards the floor first, if it was missed."""
+    objective, cellular = scores["objective"], scores["cellular_rate"]
+    if floor and cellular["before"] < floor:
+        return cellular["after"] >= floor or cellular["diff"] > 2 * cellular["diff_se"]
+    return objective["diff"] > 2 * objective["diff_se"] and cellular["after"] >= (floor or 0)
+
+
+def tune(
+    scenario: Scenario | None = None,
+    settings: Settings | None = None,
+    allocator: str = "hypergraph",
+    *,
+    parameters: Iterable[str] | Mapping[str, Any] | None = None,
+    min_cellular_rate: float | None = None,
+    gains: Any = None,
+    gradient: str = "perturbed",
+    optimiser: optax.GradientTransformation | None = None,
+    steps: int = 120,
+    drops_per_step: int | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    progress: bool = True,
+) -> Tuned:
+    """Maximises `settings.objective`, from the thresholds and powers given.
+
+    `parameters` names what to tune, or maps names to (low, high); the default is the allocator's
+    thresholds. `min_cellular_rate` is a floor on the mean cellular rate, in bit/s/Hz. `gains`,
+    `[drop, rx, tx]`, take the place of random drops. `gradient` is "perturbed" or "soft".
+    `optimiser` is any optax optimiser; it moves values in dB, under a loss in percent.
+
+    If the result is not clearly better on drops that tuning never saw, the start is returned.
+    """
+    job = make_job(scenario, settings, [allocator], seed, device=device)
+    scenario, settings, options = job.scenario, job.settings, as_dict(job.scenario, job.settings)
+    check_fit([], scenario.links, settings)
+    if gradient not in GRADIENTS:
+        raise unknown_name("gradient", gradient, GRADIENTS)
+    if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):
+        raise InputError("optimiser must be an optax optimiser, such as optax.adam(1.0).")
+    if min_cellular_rate is not None:
+        min_cellular_rate = check_number("min_cellular_rate", min_cellular_rate, 0, 100)
+    if drops_per_step is None:
+        drops_per_step = _for_size(_DROPS_PER_STEP[gradient], scenario.links)
+    plan = Plan(
+        parse_bounds(parameters, allocator, options),
+        gradient,
+        check_count("steps", steps, 1, 40_000),
+        check_count("drops_per_step", drops_per_step, 1, 100_000),
+        min_cellular_rate,
+        optimiser,
+    )
+    start = {name: float(np.clip(options[name], *ends)) for name, ends in plan.bounds.items()}
+    for name in (name for name in start if start[name] != options[name]):
+        notify(f"{name} starts from its bound, {start[name]:g}, in place of {options[name]:g}.")
+    gains = None if gains is None else checked_gains(gains, scenario)
+
+    with contextlib.closing(
+        Trials(scenario, settings, allocator, job.seed, gains, device, plan.drops_per_step)
+    ) as trials:
+        path: list[Step] = []
+        with progress_of("steps", progress) as report:
+            report(0, plan.steps)
+            for step in descend(trials, plan, start):
+                path.append(step)
+                report(len(path), plan.steps)
+            found = _choose(trials, plan, path)
+        count = _for_size(_SCORING_DROPS, scenario.links)
+        before, after = (trials.hard(Use.SCORING, 0, count, each) for each in (start, found))
+        distinct = trials.distinct(Use.SCORING, count)
+    scores = _scores(before, after, distinct)
+    if not (improved := _has_helped(scores, min_cellular_rate)):
+        found, scores = start, _scores(before, before, distinct)
+        notify("Tuning did not help, so the start is returned.")
+    reached = scores["cellular_rate"]["after"]
+    floor_met = None if min_cellular_rate is None else reached >= min_cellular_rate
+    if floor_met is False:
+        notify(f"The floor was not met: the mean cellular rate is only {reached:.3f}.")
+    if not trials.is_held_out:
+        notify("There are too few drops to hold any out: the scores are for the drops tuned on.")
+    scenario, settings = changed(found, scenario, settings)
+    return Tuned(
+        scenario=scenario,
+        settings=settings,
+        allocator=allocator,
+        start=start,
+        parameters=found,
+        improved=improved,
+        min_cellular_rate=min_cellular_rate,
+        floor_met=floor_met,
+        held_out=trials.is_held_out,
+        scores=scores,
+        scoring_drops=distinct,
+        trajectory={name: [step.parameters[name] for step in path] for name in start}
+        | {name: [float(step.outcomes[i]) for step in path] for i, name in enumerate(OUTCOMES)},
+        method={
+            name: getattr(plan, name) for name in ("bounds", "gradient", "steps", "drops_per_step")
+        }
+        | {"seed": job.seed, "versions": f"jaxd2d {jaxd2d.__version__}, jax {jax.__version__}"},
+    )

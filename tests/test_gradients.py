@@ -1,0 +1,111 @@
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxd2d
+from jaxd2d import Scenario, Settings
+from jaxd2d.options.groups import changed
+from jaxd2d.options.tunable import DEFAULT_BOUNDS
+from jaxd2d.tuning.soft import _expected_rates
+from tests import reference
+from tests.drops import drawn, key_of
+
+CELL = Scenario(cellular=4, pairs=16, channels=4, cell_radius_m=300)
+START = np.array([20.0, 20, 20, 20, 23, 13])
+
+
+def at(values, cell=CELL, settings=None):
+    return changed(dict(zip(DEFAULT_BOUNDS, values, strict=True)), cell, settings)
+
+
+def over_drops(function, count):
+    keys = jax.vmap(key_of)(np.arange(count))
+    return np.asarray(jax.jit(lambda keys: jax.lax.map(function, keys, batch_size=20))(keys))
+
+
+@pytest.mark.parametrize(("allocator", "q"), [("hypergraph", 2), ("hypergraph", 1), ("graph", 2)])
+def test_soft_capacity_tends_to_the_hard_mean(allocator, q):
+    settings = Settings(q=q, eta_d_db=26)
+    hard = jaxd2d.simulate(CELL, settings, allocator, drops=2000, per_drop=True)
+
+    def soft(key):
+        return jaxd2d.soft_capacity(key, CELL, settings, allocator, temperature_db=0.001)
+
+    gap = over_drops(soft, 2000) - hard.capacity_per_drop.values[0]
+    assert abs(gap.mean()) < 4 * gap.std() / 2000**0.5 < 0.01 * hard.capacity
+
+
+def test_expected_rates_against_every_outcome_of_the_interferers():
+    ((_, drop, power),) = drawn(Scenario(cellular=1, pairs=4, cell_radius_m=60), 1)
+    chance = np.random.default_rng(0).choice([0, 0.01, 0.5, 1], (5, 5)) * (1 - np.eye(5))
+    expected = np.zeros(5)
+    for v, present in itertools.product(range(5), itertools.product([0, 1], repeat=5)):
+        channel = [0 if u == v or present[u] else -1 for u in range(5)]
+        weight = np.prod(np.where(present, chance[v], 1 - chance[v]))
+        expected[v] += weight * reference.rates(power, float(drop.noise_mw), channel)[v]
+    np.testing.assert_allclose(_expected_rates(drop, jnp.asarray(chance)), expected, atol=2e-3)
+
+
+def test_soft_gradients_match_finite_differences_in_float64():
+    with jax.enable_x64():
+        soft = jax.jit(lambda x, key: jaxd2d.soft_capacity(key, *at(x), temperature_db=2.0))
+        slope = jax.jit(jax.grad(soft))
+        for key in map(key_of, range(4)):
+            expected = [
+                (soft(START + h, key) - soft(START - h, key)) / 2e-6 for h in 1e-6 * np.eye(6)
+            ]
+            assert np.abs(expected).min() > 1e-5
+            np.testing.assert_allclose(slope(START, key), expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(("cellular", "pairs"), [(0, 6), (6, 0), (0, 0), (2, 4)])
+def test_soft_gradients_are_finite_everywhere(cellular, pairs):
+    cell, links = Scenario(cellular=cellular, pairs=pairs, channels=2), cellular + pairs
+    rng = np.random.default_rng(0)
+    points = np.hstack(
+        [rng.choice([-150, -20, 20, 150.0], (200, 4)), rng.choice([-100, 20, 100.0], (200, 2))]
+    )
+    gains = rng.choice([0, 0, 1e-30, 1e-12, 1e-8, 1], (200, links, links))
+    gains[:10] = 0
+
+    def soft(x, gain, temperature_db):
+        return jaxd2d.soft_capacity(
+            key_of(0), *at(x, cell), gains=gain, temperature_db=temperature_db
+        )
+
+    found = jax.jit(jax.vmap(jax.value_and_grad(soft)))(
+        points, gains, rng.choice([1e-3, 0.25, 10], 200)
+    )
+    assert all(np.isfinite(part).all() for part in found)
+
+
+@functools.cache
+def hard_slopes(point):
+    def capacity(values):
+        result = jaxd2d.simulate(*at(values), "hypergraph", drops=4000, per_drop=True)
+        return result.capacity_per_drop.values[0]
+
+    slopes = np.array([(capacity(point + h) - capacity(point - h)) / 4 for h in 2 * np.eye(6)])
+    return slopes.mean(1), slopes.std(1) / 4000**0.5
+
+
+@pytest.mark.parametrize("function", [jaxd2d.soft_capacity, jaxd2d.perturbed_capacity])
+def test_gradients_agree_in_sign_with_the_hard_slope(function):
+    points = np.array([START, [5, 35, 5, 20, 23, 13], [25, 10, 25, 10, 23, 13]])
+    slopes = over_drops(
+        lambda key: jax.vmap(jax.grad(lambda x: function(key, *at(x))))(points), 3000
+    )
+    for point, found in zip(points, slopes.mean(0), strict=True):
+        expected, error = hard_slopes(tuple(point))
+        is_clear = np.abs(expected) > np.maximum(10 * error, 0.4)
+        assert is_clear.sum() >= 2
+        assert np.array_equal(np.sign(found[is_clear]), np.sign(expected[is_clear]))
+
+
+def test_what_has_no_relaxation_is_refused():
+    with pytest.raises(jaxd2d.InputError, match="perturbed"):
+        jaxd2d.soft_capacity(key_of(0), CELL, Settings(q=3))

@@ -1,0 +1,117 @@
+import json
+
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+
+import jaxd2d
+from jaxd2d import Scenario, Settings
+from jaxd2d.radio.draw import draw_gains
+from tests.drops import many
+
+CELL = Scenario(cellular=4, pairs=20, channels=4)
+FLAGS = "-N 4 -M 20 -K 4 --steps 40 --drops 64"
+QUICK = {"steps": 40, "drops_per_step": 64}
+
+
+def test_default_tuning_reaches_its_target():
+    cell = Scenario(cellular=10, pairs=50, channels=10)
+    tuned = jaxd2d.tune(cell)
+    before, after = (
+        jaxd2d.simulate(cell, settings, "hypergraph").capacity.item()
+        for settings in (Settings(), tuned.settings)
+    )
+    assert after >= 1.195 * before
+    assert tuned.scores["capacity"]["after"] == pytest.approx(after, abs=1.5)
+
+
+def test_a_saved_result_loads_in_run_and_sweep(cli, tmp_path):
+    saved, picture = tmp_path / "t.json", tmp_path / "t.png"
+    line = (
+        "tune",
+        FLAGS,
+        "--parameter delta_d_db=10:31.3 --parameter d2d-power-dbm --json --out",
+        saved,
+    )
+    printed = cli(*line, "--plot", picture).json
+    assert printed == json.loads(saved.read_text())
+    assert printed["improved"]
+    assert printed["thresholds"]["eta_d_db"] == 20
+    assert printed["thresholds"]["delta_d_db"] > 25
+    assert max(printed["trajectory"]["delta_d_db"]) <= 31.3
+    assert picture.stat().st_size > 10_000
+    assert cli(*line).refuses("exists", "--force")
+
+    options = cli("run --drops 9 --json -K 5 --tuned", saved).json["options"]
+    assert options == printed["options"] | {"channels": 5}
+    assert cli("sweep --drops 9 --vary K=5 --tuned", saved, "--out", tmp_path / "r.nc").code == 0
+    scenario, settings = jaxd2d.read_tuned(saved, channels=5)
+    expected = jaxd2d.simulate(scenario, settings, drops=9).capacity
+    assert np.array_equal(xr.load_dataset(tmp_path / "r.nc").capacity[:, 0], expected)
+
+    saved.write_text(json.dumps(printed | {"format_version": 2}))
+    assert cli("run --tuned", saved).refuses("newer")
+    assert cli("run --tuned", picture).refuses("t.png")
+
+
+def test_the_table_shows_what_the_cellular_users_paid(cli):
+    out = cli("tune --allocator graph --objective proportional-fair", FLAGS).out
+    assert all(
+        words in out for words in ("cellular rate", "paired", "proportional-fair", "delta_d_db")
+    )
+    assert "eta_c_db" not in out
+
+
+def test_a_floor_is_kept_or_said_to_be_missed(capsys):
+    free = jaxd2d.tune(CELL, **QUICK).scores["cellular_rate"]
+    floor = 0.95 * free["before"]
+    assert free["after"] < floor
+    kept = jaxd2d.tune(CELL, min_cellular_rate=floor, **QUICK)
+    assert kept.floor_met
+    assert kept.improved
+    assert kept.scores["cellular_rate"]["after"] >= floor
+    assert jaxd2d.tune(CELL, min_cellular_rate=30, **QUICK).floor_met is False
+    assert "floor was not met" in capsys.readouterr().err
+
+
+def test_tuning_that_does_not_help_returns_the_start(capsys):
+    tuned = jaxd2d.tune(CELL, optimiser=optax.chain(optax.adam(1.0), optax.scale(-1)), **QUICK)
+    assert not tuned.improved
+    assert (tuned.settings, tuned.scores["capacity"]["diff"]) == (Settings(), 0)
+    assert "did not help" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"gradient": "soft"}, {"optimiser": optax.lbfgs(), "steps": 4}],
+    ids=["soft", "lbfgs"],
+)
+def test_other_gradients_and_optimisers(options):
+    assert (
+        jaxd2d.tune(CELL, parameters="delta_d_db", **QUICK | options).parameters["delta_d_db"] > 20
+    )
+
+
+def test_tuning_on_given_gains_holds_some_out(capsys):
+    gains = many(CELL, 200, lambda key, _: draw_gains(key, CELL))
+    tuned = jaxd2d.tune(CELL, gains=gains, **QUICK)
+    assert (tuned.improved, tuned.held_out, tuned.scoring_drops) == (True, True, 50)
+    assert not jaxd2d.tune(CELL, gains=gains[0], **QUICK).held_out
+    assert "too few drops" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--parameter delta_db", "Did you mean"),
+        ("--parameter eta_c_db=9:3", "LOW:HIGH"),
+        ("--allocator graph --parameter eta_c_db", "does not use"),
+        ("--allocator search", "thresholds"),
+        ("--gradient soft --q 3", "perturbed"),
+        ("--min-cellular-rate -1", "min_cellular_rate"),
+        ("--out /nowhere/t.json", "Cannot write"),
+    ],
+)
+def test_bad_input(cli, flags, words):
+    assert cli("tune", flags).refuses(words)
