@@ -29,9 +29,15 @@ def at(array: Array, index: ArrayLike, axis: int = 0) -> Array:
     )
 
 
+def is_index(size: int, index: ArrayLike) -> Array:
+    """True at `index` alone."""
+    # Counted from 1 to stay a constant: an iota would be compared 64 bits at a time on a CPU.
+    return int32(index) + 1 == np.arange(1, size + 1, dtype=np.int32)
+
+
 def put(vector: Array, index: ArrayLike, value: ArrayLike) -> Array:
     """`vector` with one entry replaced; an index out of range changes nothing."""
-    return jnp.where(indices(len(vector)) == index, jnp.asarray(value, vector.dtype), vector)
+    return jnp.where(is_index(len(vector), index), jnp.asarray(value, vector.dtype), vector)
 
 
 def update(array: Array, where: tuple[Any, ...], change: Callable[[Array], ArrayLike]) -> Array:

@@ -21,6 +21,8 @@ from jax.extend.core import jaxprs_in_params
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# Level 2 is the one at which XLA vectorises short unrolled loops; the default, 3, does not.
+_CPU_OPTIONS = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
 
 # XLA cannot put sorts, scatters or library calls in such a function, and users' path-loss
 # functions may hold anything. So the request is made only for these primitives.
@@ -60,6 +62,15 @@ def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., 
 def is_portable() -> bool:
     """Whether JAXD2D_PORTABLE=1 asks for the accelerators' program on a CPU too."""
     return os.environ.get("JAXD2D_PORTABLE") == "1"
+
+
+@functools.cache
+def program(function: Callable[..., Any], on_cpu: bool, *static: str) -> Any:
+    """`jax.jit` for an outermost function, whose keywords `static` are static."""
+    is_tuned = on_cpu and not is_portable()
+    return jax.jit(
+        function, static_argnames=static, compiler_options=_CPU_OPTIONS if is_tuned else None
+    )
 
 
 def _as_one_function(function: Function) -> Function:

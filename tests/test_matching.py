@@ -1,11 +1,14 @@
+from functools import partial
+
 import jax
 import networkx as nx
 import numpy as np
 import pytest
 
 from jaxd2d.hypergraph import bitset
-from jaxd2d.hypergraph.matching import maximal_matching, maximum_matching
+from jaxd2d.hypergraph.matching import covered_by_matching
 from jaxd2d.kernels import kernel
+from tests.reference import matching_size
 
 
 def graphs(size, count):
@@ -22,20 +25,21 @@ def graphs(size, count):
         yield graph, rng.random(size) < 0.9
 
 
-@pytest.mark.parametrize("size", [32, 96])
+@pytest.mark.parametrize("size", [32, 128])
 def test_matchings_against_networkx(size):
-    cases = list(graphs(size, 400))
+    cases = list(graphs(size, 300))
     adjacency = np.array([nx.to_numpy_array(graph, range(size), bool) for graph, _ in cases])
-    arguments = bitset.pack(adjacency).mT, np.array([usable for _, usable in cases])
+    arguments = bitset.pack(adjacency).mT, bitset.pack(np.array([usable for _, usable in cases]))
     greedy, exact = (
-        np.asarray(jax.vmap(kernel(method))(*arguments))
-        for method in (maximal_matching, maximum_matching)
+        np.asarray(
+            bitset.unpack(jax.vmap(partial(kernel(covered_by_matching), exact=e))(*arguments))
+        )
+        for e in (False, True)
     )
-    for (graph, usable), *mates in zip(cases, greedy, exact, strict=True):
+    for (graph, usable), *covers in zip(cases, greedy, exact, strict=True):
         graph = graph.subgraph(np.flatnonzero(usable))
-        for mate in mates:
-            assert all(mate[b] == a for a, b in enumerate(mate) if b >= 0)
-            pairs = {(a, b) for a, b in enumerate(mate.tolist()) if a < b}
-            assert nx.is_maximal_matching(graph, pairs)
-        assert len(pairs) == len(nx.max_weight_matching(graph, maxcardinality=True))
-    assert ((exact >= 0).sum(axis=1) > (greedy >= 0).sum(axis=1)).mean() > 0.3
+        for covered in covers:
+            assert 2 * matching_size(graph.subgraph(np.flatnonzero(covered)).edges) == covered.sum()
+            assert not graph.subgraph(np.flatnonzero(~covered)).edges
+        assert covered.sum() == 2 * matching_size(graph.edges)
+    assert (exact.sum(axis=1) > greedy.sum(axis=1)).mean() > 0.3

@@ -5,7 +5,7 @@ owner at once. Lengths are multiples of 32.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, UInt32
 from jaxd2d.arrays import at, indices, int32
 
 BITS = 32
+_EACH_BIT = 1 << np.arange(BITS, dtype=np.uint32)
 State = TypeVar("State")
 Set = UInt32[Array, " words"]
 Table = UInt32[Array, "words owners"]
@@ -42,16 +43,29 @@ def union(words: Array, axis: int) -> Array:
     return lax.reduce_or(words, [axis % words.ndim])
 
 
+def is_occupied(words: Iterable[Array]) -> Array:
+    """Whether a set has a member, or which sets of a table have one."""
+    # Written out, a CPU goes along the rows; as a reduction it would go down the columns.
+    return functools.reduce(lax.bitwise_or, words) != 0
+
+
 def pack(mask: Bool[Array, "*batch members"]) -> UInt32[Array, "*batch words"]:
     """The last axis of `mask` as a set."""
     grouped = mask.reshape(*mask.shape[:-1], -1, BITS)
-    bits = bit_of(lax.broadcasted_iota(jnp.int32, grouped.shape, grouped.ndim - 1))
+    bits = jnp.broadcast_to(_EACH_BIT, grouped.shape)
     return union(jnp.where(grouped, bits, np.uint32(0)), -1)
+
+
+def pack_columns(mask: Bool[Array, "members owners"]) -> Table:
+    """Each column of `mask` as a set, without the cost of transposing it."""
+    rows = mask.reshape(-1, BITS, mask.shape[1])
+    bits = (jnp.where(rows[:, i], _EACH_BIT[i], np.uint32(0)) for i in range(BITS))
+    return functools.reduce(lax.bitwise_or, bits)
 
 
 def unpack(words: UInt32[Array, "*batch words"]) -> Bool[Array, "*batch members"]:
     """The inverse of `pack`."""
-    bits = bit_of(lax.broadcasted_iota(jnp.int32, (*words.shape, BITS), words.ndim))
+    bits = jnp.broadcast_to(_EACH_BIT, (*words.shape, BITS))
     return (words[..., None] & bits != 0).reshape(*words.shape[:-1], -1)
 
 
@@ -71,6 +85,15 @@ def first(words: Set) -> Array:
     zeros_below = lax.population_count(~words & (words - np.uint32(1))).astype(jnp.int32)
     member = indices(len(words)) * BITS + zeros_below
     return jnp.min(jnp.where(words != 0, member, len(words) * BITS))
+
+
+def first_of_each(table: Table) -> Array:
+    """The least member of each set that has one."""
+    least = int32(0)
+    for index, words in reversed(list(enumerate(table))):
+        zeros_below = lax.population_count(~words & (words - np.uint32(1))).astype(jnp.int32)
+        least = jnp.where(words != 0, index * BITS + zeros_below, least)
+    return least
 
 
 def argmax(values: Array) -> Array:
@@ -96,6 +119,13 @@ def owners_of(table: Table, member: ArrayLike) -> Bool[Array, " owners"]:
     return at(table, word_of(member)) & bit_of(member) != 0
 
 
+def ones_of(table: Table, member: ArrayLike) -> Array:
+    """`owners_of` as 1 and 0, which a CPU adds faster than booleans."""
+    return ((at(table, word_of(member)) >> (int32(member) & 31).astype(jnp.uint32)) & 1).astype(
+        jnp.int32
+    )
+
+
 def for_each(words: Set, visit: Callable[[Array, State], State], state: State) -> State:
     """Folds `visit` over the members, least first."""
 
@@ -104,4 +134,4 @@ def for_each(words: Set, visit: Callable[[Array, State], State], state: State) -
         member = first(left)
         return left & ~only(member, len(left)), visit(member, state)
 
-    return lax.while_loop(lambda carry: union(carry[0], 0) != 0, step, (words, state))[1]
+    return lax.while_loop(lambda carry: is_occupied(carry[0]), step, (words, state))[1]

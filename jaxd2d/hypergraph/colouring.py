@@ -1,5 +1,6 @@
 """Colours vertices in a given order, each uniformly among the colours still open to it."""
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -35,9 +36,10 @@ class Rule(Protocol):
 
 
 def _colours_held(colour: Array, holders: Array, words: int) -> bitset.Set:
-    in_word = holders[None, :] & (bitset.word_of(colour)[None, :] == indices(words)[:, None])
-    bits = jnp.where(in_word, bitset.bit_of(colour)[None, :], np.uint32(0))
-    return bitset.union(bitset.union(bits.reshape(words, -1, bitset.BITS), 2), 1)
+    bits = jnp.where(holders, bitset.bit_of(colour), np.uint32(0))
+    in_word = (jnp.where(bitset.word_of(colour) == w, bits, np.uint32(0)) for w in range(words))
+    folded = (functools.reduce(lax.bitwise_or, x.reshape(-1, bitset.BITS)) for x in in_word)
+    return jnp.stack([bitset.union(x, 0) for x in folded])
 
 
 @kernel

@@ -56,7 +56,8 @@ def edges(drop: Drop, threshold: Float[Array, " links"]) -> bitset.Table:
     link = indices(drop.link_slots)
     harms = drop.signal_mw[:, None] < threshold[:, None] * drop.power_mw
     both_cellular = drop.is_cellular[:, None] & drop.is_cellular[None, :]
-    return bitset.pack((harms | harms.T | both_cellular) & (link[:, None] != link[None, :])).T
+    conflict = (harms | both_cellular) & (link[:, None] != link[None, :])
+    return bitset.pack(conflict).T | bitset.pack_columns(conflict)
 
 
 def hypergraph_edges(drop: Drop, settings: Settings) -> bitset.Table:

@@ -9,10 +9,9 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, UInt32
 
-from jaxd2d.arrays import at, indices, int32, update
+from jaxd2d.arrays import at, indices, update
 from jaxd2d.hypergraph import bitset
 from jaxd2d.hypergraph.conflicts import Victims
 from jaxd2d.kernels import kernel
@@ -57,7 +56,10 @@ def _for_each_family(
         eligible = ~bitset.owners_of(edge, victim) & (link != victim) & (link < victims.links)
         return extend([victim], jnp.zeros((), power_mw.dtype), eligible, state)
 
-    return lax.fori_loop(int32(0), int32(victims.links), from_victim, state)
+    # Most links have no interferer strong enough to start a hyperedge.
+    could_start = victims.signal_mw[:, None] < victims.eta[:, None] * (q * SLACK * victims.power_mw)
+    starters = bitset.pack(could_start & (link[:, None] != link[None, :])).T & ~edge
+    return bitset.for_each(bitset.pack(bitset.is_occupied(starters)), from_victim, state)
 
 
 def _add_member(masks: Array, row: tuple[Array | None, ...], owners: Array, member: Array) -> Array:
@@ -101,7 +103,7 @@ def co_members(victims: Victims, edge: bitset.Table, *, q: int) -> bitset.Table:
         for member in stem:
             members |= indices(len(tips)) == member
         tip_set = bitset.pack(tips)
-        members &= bitset.union(tip_set, 0) != 0
+        members &= bitset.is_occupied(tip_set)
         for member in stem:
             others = members & (indices(len(tips)) != member)
             table = _add_member(table, (bitset.word_of(member), None), others, member)

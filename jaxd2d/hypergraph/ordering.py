@@ -3,6 +3,7 @@
 An order is as long as the padded arrays; its first `links` entries count.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,16 +13,16 @@ from jaxtyping import Array, Int
 from jaxd2d.arrays import at, indices, int32, put, update
 from jaxd2d.hypergraph import bitset
 from jaxd2d.hypergraph.hyperedges import Triples
-from jaxd2d.hypergraph.matching import NOBODY, maximal_matching, maximum_matching
+from jaxd2d.hypergraph.matching import covered_by_matching
 from jaxd2d.kernels import kernel
 
 Order = Int[Array, " links"]
-_HUGE = 2**31 - 1
+_DELETED = 2**30  # stays above every living vertex, whatever later deletions take off it
 
 
 def _least(score: Array, alive: Array) -> Array:
     """The living vertex of least score."""
-    return bitset.argmax(jnp.where(alive, -score, -_HUGE))
+    return bitset.argmax(jnp.where(alive, -score, -_DELETED))
 
 
 @kernel
@@ -72,11 +73,11 @@ def smallest_degree_last(
 class _Deletion(NamedTuple):
     left: Array
     order: Array
-    alive: Array
-    degree: Array  # edges to living vertices
-    matched: Array  # a lower bound on the matching in each vertex's link graph
-    is_fresh: Array  # the bound is the matching's size
-    support: bitset.Table  # the vertices that each one's last matching covered
+    alive: bitset.Set
+    # A lower bound on each vertex's monodegree, above its index, above one bit that says whether
+    # the bound is exact. So the least of these numbers says all about the next candidate.
+    rank: Array
+    covered: bitset.Table  # by each vertex's last matching
     bound: Array
 
 
@@ -90,47 +91,34 @@ def smallest_monodegree_last(
     it was not covered, so each vertex keeps a lower bound that is made exact only when it is the
     least. If it is still the least then, no other vertex can be under it.
     """
-    vertex = indices(edge.shape[1])
-    matching = maximum_matching if exact else maximal_matching
-
-    def refresh(state: _Deletion, x: Array) -> _Deletion:
-        was_fresh = at(state.is_fresh, x)
-        usable = state.alive & ~bitset.owners_of(edge, x) & ~was_fresh
-        found = bitset.pack(matching(at(triples, x), usable) != NOBODY)
-        covered = jnp.where(was_fresh, at(state.support, x, axis=1), found)
-        return state._replace(
-            matched=put(state.matched, x, bitset.count(covered) >> 1),
-            is_fresh=put(state.is_fresh, x, True),
-            support=update(state.support, (None, x), lambda _: covered),
-        )
+    words, slots = edge.shape
+    vertex, shift = indices(slots), slots.bit_length() + 1
+    nobody = jnp.zeros(words, jnp.uint32)
 
     def step(state: _Deletion) -> _Deletion:
-        state = refresh(state, _least(state.degree + state.matched, state.alive))
-        monodegree = state.degree + state.matched
-        x = _least(monodegree, state.alive)
-        goes = at(state.is_fresh, x)
-        loses_pair = goes & bitset.owners_of(state.support, x)
-        return state._replace(
+        least = functools.reduce(jnp.minimum, state.rank.reshape(-1, bitset.BITS)).min()
+        x, is_exact = (least & (2**shift - 1)) >> 1, least & 1 == 1
+        neighbours = at(edge, x, axis=1) & state.alive
+        usable = jnp.where(is_exact, nobody, state.alive & ~neighbours)
+        covered = lax.cond(
+            is_exact, lambda: nobody, lambda: covered_by_matching(at(triples, x), usable, exact)
+        )
+        found = bitset.count(neighbours) + (bitset.count(covered) >> 1)
+        goes = is_exact | (found <= least >> shift)
+        table = update(state.covered, (None, x), lambda _: covered)
+        loses_pair = bitset.ones_of(table, x) * goes
+        rank = state.rank - ((bitset.ones_of(edge, x) * goes + loses_pair) << shift) & ~loses_pair
+        return _Deletion(
             left=state.left - goes,
             order=put(state.order, state.left - 1, x),
-            alive=put(state.alive, x, ~goes),
-            degree=state.degree - (goes & bitset.owners_of(edge, x)),
-            matched=jnp.maximum(state.matched - loses_pair, 0),
-            is_fresh=state.is_fresh & ~loses_pair,
-            bound=jnp.maximum(state.bound, goes * at(monodegree, x)),
+            alive=state.alive & ~bitset.only(jnp.where(goes, x, -1), words),
+            rank=put(rank, x, jnp.where(goes, _DELETED, found << shift | x << 1 | 1)),
+            covered=table,
+            bound=jnp.maximum(state.bound, goes * (least >> shift)),
         )
 
-    zeros = jnp.zeros_like(vertex)
-    start = _Deletion(
-        left=int32(links),
-        order=vertex,
-        alive=vertex < links,
-        degree=bitset.count(edge),
-        matched=zeros,
-        is_fresh=zeros > 0,
-        support=jnp.zeros_like(edge),
-        bound=int32(0),
-    )
+    rank = jnp.where(vertex < links, bitset.count(edge) << shift | vertex << 1, _DELETED)
+    start = _Deletion(int32(links), vertex, bitset.pack(vertex < links), rank, 0 * edge, int32(0))
     end = lax.while_loop(lambda state: state.left > 0, step, start)
     return end.order, end.bound
 

@@ -5,11 +5,15 @@ Threefry-2x32 of the drop's key and a counter made of a stream, a row and a colu
 are written out because JAX's CPU version is a loop that nothing fuses with.
 """
 
+import functools
+import math
 from enum import IntEnum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
@@ -31,6 +35,7 @@ class Stream(IntEnum):
     SEARCH_NOISE = 7
     SEARCH_WINDOW = 8
     SOFT_COLOUR = 9
+    PERTURBATION = 10
 
 
 def key_words(key: PRNGKeyArray) -> KeyWords:
@@ -63,3 +68,32 @@ def uniforms(key: KeyWords, stream: Stream, row: ArrayLike, column: Array) -> tu
 def pick(uniform: Array, count: ArrayLike) -> Array:
     """A uniform number as a whole number under `count`; -1 if `count` is 0."""
     return jnp.minimum((uniform * count).astype(jnp.int32), jnp.asarray(count, jnp.int32) - 1)
+
+
+def _blocks(key: KeyWords, purpose: int, shape: tuple[int, ...]) -> Array:
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return jnp.stack(threefry(key, jnp.uint32(purpose), counter), axis=-1)
+
+
+@functools.cache
+def _generator_in_32_bits() -> Any:
+    def random_bits(key: KeyWords, width: int, shape: tuple[int, ...]) -> Array:
+        words = _blocks(key, 1, shape)
+        if width == 64:  # only where the user has turned 64-bit types on
+            return jax.lax.bitcast_convert_type(words, jnp.uint64)
+        return words[..., 0].astype(f"uint{width}")
+
+    return define_prng_impl(
+        key_shape=(2,),
+        seed=lambda seed: jnp.stack([0 * seed, seed]).astype(jnp.uint32),
+        split=lambda key, shape: _blocks(key, 0, shape),
+        random_bits=random_bits,
+        fold_in=lambda key, data: jnp.stack(threefry(key, jnp.uint32(2), jnp.uint32(data))),
+        name="jaxd2d",
+    )
+
+
+def key_in_32_bits(key: PRNGKeyArray, stream: Stream) -> PRNGKeyArray:
+    """A key for libraries that call `jax.random`, whose own generator counts in 64 bits."""
+    words = _blocks(key_words(key), stream << 24, ())
+    return jax.random.wrap_key_data(words, impl=_generator_in_32_bits())

@@ -1,6 +1,5 @@
 """Allocates channels on gains that the user brings."""
 
-import functools
 from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from jaxtyping import Array
 
 from jaxd2d.allocators.table import Choice, allocate
 from jaxd2d.errors import InputError
+from jaxd2d.kernels import program
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import drop_from_gains
 from jaxd2d.radio.rates import rates
@@ -33,7 +33,6 @@ class Allocated(NamedTuple):
     monodegree_bound: Any
 
 
-@functools.partial(jax.jit, static_argnames="allocator")
 def _allocate_batch(
     gains: Array,
     seed: Array,
@@ -63,7 +62,7 @@ def allocate_batches(gains: np.ndarray, job: Job) -> Iterator[Allocated]:
         batch = np.asarray(gains[first : first + size], np.float32)
         # The last batch is filled up, so that there is one shape to compile.
         full = jax.device_put(np.resize(batch, (size, *batch.shape[1:])), device)
-        outcome = _allocate_batch(
+        outcome = program(_allocate_batch, device.platform == "cpu", "allocator")(
             full, np.uint32(job.seed), np.uint32(first), job.scenario, job.settings, allocator
         )
         result, unlawful = jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(outcome))

@@ -82,7 +82,6 @@ def _one_by_one(run: Callable[[Any], Result], keys: PRNGKeyArray, count: Array) 
     return lax.fori_loop(int32(0), count, add, empty)
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "batch_size", "together"))
 def run_batch(
     inputs: Inputs, first: Array, count: Array, *, shape: Shape, batch_size: int, together: bool
 ) -> Batch:

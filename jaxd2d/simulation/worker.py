@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxd2d
 from jaxd2d.errors import InputError
-from jaxd2d.kernels import is_portable
+from jaxd2d.kernels import is_portable, program
 from jaxd2d.simulation import pipeline
 from jaxd2d.simulation.devices import CPU_BATCH, Device, find_devices, fitting_batch
 from jaxd2d.simulation.job import Job
@@ -42,7 +42,8 @@ class _Program:
 
     def _compile(self, batch_size: int) -> Any:
         static = {"shape": self._shape, "batch_size": batch_size, "together": self.together}
-        return pipeline.run_batch.lower(self._inputs, np.uint32(0), np.int32(0), **static).compile()
+        jitted = program(pipeline.run_batch, not self.together, *static)
+        return jitted.lower(self._inputs, np.uint32(0), np.int32(0), **static).compile()
 
     def _fit(self, device: Device) -> int:
         memory = self._compile(_PROBE_BATCH).memory_analysis()
@@ -79,11 +80,11 @@ def _program_for(job: Job, device: Device) -> tuple[_Program, pipeline.Inputs]:
         jax.config.read("jax_enable_x64"),
     )
     with _compiling:
-        program = _programs.pop(key, None) or _Program(job, device)
-        _programs[key] = program  # back in as the newest
+        found = _programs.pop(key, None) or _Program(job, device)
+        _programs[key] = found  # back in as the newest
         if len(_programs) > _KEPT_PROGRAMS:
             del _programs[next(iter(_programs))]
-    return program, jax.device_put(inputs, device)
+    return found, jax.device_put(inputs, device)
 
 
 def check_faults(job: Job, unlawful: Any, not_finite: Any) -> None:
@@ -103,15 +104,15 @@ def check_faults(job: Job, unlawful: Any, not_finite: Any) -> None:
 def run_span(job: Job, start: int, stop: int, device: Device | None = None) -> Span:
     """Simulates drops `start` to `stop` - 1."""
     device = device or find_devices(job.device)[0]
-    program, inputs = _program_for(job, device)
+    compiled, inputs = _program_for(job, device)
     tally, values, began_s = EMPTY, [], time.perf_counter()
     while (first := start + int(tally.drops)) < stop:
-        batch = program.run(inputs, first, stop - first)
+        batch = compiled.run(inputs, first, stop - first)
         check_faults(job, batch.unlawful, batch.not_finite)
         tally = tally.plus(batch.tally)
         if batch.values is not None:
             values.append(np.array(batch.values[: batch.tally.drops]))
     speed = (stop - start) / (time.perf_counter() - began_s)
     versions = ", ".join(f"{lib.__name__} {lib.__version__}" for lib in (jaxd2d, jax, jaxlib, np))
-    least_drops = program.ready[0] if program.together else 1
+    least_drops = compiled.ready[0] if compiled.together else 1
     return Span(tally, values, speed, least_drops, f"{versions} on {device.device_kind}")

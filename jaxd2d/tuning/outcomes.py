@@ -15,6 +15,7 @@ from jaxd2d.options.groups import changed
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_gains, drop_from_gains
 from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.randomness import Stream, key_in_32_bits
 from jaxd2d.radio.rates import rates
 from jaxd2d.tuning.soft import soft_service
 
@@ -86,7 +87,7 @@ def perturbed_outcome(
     # Every sample, and the baseline taken off it, shares the drop and the colouring's luck.
     smooth = optax.perturbations.make_perturbed_fun(hard, samples, width_db)
     values = {name: jnp.asarray(value, float) for name, value in parameters.items()}
-    return jnp.asarray(smooth(jax.random.fold_in(trial.key, 0), values))
+    return jnp.asarray(smooth(key_in_32_bits(trial.key, Stream.PERTURBATION), values))
 
 
 GRADIENTS: dict[str, Callable[[Trial, str, Parameters, ArrayLike], Outcome]] = {

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxd2d.kernels import program
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.devices import lanes
 from jaxd2d.tuning.outcomes import GRADIENTS, Parameters, Trial, hard_outcome, make_trial
@@ -56,7 +57,6 @@ class Batch(NamedTuple):
         return jax.vmap(one)(drops) if together else lax.map(one, drops)
 
 
-@functools.partial(jax.jit, static_argnames=("allocator", "together"))
 def hard_batch(batch: Batch, parameters: Parameters, *, allocator: str, together: bool) -> Array:
     """`[drop, outcome]` of the algorithm itself."""
     return jnp.asarray(
@@ -64,7 +64,6 @@ def hard_batch(batch: Batch, parameters: Parameters, *, allocator: str, together
     )
 
 
-@functools.partial(jax.jit, static_argnames=("allocator", "method", "together"))
 def gradient_batch(
     batch: Batch,
     parameters: Parameters,
@@ -125,7 +124,7 @@ class Trials:
 
     def run(
         self,
-        program: Callable[..., Any],
+        function: Callable[..., Any],
         use: Use,
         first: int,
         count: int,
@@ -134,11 +133,13 @@ class Trials:
     ) -> Any:
         """`hard_batch` or `gradient_batch` on `count` drops, as float64 on the host."""
 
+        static |= {"allocator": self.allocator, "together": self.together}
+        jitted = program(function, not self.together, *static)
+
         def on_lane(start: int, device: Any) -> Any:
-            inputs = jax.device_put((self.batch(use, start, self._batch_size), *args), device)
-            return jax.device_get(
-                program(*inputs, allocator=self.allocator, together=self.together, **static)
-            )
+            batch = self.batch(use, start, self._batch_size)
+            with jax.default_device(device):
+                return jax.device_get(jitted(batch, *args, **static))
 
         starts = range(first, first + count, self._batch_size)
         parts = list(self._threads.map(on_lane, starts, itertools.cycle(self._lanes)))
