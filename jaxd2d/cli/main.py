@@ -8,6 +8,7 @@ import typer
 
 import jaxd2d
 from jaxd2d.cli.allocate import allocate
+from jaxd2d.cli.cache import use_compilation_cache
 from jaxd2d.cli.paper import paper
 from jaxd2d.cli.plot import plot
 from jaxd2d.cli.run import run
@@ -38,6 +39,7 @@ def _before_any_command(
     ] = False,
 ) -> None:
     """Channel allocation for D2D links that reuse a cell's uplink."""
+    use_compilation_cache()
 
 
 def main(arguments: list[str] | None = None) -> int:

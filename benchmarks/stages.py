@@ -1,0 +1,89 @@
+"""Where Algorithm II's time goes, and how time and memory grow with the number of links.
+
+python -m benchmarks.stages
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+import jaxd2d
+from benchmarks.timing import Size, machine, scenario_of, seconds
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.hypergraph import conflicts, hyperedges
+from jaxd2d.hypergraph.colouring import colour_drop
+from jaxd2d.hypergraph.ordering import smallest_last
+from jaxd2d.hypergraph.weak_rule import WeakRule
+from jaxd2d.kernels import program
+from jaxd2d.radio.draw import draw_padded, size_of, slots_for
+from jaxd2d.report.summary import markdown_table
+from jaxd2d.simulation.metrics import measure
+
+STAGES = "draw", "edges", "hyperedges", "order", "colour", "rates"
+PROFILED = (30, 30, 20), (10, 50, 10), (100, 500, 100)
+GROWING = [(links // 6, links - links // 6, links // 6) for links in (60, 120, 250, 500, 1000)]
+
+
+def first_stages(keys: jax.Array, settings: jaxd2d.Settings, *, size: Size, count: int) -> Any:
+    """The pipeline up to a stage, on one core."""
+    cell = scenario_of(size)
+
+    def one(key: jax.Array) -> jax.Array:
+        drop = draw_padded(key, cell, size_of(cell), slots_for(size_of(cell)))
+        edge, victims = (
+            conflicts.hypergraph_edges(drop, settings),
+            conflicts.victims_of(drop, settings),
+        )
+        triples = hyperedges.triples(victims, edge)
+        order, _ = smallest_last(edge, triples, drop.links, "exact")
+        channel = colour_drop(key, drop, order, edge, WeakRule(victims, 2))
+        values, _ = measure(drop, settings, Allocation(channel))
+        last = (drop.power_mw, edge, triples, order, channel, values)[count - 1]
+        return lax.optimization_barrier(last).reshape(-1)[0]
+
+    return lax.map(one, keys)
+
+
+def cumulative(size: Size, counts: list[int]) -> tuple[np.ndarray, int]:
+    """Least seconds a drop up to each count of stages, and the last program's working memory."""
+    drops = max(int(256 * (60 / (size[0] + size[1])) ** 3), 2)
+    arguments = jax.random.split(jax.random.key(0), drops), jaxd2d.Settings()
+    jitted = program(first_stages, jax.default_backend() == "cpu", "size", "count")
+    compiled = [jitted.lower(*arguments, size=size, count=count).compile() for count in counts]
+    rounds = range(40 if drops > 8 else 4)
+    times_s = [[seconds(functools.partial(each, *arguments)) for each in compiled] for _ in rounds]
+    return np.min(times_s, axis=0) / drops, compiled[-1].memory_analysis().temp_size_in_bytes
+
+
+def main() -> None:
+    """Prints both tables."""
+    print(machine())
+    rows = []
+    for size in PROFILED:
+        times_us = 1e6 * cumulative(size, list(range(1, len(STAGES) + 1)))[0]
+        cells = (f"{x:,.0f}" for x in (*np.diff(times_us, prepend=0), times_us[-1]))
+        rows.append([str(size)[1:-1], *cells])
+    print(markdown_table(["µs a drop, one core", *STAGES, "all"], rows), end="\n\n", flush=True)
+
+    links = [size[0] + size[1] for size in GROWING]
+    measured = [cumulative(size, [len(STAGES)]) for size in GROWING]
+    series = {
+        "ms a drop": [1e3 * t[0] for t, _ in measured],
+        "MB a core": [b / 1e6 for _, b in measured],
+    }
+    rows = [
+        [
+            name,
+            *(f"{x:.3g}" for x in values),
+            f"{np.polyfit(np.log(links), np.log(values), 1)[0]:.1f}",
+        ]
+        for name, values in series.items()
+    ]
+    print(markdown_table(["V, with N = K = V / 6", *map(str, links), "fitted power of V"], rows))
+
+
+if __name__ == "__main__":
+    main()

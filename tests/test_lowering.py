@@ -1,0 +1,160 @@
+"""What can be shown of the compiled programs without a GPU."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxd2d
+from jaxd2d import Scenario, Settings
+from jaxd2d.allocators.table import BUILT_IN
+from jaxd2d.simulation import devices, pipeline, worker
+from jaxd2d.simulation.job import make_job
+from jaxd2d.tuning.outcomes import GRADIENTS
+from jaxd2d.tuning.trials import Batch, gradient_batch
+from tests.conftest import python
+
+CELL = Scenario(cellular=3, pairs=7, channels=3)
+COLLECTIVES = r"all[-_](reduce|gather|to[-_]all)|collective[-_]|reduce[-_]scatter"
+
+
+def lowered(function, *arguments, platform="cuda"):
+    leaves, tree = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves))))
+    return jax.export.export(flat, platforms=[platform])(*leaves)
+
+
+def lowered_pipeline(allocator, settings=None, scenario=CELL, batch_size=16, platform="cuda"):
+    shape, inputs = pipeline.split(make_job(scenario, settings, allocator, 0))
+    static = {"shape": shape, "batch_size": batch_size, "together": platform != "cpu"}
+    run = functools.partial(pipeline.run_batch, **static)
+    return lowered(run, inputs, np.uint32(0), np.int32(0), platform=platform)
+
+
+def faults(exported):
+    text = exported.mlir_module()
+    # Attributes such as a padding's widths are written as 64-bit; only values matter.
+    values = re.sub(r"dense<[^>]*> : tensor<[^>]*i64>(?=\s*[,}])", "", text)
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
+    found = {
+        "callback": re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", text),
+        "64-bit": re.search(r"tensor<(\w+x)?(f64|u?i64)>", values),
+        "reduced precision": [p for p in products if "[HIGHEST, HIGHEST]" not in p],
+        "collective": re.search(COLLECTIVES, text),
+        "CPU attribute": "xla_cpu" in text,
+    }
+    return {name for name, is_there in found.items() if is_there}
+
+
+def test_the_checks_notice_faults():
+    def faulty(x):
+        return x @ x
+
+    assert faults(lowered(faulty, np.eye(2, dtype=np.float32))) == {"reduced precision"}
+    with jax.enable_x64():
+        assert faults(lowered(lambda x: x + 1, np.ones(2))) == {"64-bit"}
+
+
+@pytest.mark.parametrize(
+    ("allocator", "changes"),
+    [(name, {}) for name in BUILT_IN]
+    + [
+        ("hypergraph", {"q": "all", "monodegree": "greedy"}),
+        ("hypergraph", {"q": 3, "rule": "strong", "monodegree": "degree"}),
+        ("search", {"protect_sinr_db": 5, "objective": "proportional-fair"}),
+    ],
+)
+def test_every_allocator_lowers_for_cuda(allocator, changes):
+    assert not faults(lowered_pipeline(allocator, Settings(**changes)))
+
+
+@pytest.mark.parametrize("method", GRADIENTS)
+def test_the_tuning_gradient_lowers_for_cuda(method):
+    batch = Batch(np.uint32(0), np.uint32(0), np.arange(4, dtype=np.uint32), None, CELL, Settings())
+    run = functools.partial(gradient_batch, allocator="hypergraph", method=method, together=True)
+    parameters = {"eta_d_db": 20.0, "d2d_power_dbm": 13.0}
+    assert not faults(lowered(run, batch, parameters, np.ones(4, np.float32), 1.0))
+
+
+def test_only_statistics_return_to_the_host():
+    small, large = (lowered_pipeline("graph", batch_size=size).out_avals for size in (8, 4096))
+    assert small == large
+
+
+@pytest.mark.parametrize(("allocator", "stages"), [("hypergraph", 6), ("search", 8), ("fplinq", 3)])
+def test_on_a_cpu_every_stage_is_one_native_function(allocator, stages):
+    text = lowered_pipeline(allocator, scenario=Scenario(), platform="cpu").mlir_module()
+    assert text.count("xla_cpu_small_call") == stages
+
+
+def test_the_accelerator_program_gives_the_same_allocations():
+    code = """
+from jaxd2d import *
+cell = Scenario(cellular=3, pairs=7, channels=3, cell_radius_m=100)
+strong = Settings(q=3, rule="strong")
+for settings, names in (None, ["search", "optimal", "fplinq"]), (strong, "hypergraph"):
+    print(*simulate(cell, settings, names, drops=16, batch_size=16).capacity.values)
+"""
+    usual, portable = (python(code, JAXD2D_PORTABLE=value).split() for value in "01")
+    np.testing.assert_allclose(np.array(portable, float), np.array(usual, float), rtol=1e-4)
+
+
+def test_several_devices_each_work_alone():
+    code = f"""
+import re, jaxd2d
+from jaxd2d.simulation import worker
+jaxd2d.simulate(allocators="random", drops=2000)
+texts = [program.ready[1].as_text() for program in worker._programs.values()]
+print(len(texts), any(re.search({COLLECTIVES!r}, text) for text in texts))
+"""
+    assert python(code, JAX_NUM_CPU_DEVICES="4") == "4 False\n"
+
+
+class Card:
+    def __init__(self, free_bytes):
+        self.memory_stats = lambda: {"bytes_limit": free_bytes + 10**9, "bytes_in_use": 10**9}
+
+
+def test_the_batch_follows_the_device_s_memory():
+    sizes = [devices.fitting_batch(Card(2**power), 2**20) for power in (10, 30, 32, 40)]
+    assert sizes == [1, 512, 2048, 32768]
+
+
+@pytest.mark.parametrize("room", [10, 0])
+def test_the_batch_halves_when_memory_runs_out(monkeypatch, room):
+    expected, real = jaxd2d.simulate(CELL, None, "random", drops=99), worker._Program._compile
+    tried = []
+
+    def exhausted(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+    def compile_for(program, size):
+        tried.append(size)
+        return exhausted if size > room else real(program, size)
+
+    monkeypatch.setattr(worker._Program, "_compile", compile_for)
+    monkeypatch.setattr(worker, "_programs", {})
+    if room:
+        xr.testing.assert_identical(
+            jaxd2d.simulate(CELL, None, "random", drops=99, batch_size=32), expected
+        )
+        assert set(tried) == {32, 16, 8}
+    else:
+        with pytest.raises(jaxd2d.InputError, match="does not fit"):
+            jaxd2d.simulate(CELL, None, "random", batch_size=32)
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
+def test_asking_for_a_missing_gpu(cli):
+    assert cli("run --device gpu").refuses("cuda12")
+
+
+def test_a_thousand_links_on_275_channels():
+    cell = Scenario(cellular=200, pairs=800, channels=275)
+    result = jaxd2d.simulate(cell, None, "hypergraph", drops=2, per_drop=True)
+    assert (result.monodegree_bound_per_drop >= 199).all()
+    assert (result.monodegree_bound_per_drop < 275).all()
+    assert result.cellular_outage + result.d2d_outage == 0
