@@ -10,7 +10,7 @@ from jaxd2d.simulation.tally import MAX_BATCH
 
 Device = Any
 # A CPU takes a batch's drops one by one, so its batch only spreads the cost of a call.
-CPU_BATCH = 256
+CPU_BATCH = 1024
 _MEMORY_SHARE = 0.5
 
 
