@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Allocation": "allocators.allocation",
     "Drop": "radio.drop",
+    "Gains": "simulation.gains",
     "Hypergraph": "hypergraph.explicit",
     "InputError": "errors",
     "Scenario": "pytrees",
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
     from jaxd2d.report.curves import plot_sweep as plot_sweep
     from jaxd2d.report.paper.reproduce import reproduce_paper as reproduce_paper
     from jaxd2d.report.tuning import plot_tuning as plot_tuning
+    from jaxd2d.simulation.gains import Gains as Gains
     from jaxd2d.simulation.given_gains import allocate_gains as allocate_gains
     from jaxd2d.simulation.simulate import simulate as simulate
     from jaxd2d.simulation.sweep import sweep as sweep

@@ -1,9 +1,12 @@
 """Writes files so that a crash or a full disk leaves the old one whole."""
 
 import contextlib
+import glob
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 from jaxd2d.errors import InputError
 
@@ -26,18 +29,33 @@ def check_writable(path: str | Path) -> Path:
     return path
 
 
-def write_whole(path: str | Path, content: bytes | memoryview) -> None:
-    """Replaces the file at `path` in one step."""
+@contextlib.contextmanager
+def replacing(path: str | Path, mode: str) -> Iterator[IO[Any]]:
+    """A stream whose content replaces the file at `path` in one step, if all goes well."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
     try:
-        with draft.open("wb") as file:
-            file.write(content)
+        with draft.open(mode, encoding=None if "b" in mode else "utf-8") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
         raise cannot_write(Path(path), error) from None
     finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_whole(path: str | Path, content: bytes | memoryview) -> None:
+    """Replaces the file at `path` in one step."""
+    with replacing(path, "wb") as file:
+        file.write(content)
+
+
+def remove_drafts(path: Path) -> None:
+    """Clears what killed writers of `path` left. Only for one who holds its lock."""
+    target = path.resolve()
+    for draft in target.parent.glob(f".{glob.escape(target.name)}.[0-9]*.draft"):
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -7,30 +7,40 @@ from typing import Annotated
 import typer
 
 from jaxd2d.cli import flags
-from jaxd2d.options.groups import changed, sized_for
+from jaxd2d.errors import InputError
+from jaxd2d.storage import replacing
 
 
-@flags.with_model_options
+@flags.with_file_options
 def allocate(
     given: flags.Given,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Linear power gains.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Gains (.npy, .npz, .mat or text), or positions.")
+    ],
     allocators: flags.Allocator = None,
+    out: flags.TableOut = None,
     seed: flags.Seed = None,
+    tuned: flags.Tuned = None,
     as_json: flags.Json = False,
     device: flags.Device = "auto",
     batch_size: flags.BatchSize = None,
 ) -> None:
     """Allocate channels on your own gains. The first N links are the cellular UEs."""
-    allocator = flags.one_allocator(allocators)
+    allocator, kind = flags.one_allocator(allocators), flags.table_kind(out)
+    if out and out.exists() and file.exists() and out.samefile(file):
+        raise InputError("--out is the input FILE. Give the output another name.")
 
-    from jaxd2d.files.gains import read_gains
-    from jaxd2d.report.allocations import write_json, write_tables
-    from jaxd2d.simulation.given_gains import allocate_batches, checked_gains
+    from jaxd2d.cli.gain_file import open_file
+    from jaxd2d.report.allocations import WRITERS
+    from jaxd2d.simulation.given_gains import allocate_batches
     from jaxd2d.simulation.job import make_job
 
-    gains = read_gains(file)
-    scenario, settings = changed(sized_for(gains.shape[-1], given))
-    job = make_job(scenario, settings, allocator, seed or 0, False, device, batch_size)
-    batches = allocate_batches(checked_gains(gains, scenario), job)
-    labels = [str(link) for link in range(scenario.links)]
-    (write_json if as_json else write_tables)(batches, labels, scenario.cellular, sys.stdout)
+    gains, settings = open_file(file, given, tuned, seed)
+    job = make_job(gains.scenario, settings, allocator, seed or 0, False, device, batch_size)
+    if out:
+        with replacing(out, "w") as stream:
+            WRITERS[kind](allocate_batches(gains, job, progress=True), gains, stream)
+    if as_json or not out:
+        WRITERS["json" if as_json else "table"](allocate_batches(gains, job), gains, sys.stdout)
+    else:
+        print(f"The allocation is in {out}.")

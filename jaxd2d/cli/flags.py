@@ -10,9 +10,12 @@ from typing import Annotated, Any
 import typer
 
 from jaxd2d.errors import InputError
-from jaxd2d.options.groups import SPECS, changed
+from jaxd2d.options.file_format import FileFormat
+from jaxd2d.options.groups import changed
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import Options
+from jaxd2d.storage import check_writable
 
 Command = Callable[..., None]
 # The scenario and allocator options that were typed, parsed, under their Python names.
@@ -53,6 +56,9 @@ Tuned = Annotated[
         "--tuned", metavar="FILE", help="Take options from a result of `tune`; flags win."
     ),
 ]
+TableOut = Annotated[
+    Path | None, typer.Option("--out", metavar="FILE", help="Write a .csv or .json.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Device = Annotated[str, typer.Option("--device", metavar="NAME", help="auto, cpu, gpu or tpu.")]
 BatchSize = Annotated[
@@ -65,7 +71,7 @@ BatchSize = Annotated[
     ),
 ]
 
-_GROUPS = {Scenario: "Scenario", Settings: "Allocator"}
+_GROUPS: dict[type[Options], str] = {Scenario: "Scenario", Settings: "Allocator"}
 
 
 def flag_of(name: str) -> str:
@@ -83,6 +89,13 @@ def one_allocator(names: list[str] | None) -> str:
     if names and len(names) > 1:
         raise InputError("This takes one --allocator. Run it once for each.")
     return names[0] if names else "hypergraph"
+
+
+def table_kind(out: Path | None) -> str:
+    """The format that a `TableOut` asks for, once it is known to be writable."""
+    if out and out.suffix.lower() not in (".csv", ".json"):
+        raise InputError(f"Cannot tell a format from {out}. End it in .csv or .json.")
+    return check_writable(out).suffix.lower()[1:] if out else "table"
 
 
 def model_of(given: Given, tuned: Path | None) -> tuple[Scenario, Settings]:
@@ -111,19 +124,29 @@ def _parameter(field: dataclasses.Field[Any], panel: str) -> inspect.Parameter:
     )
 
 
-def with_model_options(command: Command) -> Command:
-    """Gives a command a flag for every scenario and allocator option, in place of `given`."""
+def _with_options(groups: dict[type[Options], str], command: Command) -> Command:
+    specs = {name: spec for group in groups for name, spec in group.specs().items()}
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        texts = typed(**{name: arguments.pop(name) for name in SPECS})
+        texts = typed(**{name: arguments.pop(name) for name in specs})
         command(
-            {name: SPECS[name].parse(flag_of(name), text) for name, text in texts.items()},
+            {name: specs[name].parse(flag_of(name), text) for name, text in texts.items()},
             **arguments,
         )
 
     own = [p for name, p in inspect.signature(command).parameters.items() if name != "given"]
-    added = [_parameter(f, panel) for g, panel in _GROUPS.items() for f in dataclasses.fields(g)]
+    added = [_parameter(f, panel) for g, panel in groups.items() for f in dataclasses.fields(g)]
     run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
     return run
+
+
+def with_model_options(command: Command) -> Command:
+    """Gives a command a flag for every scenario and allocator option, in place of `given`."""
+    return _with_options(_GROUPS, command)
+
+
+def with_file_options(command: Command) -> Command:
+    """The same, and the flags that say how to read a file."""
+    return _with_options({FileFormat: "File", **_GROUPS}, command)

@@ -7,12 +7,17 @@ import typer
 
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
+from jaxd2d.options.file_format import FileFormat
 from jaxd2d.storage import check_writable
 
 
-@flags.with_model_options
+@flags.with_file_options
 def tune(
     given: flags.Given,
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[FILE]", help="Your gains or positions, in place of random drops."),
+    ] = None,
     parameter: Annotated[
         list[str] | None,
         typer.Option(
@@ -54,6 +59,7 @@ def tune(
     """Tune thresholds and powers by gradient, and score them on unseen drops."""
     from rich.console import Console
 
+    from jaxd2d.cli.gain_file import open_file
     from jaxd2d.report.figures import check_picture_path, save_figure
     from jaxd2d.report.tuning import plot_tuning, tuning_tables
     from jaxd2d.tuning.tune import tune as run_tuning
@@ -65,11 +71,20 @@ def tune(
     bounds = {
         name: ends or None for name, _, ends in (text.partition("=") for text in parameter or [])
     }
+    if file:
+        gains, settings = open_file(file, given, tuned_before, seed)
+        scenario = gains.scenario
+    else:
+        for name in given.keys() & FileFormat.specs().keys():
+            raise InputError(f"{flags.flag_of(name)} says how to read a FILE, and none is given.")
+        gains, (scenario, settings) = None, flags.model_of(given, tuned_before)
     tuned = run_tuning(
-        *flags.model_of(given, tuned_before),
+        scenario,
+        settings,
         flags.one_allocator(allocators),
         parameters=bounds or None,
         min_cellular_rate=min_cellular_rate,
+        gains=gains,
         gradient=gradient,
         device=device,
         **flags.typed(steps=steps, drops_per_step=drops, seed=seed),

@@ -1,4 +1,4 @@
-"""The one place where bytes become text."""
+"""Opening a user's file, and the one place where its bytes become text."""
 
 import codecs
 from pathlib import Path
@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+HDF5_MARK = b"\x89HDF"
 FALLBACK_ENCODING = "cp1252"
 
 
@@ -56,7 +57,7 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> tuple
         text = content.decode(encoding or "utf-8")
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Try one such as cp1251.") from None
-    except UnicodeError:
+    except ValueError:
         if encoding:
             raise InputError(f"{path} is not valid {encoding} text.") from None
         text, is_guess = content.decode(FALLBACK_ENCODING, errors="replace"), True

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.errors import unknown_name
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Spec
@@ -32,24 +32,3 @@ def changed(
 def as_dict(scenario: Scenario, settings: Settings) -> dict[str, Any]:
     """Every option's value by name."""
     return vars(scenario) | vars(settings)
-
-
-def sized_for(links: int, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`changes` with N and M completed to fit a file of so many links."""
-    cellular, pairs = changes.get("cellular"), changes.get("pairs")
-    if cellular is None and pairs is None:
-        if links != Scenario().links:
-            raise InputError(
-                f"The file has {links} links. Say how many of them, from the first, are cellular "
-                "UEs with -N (0 for none)."
-            )
-        cellular = Scenario().cellular
-    if cellular is None:
-        cellular = max(links - changes["pairs"], 0)
-    if pairs is None:
-        pairs = max(links - cellular, 0)
-    if cellular + pairs != links:
-        raise InputError(
-            f"The file has {links} links, but -N {cellular} and -M {pairs} make {cellular + pairs}."
-        )
-    return {**changes, "cellular": cellular, "pairs": pairs}

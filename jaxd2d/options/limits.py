@@ -13,3 +13,5 @@ MAX_PER_DROP_VALUES = 20_000_000  # drops x points x allocators, at 32 bytes eac
 MAX_STUDY_BYTES = 2**20
 MAX_BINARY_BYTES = 2**40
 MAX_TUNED_BYTES = 2**26
+MAX_TEXT_BYTES = 2**28
+MAX_LOADED_BYTES = 2**32  # of an array that has to be read whole: .npz, and .mat before v7.3

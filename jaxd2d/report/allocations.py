@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from typing import Any, TextIO
+from typing import IO, Any
 
 from rich.console import Console
 
 from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.report.csv_files import write_rows
 from jaxd2d.report.summary import plain_table
+from jaxd2d.simulation.gains import Gains
 from jaxd2d.simulation.given_gains import Allocated
 from jaxd2d.simulation.metrics import RATE_UNIT
 
@@ -20,29 +22,37 @@ def _drops(batches: Iterable[Allocated]) -> Iterator[dict[str, Any]]:
             yield drop | {"capacity": float(rate.sum(dtype=float))}
 
 
-def write_json(batches: Iterable[Allocated], labels: list[str], cellular: int, out: TextIO) -> None:
-    """One JSON document."""
-    out.write(f'{{"labels": {json.dumps(labels)}, "cellular": {cellular}, "drops": [')
-    for index, drop in enumerate(_drops(batches)):
-        out.write((",\n" if index else "\n") + json.dumps(drop))
+def _link_rows(drop: dict[str, Any], gains: Gains) -> Iterator[tuple[Any, ...]]:
+    for link, row in enumerate(zip(gains.labels, drop["channel"], drop["rate"], strict=True)):
+        yield row[0], "cellular" if link < gains.scenario.cellular else "d2d", *row[1:]
+
+
+def _write_json(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None:
+    # Nothing is written before the first drop is done, so an early error leaves no stump.
+    known = json.dumps({"labels": gains.labels, "cellular": gains.scenario.cellular})
+    before = known.removesuffix("}") + ', "drops": [\n'
+    for drop in _drops(batches):
+        out.write(before + json.dumps(drop))
+        before = ",\n"
     out.write("\n]}\n")
 
 
-def _link_rows(drop: dict[str, Any], labels: list[str], cellular: int) -> Iterator[tuple[Any, ...]]:
-    for link, row in enumerate(zip(labels, drop["channel"], drop["rate"], strict=True)):
-        yield row[0], "cellular" if link < cellular else "d2d", *row[1:]
+def _write_csv(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None:
+    write_rows(out, [("drop", "link", "label", "kind", "channel", "rate")])
+    for index, drop in enumerate(_drops(batches)):
+        write_rows(out, ((index, link, *row) for link, row in enumerate(_link_rows(drop, gains))))
 
 
-def write_tables(
-    batches: Iterable[Allocated], labels: list[str], cellular: int, out: TextIO
-) -> None:
-    """A table for each drop."""
+def _write_tables(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None:
     console = Console(file=out, highlight=False)
     for index, drop in enumerate(_drops(batches)):
         bound = f", M(H) = {drop['monodegree_bound']}" if "monodegree_bound" in drop else ""
         console.print(f"Drop {index}: capacity {drop['capacity']:.3f} {RATE_UNIT}{bound}")
         rows = (
             (label, kind, "unserved" if channel == UNSERVED else str(channel), f"{rate:.3f}")
-            for label, kind, channel, rate in _link_rows(drop, labels, cellular)
+            for label, kind, channel, rate in _link_rows(drop, gains)
         )
         console.print(plain_table(("Link", "Kind", "Channel", f"Rate ({RATE_UNIT})"), rows), "")
+
+
+WRITERS = {"json": _write_json, "csv": _write_csv, "table": _write_tables}

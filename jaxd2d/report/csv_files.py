@@ -1,15 +1,14 @@
 """CSV that a spreadsheet can open safely."""
 
 import csv
-import io
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TextIO
+from typing import IO, Any
 
 import xarray as xr
 
-from jaxd2d.storage import write_whole
+from jaxd2d.storage import replacing
 
 
 def _cell(value: Any) -> Any:
@@ -23,7 +22,7 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def write_rows(out: TextIO, rows: Iterable[Iterable[Any]]) -> None:
+def write_rows(out: IO[str], rows: Iterable[Iterable[Any]]) -> None:
     """Writes rows in which text stays text, and NaN is an empty cell."""
     csv.writer(out, lineterminator="\n").writerows(map(_cell, row) for row in rows)
 
@@ -31,9 +30,8 @@ def write_rows(out: TextIO, rows: Iterable[Iterable[Any]]) -> None:
 def save_as_csv(data: xr.Dataset, dims: list[str], path: str | Path) -> None:
     """A row for each combination of `dims`, and a column for each variable."""
     table = data.to_dataframe(dims).reset_index()
-    content = io.StringIO()
-    write_rows(content, [table.columns, *table.itertuples(index=False)])
-    write_whole(path, content.getvalue().encode())
+    with replacing(path, "w") as out:
+        write_rows(out, [table.columns, *table.itertuples(index=False)])
 
 
 def varied(result: xr.Dataset) -> list[str]:

@@ -25,13 +25,17 @@ def with_error(mean: float, error: float) -> str:
     return f"{mean:.{digits}f} ± {error:.{digits}f}"
 
 
+def _as_text(cell: str) -> Text:
+    return Text("".join(c if c.isprintable() else " " for c in cell))
+
+
 def plain_table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> Table:
-    """A table whose cells stay text, whatever markup they seem to hold."""
+    """A table whose cells stay text, whatever markup or terminal codes they seem to hold."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, title in enumerate(header):
-        table.add_column(Text(title), justify="right" if index else "left", overflow="fold")
+        table.add_column(_as_text(title), justify="right" if index else "left", overflow="fold")
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*map(_as_text, row))
     return table
 
 

@@ -10,12 +10,13 @@ import xarray as xr
 from jaxtyping import Array
 
 from jaxd2d.allocators.table import Choice, allocate
-from jaxd2d.errors import InputError
 from jaxd2d.kernels import program
+from jaxd2d.progress import progress_of
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import drop_from_gains
 from jaxd2d.radio.rates import rates
-from jaxd2d.simulation.devices import find_devices
+from jaxd2d.simulation.devices import CPU_BATCH, find_devices
+from jaxd2d.simulation.gains import Gains, as_gains
 from jaxd2d.simulation.job import Job, make_job
 from jaxd2d.simulation.metrics import RATE_UNIT, breaks_constraints
 from jaxd2d.simulation.pipeline import drop_keys
@@ -50,39 +51,30 @@ def _allocate_batch(
     return jax.vmap(one)(drop_keys(seed, first, len(gains)), gains)
 
 
-def allocate_batches(gains: np.ndarray, job: Job) -> Iterator[Allocated]:
-    """Allocates checked gains `[drop, rx, tx]` a batch at a time, in fixed memory."""
+def allocate_batches(gains: Gains, job: Job, progress: bool = False) -> Iterator[Allocated]:
+    """Allocates the drops a batch at a time, in fixed memory."""
     (allocator,) = job.allocators.values()
     device = find_devices(job.device)[0]
+    jitted = program(_allocate_batch, device.platform == "cpu", "allocator")
     links = max(job.scenario.links, 32)
-    size = min(
-        job.batch_size or max(_BATCH_BYTES // (links**3 // 8 + 32 * links**2), 1), len(gains)
-    )
-    for first in range(0, len(gains), size):
-        batch = np.asarray(gains[first : first + size], np.float32)
-        # The last batch is filled up, so that there is one shape to compile.
-        full = jax.device_put(np.resize(batch, (size, *batch.shape[1:])), device)
-        outcome = program(_allocate_batch, device.platform == "cpu", "allocator")(
-            full, np.uint32(job.seed), np.uint32(first), job.scenario, job.settings, allocator
-        )
-        result, unlawful = jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(outcome))
-        check_faults(job, [unlawful.any()], not np.isfinite(result.rate).all())
-        yield result
-
-
-def checked_gains(gains: Any, scenario: Scenario) -> np.ndarray:
-    """`gains` as `[drop, rx, tx]`."""
-    gains = np.asarray(gains)
-    if gains.ndim not in (2, 3) or gains.shape[-2:] != (scenario.links,) * 2 or not gains.size:
-        raise InputError(f"Gains must be [rx, tx] or [drop, rx, tx], not of shape {gains.shape}.")
-    if not (np.isfinite(gains).all() and (gains >= 0).all()):
-        raise InputError("Gains must be linear powers: finite, and not negative.")
-    return gains.reshape(-1, *gains.shape[-2:])
+    fitting = min(max(_BATCH_BYTES // (links**3 // 8 + 32 * links**2), 1), CPU_BATCH)
+    size = min(job.batch_size or fitting, len(gains))
+    with progress_of("drops", progress) as report:
+        for first in range(0, len(gains), size):
+            report(first, len(gains))
+            batch = gains[first : first + size].astype(np.float32)
+            # The last batch is filled up, so that there is one shape to compile.
+            full = jax.device_put(np.resize(batch, (size, *batch.shape[1:])), device)
+            where = np.uint32(job.seed), np.uint32(first)
+            outcome = jitted(full, *where, job.scenario, job.settings, allocator)
+            result, unlawful = jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(outcome))
+            check_faults(job, [unlawful.any()], not np.isfinite(result.rate).all())
+            yield result
 
 
 def allocate_gains(
     gains: Any,
-    scenario: Scenario,
+    scenario: Scenario | None = None,
     settings: Settings | None = None,
     allocator: Choice = "hypergraph",
     *,
@@ -90,16 +82,17 @@ def allocate_gains(
     device: str = "auto",
     batch_size: int | None = None,
 ) -> xr.Dataset:
-    """Channels and rates for linear power gains `[rx, tx]` or `[drop, rx, tx]`.
+    """Channels and rates for what `read_gains` returned, or for an array of linear power gains.
 
-    The scenario gives the sizes, the powers and the noise.
+    An array is `[rx, tx]` or `[drop, rx, tx]`, and needs a scenario for sizes, powers and noise.
 
     >>> apart = np.eye(2) * 1e-8
     >>> allocate_gains(apart, Scenario(cellular=1, pairs=1, channels=1)).channel.values.tolist()
     [[0, 0]]
     """
-    job = make_job(scenario, settings, [allocator], seed, False, device, batch_size)
-    batches = allocate_batches(checked_gains(gains, job.scenario), job)
+    gains = as_gains(gains, scenario)
+    job = make_job(gains.scenario, settings, [allocator], seed, False, device, batch_size)
+    batches = allocate_batches(gains, job)
     found = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     variables: dict[str, Any] = {
         "channel": (("drop", "link"), found.channel),
@@ -110,4 +103,4 @@ def allocate_gains(
         variables["order"] = ("drop", "step"), found.order
     if found.monodegree_bound is not None:
         variables["monodegree_bound"] = "drop", found.monodegree_bound
-    return xr.Dataset(variables)
+    return xr.Dataset(variables, {"label": ("link", gains.labels)})

@@ -21,7 +21,7 @@ from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
 from jaxd2d.simulation.pools import LocalPool, Pool
 from jaxd2d.simulation.schedule import Point, advance
 from jaxd2d.simulation.study import Study, first_difference
-from jaxd2d.storage import check_writable
+from jaxd2d.storage import check_writable, remove_drafts
 
 _SAVE_EVERY_S = 1.0
 _MOST_DROPS_FOR_A_TARGET = 10_000_000
@@ -155,6 +155,7 @@ def sweep(
         if out is not None:
             out = check_writable(out)
             checkpoint = stack.enter_context(contextlib.closing(Checkpoint(out, force)))
+            remove_drafts(out)
             result = _resume(out, checkpoint, record, points, force)
         if progress and (so_far := sum(point.done for point in points)):
             notify(f"Going on from {so_far:,} drops already done.")

@@ -17,6 +17,7 @@ from jaxtyping import Array
 from jaxd2d.kernels import program
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.devices import lanes
+from jaxd2d.simulation.gains import Gains
 from jaxd2d.tuning.outcomes import GRADIENTS, Parameters, Trial, hard_outcome, make_trial
 
 _MOST_CPU_BATCH = 64
@@ -90,7 +91,7 @@ class Trials:
     settings: Settings
     allocator: str
     seed: int
-    gains: np.ndarray | None
+    gains: Gains | None
     device: str
     drops_per_step: int
 

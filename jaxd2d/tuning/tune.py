@@ -17,7 +17,7 @@ from jaxd2d.options.spec import check_count, check_number
 from jaxd2d.options.tunable import parse_bounds
 from jaxd2d.progress import notify, progress_of
 from jaxd2d.pytrees import Scenario, Settings
-from jaxd2d.simulation.given_gains import checked_gains
+from jaxd2d.simulation.gains import as_gains
 from jaxd2d.simulation.job import make_job
 from jaxd2d.tuning.descent import Plan, Step, descend
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, GRADIENTS, OBJECTIVE, OUTCOMES
@@ -97,11 +97,14 @@ def tune(
 
     `parameters` names what to tune, or maps names to (low, high); the default is the allocator's
     thresholds. `min_cellular_rate` is a floor on the mean cellular rate, in bit/s/Hz. `gains`,
-    `[drop, rx, tx]`, take the place of random drops. `gradient` is "perturbed" or "soft".
+    as for `allocate_gains`, take the place of random drops. `gradient` is "perturbed" or "soft".
     `optimiser` is any optax optimiser; it moves values in dB, under a loss in percent.
 
     If the result is not clearly better on drops that tuning never saw, the start is returned.
     """
+    if gains is not None:
+        gains = as_gains(gains, scenario)
+        scenario = gains.scenario
     job = make_job(scenario, settings, [allocator], seed, device=device)
     scenario, settings, options = job.scenario, job.settings, as_dict(job.scenario, job.settings)
     check_fit([], scenario.links, settings)
@@ -124,7 +127,6 @@ def tune(
     start = {name: float(np.clip(options[name], *ends)) for name, ends in plan.bounds.items()}
     for name in (name for name in start if start[name] != options[name]):
         notify(f"{name} starts from its bound, {start[name]:g}, in place of {options[name]:g}.")
-    gains = None if gains is None else checked_gains(gains, scenario)
 
     with contextlib.closing(
         Trials(scenario, settings, allocator, job.seed, gains, device, plan.drops_per_step)

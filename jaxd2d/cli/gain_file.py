@@ -1,0 +1,45 @@
+"""Opens the FILE of `allocate` and `tune` under the flags given."""
+
+from pathlib import Path
+
+from jaxd2d.cli import flags
+from jaxd2d.errors import InputError
+from jaxd2d.files.gains import open_gains
+from jaxd2d.options.file_format import FileFormat
+from jaxd2d.options.groups import SPECS
+from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.simulation.gains import Gains
+
+
+def _sizes(links: int, cellular: int | None, pairs: int | None, usual: Scenario) -> dict[str, int]:
+    if cellular is None and pairs is None and links != usual.links:
+        raise InputError(
+            f"It has {links} links. Say how many of them, from the first, are cellular UEs with "
+            "-N (0 for none)."
+        )
+    if cellular is None:
+        cellular = usual.cellular if pairs is None else max(links - pairs, 0)
+    if pairs is None:
+        pairs = max(links - cellular, 0)
+    if cellular + pairs != links:
+        raise InputError(
+            f"It has {links} links, but -N {cellular} and -M {pairs} make {cellular + pairs}."
+        )
+    return {"cellular": cellular, "pairs": pairs}
+
+
+def open_file(
+    path: Path, given: flags.Given, tuned: Path | None, seed: str | None
+) -> tuple[Gains, Settings]:
+    """The file's gains, under a scenario whose N and M are completed to fit it."""
+    format = FileFormat(**{name: value for name, value in given.items() if name not in SPECS})
+    scenario, settings = flags.model_of({k: v for k, v in given.items() if k in SPECS}, tuned)
+    cellular, pairs = given.get("cellular"), given.get("pairs")
+
+    def sizer(links: int, stated: int | None) -> Scenario:
+        return scenario.replace(
+            **_sizes(links, stated if cellular is None else cellular, pairs, scenario)
+        )
+
+    links = None if cellular is None or pairs is None else cellular + pairs
+    return open_gains(path, format, sizer, seed or 0, links), settings

@@ -1,0 +1,73 @@
+"""Numbers as people and programs write them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from jaxd2d.errors import InputError
+
+_BLANKS = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"])
+_TIDY = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None, "∞": "inf"})
+_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = {
+    "point": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    "comma": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell says that it has no value."""
+    return cell.lower() in _BLANKS
+
+
+def number_in(cell: str, decimal: str = "auto") -> complex | None:
+    """A cell's value: NaN if it is blank, None if it is text. "auto" takes either mark."""
+    if is_blank(cell):
+        return math.nan
+    cell = cell.translate(_TIDY)
+    mark, other = (",", ".") if decimal == "comma" else (".", ",")
+    if decimal != "auto" and other in cell:
+        if not _GROUPED[decimal].fullmatch(cell):
+            return None
+        cell = cell.replace(other, "")
+    cell = cell.replace(",", ".") if decimal == "auto" else cell.replace(mark, ".")
+    if "_" in cell:  # Python would read 1_0 as 10
+        return None
+    try:
+        return float(cell)
+    except ValueError:
+        pass
+    try:  # Fortran's exponents, and MATLAB's and NumPy's complex numbers
+        cell = re.sub(r"(?<=[\d.])[dD](?=[+-]\d)", "e", re.sub(r"(?<=[\d.])i$", "j", cell))
+        value = complex(re.sub(r" ?([+-]) ?", r"\1", cell).replace("+-", "-"))
+    except ValueError:
+        return None
+    return None if not any(map(str.isdigit, cell)) else value if "j" in cell.lower() else value.real
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], given: str) -> str:
+    """The one mark that a file's cells use; each comes with its line number."""
+    if given != "auto":
+        return given
+    point = comma = None
+    is_sure = False
+    for line, cell in cells:
+        if "," in cell and (
+            number_in(cell) is not None
+            or number_in(cell, "point") is not None
+            or number_in(cell, "comma") is not None
+        ):
+            comma = comma or f"{cell} on line {line}"
+            is_sure |= not _COULD_BE_THOUSANDS.fullmatch(cell)
+        if (
+            "." in cell
+            and not point
+            and any(number_in(cell, mark) is not None for mark in _GROUPED)
+        ):
+            point = f"{cell} on line {line}"
+    fix = "Say which is the decimal mark, with --decimal point or --decimal comma."
+    if comma and point:
+        raise InputError(f"Both marks are used: {point} and {comma}. {fix}")
+    if comma and not is_sure:
+        raise InputError(f"The comma in {comma} could mark decimals or thousands. {fix}")
+    return "comma" if comma else "point"
