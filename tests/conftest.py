@@ -8,6 +8,7 @@ import jax
 import pytest
 
 from jaxd2d.cli.main import main
+from jaxd2d.simulation import worker
 
 ROOT = Path(__file__).parent.parent
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -16,13 +17,17 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """Tests share compiled programs with each other, and not with the user."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.getbasetemp().parent / "cache")
+    base = tmp_path_factory.getbasetemp()
+    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture(scope="module", autouse=True)
 def free_programs():
     """Each compiled program holds memory maps, of which a process gets a limited number."""
     yield
+    worker._programs.clear()
     jax.clear_caches()
 
 

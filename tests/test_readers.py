@@ -67,6 +67,7 @@ TEXTS = {
     "spaces and decimal commas": text_of(delimiter=" ").replace(".", ","),
     "quoted decimal commas": text_of([[f"{x:g}".replace(".", ",") for x in row] for row in GAINS]),
     "tabs": text_of(delimiter="\t"),
+    "tabs and numbered labels": text_of(delimiter="\t", labels=["UE 1", "UE 2", "p", "q"]),
     "aligned": "  " + text_of(delimiter=" ").replace(" ", "   "),
     "comma and space": text_of().replace(",", ", "),
     "title and empty rows": "Gains at 2.3 GHz, run 7\n\n"
@@ -261,6 +262,7 @@ def test_positions(read):
     ("old", "new", "words"),
     [
         ("rx_y", "rx_z", "rx_y"),
+        ("-200", "(200)", "not a number"),
         ("100,10", "100,", "Line 3 lacks"),
         ("-201,0", ",", "must come first"),
         ("100,10", ",", "2 cellular UEs, not 1"),

@@ -156,7 +156,7 @@ def read_gains(source: Any, scenario: Scenario, *, seed: int = 0, **format: Any)
 
     def sizer(links: int, _: int | None) -> Scenario:
         if links < scenario.cellular:
-            raise InputError(f"It has {links} links, too few for {scenario.cellular} cellular UEs.")
+            raise InputError(f"{links} links are too few for {scenario.cellular} cellular UEs.")
         return scenario.replace(pairs=links - scenario.cellular)
 
     if isinstance(source, str | os.PathLike):

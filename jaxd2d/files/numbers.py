@@ -37,12 +37,13 @@ def number_in(cell: str, decimal: str = "auto") -> complex | None:
         return float(cell)
     except ValueError:
         pass
-    try:  # Fortran's exponents, and MATLAB's and NumPy's complex numbers
-        cell = re.sub(r"(?<=[\d.])[dD](?=[+-]\d)", "e", re.sub(r"(?<=[\d.])i$", "j", cell))
-        value = complex(re.sub(r" ?([+-]) ?", r"\1", cell).replace("+-", "-"))
+    try:
+        # Only a complex number may stand in brackets: (5) is how accountants write -5.
+        if re.search(r"[\d.][ij]\)?$", cell):
+            return complex(re.sub(r" ?([+-]) ?", r"\1", cell).replace("+-", "-").replace("i", "j"))
+        return float(re.sub(r"(?<=[\d.])[dD](?=[+-]\d)", "e", cell))  # Fortran's exponents
     except ValueError:
         return None
-    return None if not any(map(str.isdigit, cell)) else value if "j" in cell.lower() else value.real
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], given: str) -> str:

@@ -52,7 +52,10 @@ def split_table(text: str) -> tuple[list[Row], str]:
     """The rows, without comments, empty rows or empty outer columns, and their delimiter."""
     lines = ["\n" if _COMMENT.match(line) else line + "\n" for line in text.split("\n")]
     sample = [line[:4096] for line in lines if re.search(r"\d", line)][-_SAMPLED_ROWS:]
-    delimiter = max(_DELIMITERS, key=lambda each: _fit(sample, each))
+    fits = {each: _fit(sample, each) for each in _DELIMITERS}
+    if fits["\t"] > 0:  # spaces split at tabs too, and would take the 2 of a label "UE 2" as data
+        fits[SPACES] -= 2 * len(sample)
+    delimiter = max(fits, key=fits.__getitem__)
     try:
         rows = list(_rows(lines, delimiter))
     except csv.Error as error:
