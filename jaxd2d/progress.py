@@ -19,19 +19,21 @@ def notify(message: str) -> None:
 
 
 def _log_lines(unit: str) -> Report:
-    started_s = logged_s = time.monotonic()
-    done_at_start: int | None = None
+    # (time, done) at the call before the work, and at the first after it. Speed is measured from
+    # the second, since the wait for it is mostly compilation.
+    marks: list[tuple[float, int]] = []
+    logged_s = 0.0
 
     def report(done: int, total: int) -> None:
-        nonlocal logged_s, done_at_start
-        if done_at_start is None:
-            done_at_start = done
+        nonlocal logged_s
         now_s = time.monotonic()
-        if now_s - logged_s >= _LOG_EVERY_S and done > done_at_start:
+        if len(marks) < 2:
+            marks.append((now_s, done))
             logged_s = now_s
-            left_s = round((now_s - started_s) * (total - done) / (done - done_at_start))
-            left = datetime.timedelta(seconds=left_s)
-            notify(f"{done:,} of {total:,} {unit}, {left} left")
+        elif now_s - logged_s >= _LOG_EVERY_S and done > marks[1][1]:
+            logged_s, (since_s, before) = now_s, marks[1]
+            left_s = round((now_s - since_s) * (total - done) / (done - before))
+            notify(f"{done:,} of {total:,} {unit}, {datetime.timedelta(seconds=left_s)} left")
 
     return report
 

@@ -24,13 +24,15 @@ def blocks(page):
 
 class SlurmStandIn(LocalCluster):
     def __init__(self, **_):
-        super().__init__(processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+        super().__init__(
+            processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        )
 
     def scale(self, n=None, jobs=None, **options):
         return None if jobs else super().scale(n, **options)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -117,9 +117,7 @@ def _of_text(path: Path, format: FileFormat, sizer: Sizer, seed: int) -> Gains:
             raise InputError(f"It has {layouts.cellular} cellular UEs, not {scenario.cellular}.")
         gains = positions.gains_of(layouts, scenario, format.fades, seed)
     if is_guess and not "".join(gains.labels).isascii():
-        notify(
-            f"Warning: labels were read as {FALLBACK_ENCODING}. If they look wrong, pass --encoding."
-        )
+        notify(f"Warning: labels were read as {FALLBACK_ENCODING}. If wrong, pass --encoding.")
     return gains
 
 

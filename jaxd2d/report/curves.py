@@ -92,6 +92,12 @@ def _with_allocator(result: xr.Dataset) -> xr.Dataset:
     return result if "allocator" in result.dims else result.expand_dims("allocator")
 
 
+def _add_legend(panel: Axes) -> None:
+    """Under the panel, where it cannot hide a curve."""
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18), "ncols": 2}
+    panel.legend(frameon=False, fontsize="small", handlelength=3.5, **place)
+
+
 def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines: list[str]) -> None:
     axis = result[x]
     is_number = axis.dtype.kind in "if" and not axis.isnull().any()
@@ -113,7 +119,7 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
     panel.set(
         xlabel=f"{name} ({_unit(axis)})" if _unit(axis) else name, ylabel=title_of(result[metric])
     )
-    panel.legend(frameon=False, fontsize="small", handlelength=3.5)
+    _add_legend(panel)
 
 
 def plot_sweep(result: xr.Dataset, metric: str = "capacity", x: str | None = None) -> Figure:
@@ -155,7 +161,7 @@ def _draw_cdfs(panel: Axes, result: xr.Dataset, kind: str, in_lines: list[str]) 
     panel.set(xlim=(-0.01 * last, last), ylim=(0, 1.02), ylabel="Cumulative share of links")
     panel.set_xlabel(f"{_KINDS[kind]} ({_unit(result.rate)})")
     if panel.lines:
-        panel.legend(frameon=False, fontsize="small", handlelength=3.5)
+        _add_legend(panel)
 
 
 def plot_cdf(result: xr.Dataset, kind: str | None = None) -> Figure:

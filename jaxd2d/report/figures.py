@@ -27,7 +27,7 @@ class Picture(Figure):
 
 
 def new_figure(
-    rows: int = 1, columns: int = 1, panel_in: tuple[float, float] = (5.2, 3.7)
+    rows: int = 1, columns: int = 1, panel_in: tuple[float, float] = (5.2, 4.2)
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its panels, row by row."""
     figure = Picture(figsize=(panel_in[0] * columns, panel_in[1] * rows), layout="constrained")

@@ -11,10 +11,10 @@ from jaxd2d.report.paper.experiments import BEST_FOUND, ETA
 from jaxd2d.report.summary import markdown_table, with_error
 
 RULE = (
-    "A number counts as reproduced if ours is within 10% of it, give or take two standard errors, "
-    'and "about 0" if ours is under 2% of the capacity. Differences between allocators have paired '
-    "errors. Differences between points share drops too but are treated as independent, which "
-    "overstates their errors."
+    "A number counts as reproduced if ours is within 10% of it or rounds to it, give or take two "
+    'standard errors, and "about 0" if ours is under 2% of the capacity. Differences between '
+    "allocators have paired errors. Differences between points share drops too but are treated as "
+    "independent, which overstates their errors."
 )
 
 
@@ -52,7 +52,9 @@ def _gap(
 
 
 def _about(what: str, paper: float, ours: _Value) -> _Claim:
-    return _Claim(what, f"{paper:g}", ours, abs(ours.mean - paper) <= 0.1 * paper + 2 * ours.se)
+    rounding = 0.5 * 10.0 ** -len(str(paper).partition(".")[2])
+    is_close = abs(ours.mean - paper) <= max(0.1 * paper, rounding) + 2 * ours.se
+    return _Claim(what, str(paper), ours, is_close)
 
 
 def _holds(what: str, paper: str, ours: _Value, test: Callable[[float], bool]) -> _Claim:
