@@ -30,7 +30,7 @@ _PLAIN_PRIMITIVES = frozenset(
     """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
     concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
     dynamic_update_slice eq erf_inv exp exp2 floor gather ge gt integer_pow iota is_finite jit
-    le log log1p lt max min mul ne neg not optimization_barrier or pad platform_index
+    le log log1p log2 lt max min mul ne neg not optimization_barrier or pad platform_index
     population_count pow pvary reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
     reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical
     sign sin slice split sqrt square squeeze stack stop_gradient sub transpose unstack while xor

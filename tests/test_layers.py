@@ -4,8 +4,8 @@ import pytest
 
 from tests.conftest import ROOT
 
-LAYERS = """errors options progress storage kernels arrays pytrees radio hypergraph allocators
-simulation tuning files report cli""".split()
+LAYERS = """errors options progress storage kernels arrays functions pytrees radio hypergraph
+allocators simulation tuning files report cli""".split()
 
 
 @pytest.mark.parametrize("layer", LAYERS[1:])

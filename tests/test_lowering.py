@@ -123,7 +123,7 @@ def test_the_batch_follows_the_device_s_memory():
     assert sizes == [1, 512, 2048, 32768]
 
 
-@pytest.mark.parametrize("room", [10, 0])
+@pytest.mark.parametrize("room", [300, 0])
 def test_the_batch_halves_when_memory_runs_out(monkeypatch, room):
     expected, real = jaxd2d.simulate(CELL, None, "random", drops=99), worker._Program._compile
     tried = []
@@ -138,13 +138,11 @@ def test_the_batch_halves_when_memory_runs_out(monkeypatch, room):
     monkeypatch.setattr(worker._Program, "_compile", compile_for)
     monkeypatch.setattr(worker, "_programs", {})
     if room:
-        xr.testing.assert_identical(
-            jaxd2d.simulate(CELL, None, "random", drops=99, batch_size=32), expected
-        )
-        assert set(tried) == {32, 16, 8}
+        xr.testing.assert_identical(jaxd2d.simulate(CELL, None, "random", drops=99), expected)
+        assert set(tried) == {1024, 512, 256}
     else:
         with pytest.raises(jaxd2d.InputError, match="does not fit"):
-            jaxd2d.simulate(CELL, None, "random", batch_size=32)
+            jaxd2d.simulate(CELL, None, "random")
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")

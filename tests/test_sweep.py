@@ -1,6 +1,7 @@
 import csv
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -199,3 +200,31 @@ def test_example_studies_run_and_flags_win(cli, tmp_path, study):
     record = json.loads(xr.load_dataset(tmp_path / "r.nc").configuration)
     assert (record["drops"], record["options"]["channels"]) == (4, 7)
     assert list(record["allocators"]) == jaxd2d.read_study(study)["allocators"]
+
+
+def test_an_edit_to_what_a_function_reads_takes_effect(tmp_path):
+    state = {"channel": np.full(12, -1), "loss_db": 300}
+
+    def mine(key, drop, settings):
+        return jax.jit(lambda zero: zero + state["channel"])(0)
+
+    cell = CELL.replace(path_loss=lambda path: state["loss_db"] + 0 * path.distance_m)
+    options = {"scenario": cell, "allocators": mine, "drops": 5}
+    assert sweep(**options, out=tmp_path / "r.nc").d2d_outage.min() == 9
+    assert jaxd2d.simulate(**options).d2d_outage == 9
+    state["channel"] = np.array([-1] * 11 + [0])
+    with pytest.raises(InputError, match="another configuration"):
+        sweep(**options, out=tmp_path / "r.nc")
+    assert sweep(**options, out=tmp_path / "r.nc", force=True).d2d_outage.max() == 8
+    assert jaxd2d.simulate(**options).capacity < 0.01
+    state["loss_db"] = 50
+    assert jaxd2d.simulate(**options).capacity > 10
+
+
+def test_options_that_nothing_heeds_are_pointed_out(capsys):
+    sweep(settings=Settings(protect_sinr_db=3), vary={"shadowing_sigma_db": [4]}, drops=1)
+    assert capsys.readouterr().err.count("has no effect") == 2
+
+
+def test_per_drop_values_go_with_a_target_error():
+    assert sweep(vary={"K": "1:3"}, per_drop=True, target_se=50, drops=None).sizes["drop"] == 256

@@ -19,6 +19,11 @@ def _interference(problem: Problem, channel: Array) -> Array:
     return row_sums(jnp.where(channel[:, None] == channel[None, :], problem.coupling.T, 0))
 
 
+def _count_before(mask: Array) -> Array:
+    index = indices(len(mask))  # not cumsum, which some JAX versions lower with 64-bit counters
+    return (mask[None, :] & (index[None, :] < index[:, None])).sum(1)
+
+
 def _protected(problem: Problem, channel: Array, channel_slots: int) -> Array:
     """The nearest allocation that gives the protection; `channel` itself if it does already."""
     channel = jnp.where(problem.may_serve, channel, UNSERVED)
@@ -28,7 +33,9 @@ def _protected(problem: Problem, channel: Array, channel_slots: int) -> Array:
     ).any(1)
     is_waiting = problem.is_protected & (channel == UNSERVED)
     # The i-th waiting UE takes the i-th channel that has no UE.
-    takes = is_free[None, :] & (jnp.cumsum(is_waiting)[:, None] == jnp.cumsum(is_free)[None, :])
+    takes = is_free[None, :] & (
+        _count_before(is_waiting)[:, None] == _count_before(is_free)[None, :]
+    )
     channel = jnp.where(is_waiting & takes.any(1), int32(jnp.argmax(takes, 1)), channel)
     is_harmed = _interference(problem, channel) > problem.headroom
     harms = ((channel[:, None] == channel[None, :]) & is_harmed[None, :]).any(1)

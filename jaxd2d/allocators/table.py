@@ -16,6 +16,7 @@ from jaxd2d.allocators.optimal import optimal
 from jaxd2d.allocators.random_channel import random_channel
 from jaxd2d.allocators.search import search
 from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.functions import name_of
 from jaxd2d.hypergraph.conflicts import in_whole_words
 from jaxd2d.options.limits import MAX_OPTIMAL_LINKS
 from jaxd2d.pytrees import Settings
@@ -50,7 +51,7 @@ def by_label(allocators: Choices) -> dict[str, Choice]:
         labelled = {}
         is_one = isinstance(allocators, str) or not isinstance(allocators, Iterable)
         for each in map(_checked, [allocators] if is_one else allocators):  # type: ignore[arg-type]
-            label = each if isinstance(each, str) else getattr(each, "__name__", "custom")
+            label = each if isinstance(each, str) else name_of(each)
             if labelled.setdefault(label, each) != each:
                 raise InputError(f"Two allocators are called {label!r}. Pass {{label: allocator}}.")
     if not labelled:

@@ -9,6 +9,7 @@ from jaxd2d.errors import InputError
 from jaxd2d.kernels import kernel
 from jaxd2d.pytrees import Scenario
 from jaxd2d.radio.drop import Drop, Size, Slots
+from jaxd2d.radio.path_loss import pinned
 from jaxd2d.radio.placement import Positions, place
 from jaxd2d.radio.propagation import gains
 from jaxd2d.radio.randomness import KeyWords, key_words
@@ -24,7 +25,7 @@ def size_of(scenario: Scenario) -> Size:
 
 def sizeless(scenario: Scenario) -> Scenario:
     """The scenario for a program that takes its size apart, and so serves many sizes."""
-    return scenario.replace(cellular=0, pairs=0, channels=1)
+    return scenario.replace(cellular=0, pairs=0, channels=1, path_loss=pinned(scenario.path_loss))
 
 
 def slots_for(size: Size) -> Slots:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxd2d.functions import Pinned, pin
+
 
 class Path(NamedTuple):
     """What a path-loss function is told about the paths into one receiver."""
@@ -66,3 +68,10 @@ _MODELS = {"m2135": Model(m2135), "tr38901": Model(tr38901, 4.0, 7.82)}
 def model_of(path_loss: str | Callable[[Path], Array]) -> Model:
     """The model that a scenario's `path_loss` stands for."""
     return Model(path_loss) if callable(path_loss) else _MODELS[path_loss]
+
+
+def pinned(path_loss: str | Callable[[Path], Array]) -> str | Callable[[Path], Array]:
+    """A scenario's `path_loss`, fit to be part of a compiled program's key."""
+    if isinstance(path_loss, str | Pinned):
+        return path_loss
+    return pin(path_loss, lambda: path_loss(Path(jnp.ones(32), jnp.ones(32, bool), *jnp.ones(3))))

@@ -50,8 +50,11 @@ class Gains:
 
     def __getitem__(self, drops: Any) -> np.ndarray:
         """The drops at an index, a slice or an array of indices."""
+        if isinstance(drops, tuple):
+            raise TypeError("Index the drops alone, as in gains[0][1, 2].")
+        is_plain = isinstance(drops, int | slice)  # these need no array as long as the file
         index = np.asarray(
-            range(self._drops)[drops] if isinstance(drops, int | slice) else drops, int
+            range(len(self))[drops] if is_plain else np.arange(len(self))[drops], int
         )
         distinct, position = np.unique(index, return_inverse=True)
         return self._read(distinct)[position.reshape(index.shape)]

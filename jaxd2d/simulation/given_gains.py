@@ -17,7 +17,7 @@ from jaxd2d.radio.draw import drop_from_gains
 from jaxd2d.radio.rates import rates
 from jaxd2d.simulation.devices import CPU_BATCH, find_devices
 from jaxd2d.simulation.gains import Gains, as_gains
-from jaxd2d.simulation.job import Job, make_job
+from jaxd2d.simulation.job import Job, make_job, warn_of_unused
 from jaxd2d.simulation.metrics import RATE_UNIT, breaks_constraints
 from jaxd2d.simulation.pipeline import drop_keys
 from jaxd2d.simulation.worker import check_faults
@@ -53,7 +53,8 @@ def _allocate_batch(
 
 def allocate_batches(gains: Gains, job: Job, progress: bool = False) -> Iterator[Allocated]:
     """Allocates the drops a batch at a time, in fixed memory."""
-    (allocator,) = job.allocators.values()
+    warn_of_unused([job])
+    (allocator,) = job.pinned().allocators.values()
     device = find_devices(job.device)[0]
     jitted = program(_allocate_batch, device.platform == "cpu", "allocator")
     links = max(job.scenario.links, 32)

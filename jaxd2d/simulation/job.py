@@ -1,13 +1,21 @@
 """What is to be simulated: everything that a worker needs, checked."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
-from jaxd2d.allocators.table import Choice, Choices, by_label
+import jax
+import jax.numpy as jnp
+
+from jaxd2d.allocators.table import Choice, Choices, allocate, by_label
 from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.functions import pin
 from jaxd2d.options.limits import MAX_SEED
 from jaxd2d.options.spec import check_count
+from jaxd2d.progress import notify
 from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.radio.draw import drop_from_gains
+from jaxd2d.radio.path_loss import pinned
 from jaxd2d.simulation.tally import MAX_BATCH
 
 DEFAULT_ALLOCATORS = ("graph", "hypergraph")
@@ -26,6 +34,33 @@ class Job:
     per_drop: bool = False
     device: str = "auto"
     batch_size: int | None = None
+
+    def pinned(self) -> "Job":
+        """The job with the user's functions as they compute now."""
+        scenario, settings = self.scenario, self.settings
+
+        def as_it_is(allocator: Any) -> Choice:
+            def use() -> Any:
+                drop = drop_from_gains(jnp.eye(scenario.links), scenario)
+                return allocate(jax.random.key(0), drop, settings, allocator)
+
+            return allocator if isinstance(allocator, str) else pin(allocator, use)
+
+        return dataclasses.replace(
+            self,
+            scenario=scenario.replace(path_loss=pinned(scenario.path_loss)),
+            allocators={label: as_it_is(each) for label, each in self.allocators.items()},
+        )
+
+
+def warn_of_unused(jobs: Sequence[Job]) -> None:
+    """Says when an option that promises something is set, and nothing will heed it."""
+    is_heeded = any(callable(a) or a in ("search", "optimal") for a in jobs[0].allocators.values())
+    if not is_heeded and any(job.settings.protect_sinr_db is not None for job in jobs):
+        notify("Warning: protect_sinr_db has no effect; only search and optimal protect UEs.")
+    has_sigma = any(job.scenario.shadowing_sigma_db is not None for job in jobs)
+    if has_sigma and all(job.scenario.shadowing == "none" for job in jobs):
+        notify("Warning: shadowing_sigma_db has no effect unless shadowing is log-normal.")
 
 
 def _group(name: str, value: Any, group: type) -> Any:

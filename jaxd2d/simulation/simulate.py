@@ -10,7 +10,7 @@ from jaxd2d.options.spec import check_count
 from jaxd2d.progress import progress_of
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.dataset import point_dataset
-from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
+from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job, warn_of_unused
 from jaxd2d.simulation.pools import LocalPool
 from jaxd2d.simulation.schedule import Point, advance
 
@@ -36,7 +36,8 @@ def simulate(
     30.0
     """
     job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size)
-    point = Point(job, check_count("drops", drops, 1, MAX_DROPS))
+    warn_of_unused([job])
+    point = Point(job.pinned(), check_count("drops", drops, 1, MAX_DROPS))
     with (
         contextlib.closing(LocalPool(job.device)) as pool,
         progress_of("drops", progress) as report,

@@ -1,6 +1,7 @@
 """Many operating points, resumable, here or on a cluster."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,14 +11,15 @@ import xarray as xr
 
 from jaxd2d.allocators.table import Choices
 from jaxd2d.errors import InputError
-from jaxd2d.options.axes import parse_axes
-from jaxd2d.options.limits import MAX_DROPS
+from jaxd2d.options.axes import Axes, parse_axes
+from jaxd2d.options.limits import MAX_DROPS, MAX_PER_DROP_VALUES
 from jaxd2d.options.spec import check_count, check_number
 from jaxd2d.progress import notify, progress_of
 from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.radio.path_loss import pinned
 from jaxd2d.simulation import result_file
 from jaxd2d.simulation.checkpoint import Checkpoint
-from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
+from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, Job, make_job, warn_of_unused
 from jaxd2d.simulation.pools import LocalPool, Pool
 from jaxd2d.simulation.schedule import Point, advance
 from jaxd2d.simulation.study import Study, first_difference
@@ -25,6 +27,13 @@ from jaxd2d.storage import check_writable, remove_drafts
 
 _SAVE_EVERY_S = 1.0
 _MOST_DROPS_FOR_A_TARGET = 10_000_000
+
+
+def _usual_drops(job: Job, axes: Axes, target_se: float | None) -> int:
+    if target_se is None:
+        return DEFAULT_DROPS
+    room = MAX_PER_DROP_VALUES // (math.prod(map(len, axes.values())) * len(job.allocators))
+    return min(room, _MOST_DROPS_FOR_A_TARGET) if job.per_drop else _MOST_DROPS_FOR_A_TARGET
 
 
 def _pool(scheduler: Any, device: str) -> Pool:
@@ -100,16 +109,6 @@ def _run(
                 save(unsaved)
 
 
-def _remarks(study: Study, points: list[Point]) -> list[str]:
-    remarks = []
-    if over := sum(point.done > study.drops for point in points):
-        remarks.append(f"{over} point(s) already had over {study.drops:,} drops, and keep them.")
-    target = study.target_se
-    if target is not None and (short := sum(not point.error() <= target for point in points)):
-        remarks.append(f"{short} point(s) ran out of drops before the target error of {target:g}.")
-    return remarks
-
-
 def sweep(
     scenario: Scenario | None = None,
     settings: Settings | None = None,
@@ -140,16 +139,21 @@ def sweep(
     >>> result.cellular_outage.values.tolist()
     [[20.0, 0.0]]
     """
-    if drops is None:
-        drops = DEFAULT_DROPS if target_se is None else _MOST_DROPS_FOR_A_TARGET
+    job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size)
+    axes = parse_axes({} if vary is None else vary)
+    if "path_loss" in axes:
+        axes["path_loss"] = list(map(pinned, axes["path_loss"]))
     study = Study(
-        make_job(scenario, settings, allocators, seed, per_drop, device, batch_size),
-        parse_axes({} if vary is None else vary),
-        check_count("drops", drops, 1, MAX_DROPS),
+        job,
+        axes,
+        check_count(
+            "drops", _usual_drops(job, axes, target_se) if drops is None else drops, 1, MAX_DROPS
+        ),
         None if target_se is None else check_number("target_se", target_se, 1e-9, 1e9),
     )
     points = study.points()
     record = study.record(points[0].job)
+    warn_of_unused([point.job for point in points])
     with contextlib.ExitStack() as stack:
         result, checkpoint = None, None
         if out is not None:
@@ -159,6 +163,13 @@ def sweep(
             result = _resume(out, checkpoint, record, points, force)
         if progress and (so_far := sum(point.done for point in points)):
             notify(f"Going on from {so_far:,} drops already done.")
+
+        if target_se is None and (most := max(point.done for point in points)) > study.drops:
+            # Done work is never thrown away, and one count for all keeps the result redoable.
+            notify(f"{most:,} drops are already done at a point, so every point gets that many.")
+            record["drops"] = most
+            for point in points:
+                point.drops = most
 
         def save(changed: dict[int, Point]) -> None:
             if checkpoint:
@@ -177,6 +188,6 @@ def sweep(
                 result_file.save_result(result, Path(out))
         if checkpoint:
             checkpoint.discard()
-    for remark in _remarks(study, points):
-        notify(remark)
+    if study.target_se and (short := sum(not p.error() <= study.target_se for p in points)):
+        notify(f"{short} point(s) ran out of drops before the target error of {study.target_se:g}.")
     return result

@@ -37,7 +37,10 @@ class _Program:
         self._shape, inputs = pipeline.split(job)
         self._inputs = jax.device_put(inputs, device)
         self.together = device.platform != "cpu" or is_portable()
-        size = job.batch_size or (self._fit(device) if device.platform != "cpu" else CPU_BATCH)
+        if self.together:
+            size = job.batch_size or (CPU_BATCH if device.platform == "cpu" else self._fit(device))
+        else:  # one program whatever the batch size, so that even its rounding is the same
+            size = CPU_BATCH
         self.ready = size, self._compile(size)
 
     def _compile(self, batch_size: int) -> Any:
@@ -107,7 +110,7 @@ def run_span(job: Job, start: int, stop: int, device: Device | None = None) -> S
     compiled, inputs = _program_for(job, device)
     tally, values, began_s = EMPTY, [], time.perf_counter()
     while (first := start + int(tally.drops)) < stop:
-        batch = compiled.run(inputs, first, stop - first)
+        batch = compiled.run(inputs, first, min(stop - first, job.batch_size or stop))
         check_faults(job, batch.unlawful, batch.not_finite)
         tally = tally.plus(batch.tally)
         if batch.values is not None:

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from jaxd2d.functions import FUNCTION_MARK, name_of
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.settings import THRESHOLDS
 from jaxd2d.pytrees import Scenario, Settings
@@ -47,9 +48,7 @@ class Tuned:
             "thresholds": {name: options[name] for name in THRESHOLDS},
             "options": options,
         }
-        return json.dumps(
-            document | own, default=lambda f: f"function {getattr(f, '__name__', '')}"
-        )
+        return json.dumps(document | own, default=lambda f: FUNCTION_MARK + name_of(f))
 
     def save(self, path: str | Path) -> None:
         """Writes the JSON that `--tuned` and `read_tuned` load."""

@@ -18,7 +18,7 @@ from jaxd2d.options.tunable import parse_bounds
 from jaxd2d.progress import notify, progress_of
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.gains import as_gains
-from jaxd2d.simulation.job import make_job
+from jaxd2d.simulation.job import make_job, warn_of_unused
 from jaxd2d.tuning.descent import Plan, Step, descend
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, GRADIENTS, OBJECTIVE, OUTCOMES
 from jaxd2d.tuning.result import Tuned
@@ -107,6 +107,7 @@ def tune(
         scenario = gains.scenario
     job = make_job(scenario, settings, [allocator], seed, device=device)
     scenario, settings, options = job.scenario, job.settings, as_dict(job.scenario, job.settings)
+    warn_of_unused([job])
     check_fit([], scenario.links, settings)
     if gradient not in GRADIENTS:
         raise unknown_name("gradient", gradient, GRADIENTS)
@@ -129,7 +130,9 @@ def tune(
         notify(f"{name} starts from its bound, {start[name]:g}, in place of {options[name]:g}.")
 
     with contextlib.closing(
-        Trials(scenario, settings, allocator, job.seed, gains, device, plan.drops_per_step)
+        Trials(
+            job.pinned().scenario, settings, allocator, job.seed, gains, device, plan.drops_per_step
+        )
     ) as trials:
         path: list[Step] = []
         with progress_of("steps", progress) as report:
