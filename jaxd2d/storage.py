@@ -29,6 +29,14 @@ def check_writable(path: str | Path) -> Path:
     return path
 
 
+def check_apart(out: Path | None, *others: Path | None) -> None:
+    """Refuses an output that is also one of the command's other files."""
+    if out and any(other and other.resolve() == out.resolve() for other in others):
+        raise InputError(
+            f"{out} is also another of this command's files. Give the output another name."
+        )
+
+
 @contextlib.contextmanager
 def replacing(path: str | Path, mode: str) -> Iterator[IO[Any]]:
     """A stream whose content replaces the file at `path` in one step, if all goes well."""

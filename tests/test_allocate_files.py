@@ -65,3 +65,18 @@ def test_positions_in_allocate_and_tune(cli, tmp_path):
 def test_arrays_get_the_same_checks(gains, words):
     with pytest.raises(InputError, match=words):
         jaxd2d.allocate_gains(gains, CELL)
+
+
+def test_tuned_powers_apply_to_received_powers(cli, tmp_path):
+    (path := tmp_path / "p.csv").write_text("-70,-75\n-100,-60\n")
+    saved, flags = tmp_path / "t.json", "--unit dbm --json -N 1 -K 2"
+    tuned = cli(
+        "tune --parameter d2d_power_dbm --steps 8 --drops 16", flags, path, "--out", saved
+    ).json
+    assert tuned["improved"]
+    (drop,) = cli("allocate", flags, path, "--tuned", saved).json["drops"]
+    gain_db = tuned["parameters"]["d2d_power_dbm"] - 13
+    assert drop["rate"][1] == pytest.approx(
+        np.log2(1 + 10 ** ((-60 + gain_db + 99) / 10)), rel=1e-4
+    )
+    assert cli("run --tuned", saved, "--out", saved).refuses("another name")

@@ -21,3 +21,9 @@ def test_paper(cli, tmp_path, monkeypatch):
     assert (paper, verdict) == ("90", "no |")
     assert float(ours.split()[0]) == pytest.approx(gap.item(), abs=0.5)
     assert rows["| Unserved cellular UEs, I, at 30, 30, 20"][-1] == "yes |"
+
+
+def test_another_readme_is_left_alone(cli, tmp_path):
+    (tmp_path / "README.md").write_text("mine")
+    assert cli("paper --out", tmp_path).refuses("--force")
+    assert (tmp_path / "README.md").read_text() == "mine"

@@ -1,5 +1,6 @@
 import io
 import pickle
+import re
 import zipfile
 
 import h5py
@@ -68,6 +69,16 @@ TEXTS = {
     "quoted decimal commas": text_of([[f"{x:g}".replace(".", ",") for x in row] for row in GAINS]),
     "tabs": text_of(delimiter="\t"),
     "tabs and numbered labels": text_of(delimiter="\t", labels=["UE 1", "UE 2", "p", "q"]),
+    "matlab ids": text_of(
+        labels=["101", "102", "205", "7"], header=["0", "101", "102", "205", "7"]
+    ),
+    "other ids for receivers": text_of(
+        labels=["21", "22", "23", "24"], header=["NaN", "1.0", "2.0", "3.0", "4.0"]
+    ),
+    "spreadsheet title": "Run,3,,\n2024,,,\n" + text_of(),
+    "numbered labels, comma and space": text_of(labels=["UE 1", "UE 2", "D 1", "D 2"]).replace(
+        ",", ", "
+    ),
     "aligned": "  " + text_of(delimiter=" ").replace(" ", "   "),
     "comma and space": text_of().replace(",", ", "),
     "title and empty rows": "Gains at 2.3 GHz, run 7\n\n"
@@ -125,6 +136,11 @@ def test_another_code_page(read, capsys):
         (text_of(GAINS[:3]), "3 rows of 4"),
         (text_of(STACK.reshape(-1, 4)), "--drop-axis first"),
         (text_of(labels=list("abcd"), header=["", *"abdc"]), "different orders"),
+        (
+            text_of(labels=["r1", "r2", "r3", "r4"], header=["", "t2", "t1", "t3", "t4"]),
+            "different orders",
+        ),
+        ("1.0e-06 *\n\n1.0 0.001\n0.002 0.5\n", "scale factor"),
         ("1,234;5\n6;7,500\n", "1,234 on line 1.*--decimal"),
         ("1.5;5\n6;7,5\n", "Both marks"),
         ("just words\n", "no numbers"),
@@ -149,11 +165,32 @@ def test_options_settle_it(read):
         read(text_of(), layout="tx-rx")
 
 
+def test_stacked_drops(read):
+    three = STACK[:, 1:, 1:].reshape(-1, 3)
+    options = {"scenario": Scenario(cellular=1), "drop_axis": "first"}
+    for text in (
+        text_of(np.vstack([three, three[:3]]), labels=list("123") * 4),
+        text_of(three, header=list("012")),
+        text_of(three, labels=list("012") * 3, header=["", *"012"]),
+    ):
+        np.testing.assert_allclose(read(text, **options)[:3], STACK[:, 1:, 1:])
+    with pytest.raises(InputError, match="same order"):
+        read(text_of(three, labels=list("abcbacabc")), **options)
+
+
+def test_gains_index_like_an_array():
+    gains = jaxd2d.read_gains(STACK, CELL)
+    for index in np.array([True, False, True]), np.int64(-1), [-1, 0], slice(None, None, -2):
+        assert np.array_equal(gains[index], STACK[index])
+
+
 def test_suspicious_files_get_a_warning(read, capsys):
     read(text_of(-10 * np.log10(GAINS)))
     assert "path losses" in capsys.readouterr().err
     read(text_of(), Scenario(cellular=3))
     assert "do not share a receiver" in capsys.readouterr().err
+    read(POSITIONS.replace("label", "frame").replace("30,40", "500100,5100"), STEADY)
+    assert re.search(r"(?s)'frame'.* ignored.*longest link", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize("layout", ["rx-tx", "tx-rx"])

@@ -7,8 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxd2d.cli import flags
-from jaxd2d.errors import InputError
-from jaxd2d.storage import replacing
+from jaxd2d.storage import check_apart, replacing
 
 
 @flags.with_file_options
@@ -27,8 +26,7 @@ def allocate(
 ) -> None:
     """Allocate channels on your own gains. The first N links are the cellular UEs."""
     allocator, kind = flags.one_allocator(allocators), flags.table_kind(out)
-    if out and out.exists() and file.exists() and out.samefile(file):
-        raise InputError("--out is the input FILE. Give the output another name.")
+    check_apart(out, file, tuned)
 
     from jaxd2d.cli.gain_file import open_file
     from jaxd2d.report.allocations import WRITERS

@@ -5,10 +5,11 @@ from pathlib import Path
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.files.gains import open_gains
+from jaxd2d.files.tuned import load_tuning
 from jaxd2d.options.file_format import FileFormat
-from jaxd2d.options.groups import SPECS
+from jaxd2d.options.groups import SPECS, changed
 from jaxd2d.pytrees import Scenario, Settings
-from jaxd2d.simulation.gains import Gains
+from jaxd2d.simulation.gains import Gains, as_gains
 
 
 def _sizes(links: int, cellular: int | None, pairs: int | None, usual: Scenario) -> dict[str, int]:
@@ -36,10 +37,16 @@ def open_file(
     scenario, settings = flags.model_of({k: v for k, v in given.items() if k in SPECS}, tuned)
     cellular, pairs = given.get("cellular"), given.get("pairs")
 
+    # Received powers in dBm were measured at the transmit powers from before any tuning.
+    before = {k: v for k, v in load_tuning(tuned).start.items() if k not in given} if tuned else {}
+    measured, _ = changed(before, scenario)
+
     def sizer(links: int, stated: int | None) -> Scenario:
-        return scenario.replace(
+        return measured.replace(
             **_sizes(links, stated if cellular is None else cellular, pairs, scenario)
         )
 
     links = None if cellular is None or pairs is None else cellular + pairs
-    return open_gains(path, format, sizer, seed or 0, links), settings
+    gains = open_gains(path, format, sizer, seed or 0, links)
+    sizes = {"cellular": gains.scenario.cellular, "pairs": gains.scenario.pairs}
+    return as_gains(gains, scenario.replace(**sizes)), settings

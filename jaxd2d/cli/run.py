@@ -4,7 +4,7 @@ import json
 
 from jaxd2d.cli import flags
 from jaxd2d.options.groups import as_dict
-from jaxd2d.storage import write_whole
+from jaxd2d.storage import check_apart, write_whole
 
 
 @flags.with_model_options
@@ -22,6 +22,7 @@ def run(
     """Compare allocators over random drops."""
     scenario, settings = flags.model_of(given, tuned)
     kind = flags.table_kind(out)
+    check_apart(out, tuned)
 
     from rich.console import Console
 

@@ -10,7 +10,7 @@ from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE, assignments, parse_axes
 from jaxd2d.options.groups import changed
-from jaxd2d.storage import check_writable
+from jaxd2d.storage import check_apart, check_writable
 
 _MOST_PRINTED_POINTS = 60
 
@@ -66,8 +66,9 @@ def sweep(
         raise InputError("Say where the result goes, with --out FILE.nc.")
     out = out or study
     assert out is not None
-    if out.suffix.lower() == ".csv" or (csv and csv.resolve() == out.resolve()):
+    if out.suffix.lower() == ".csv":
         raise InputError("--out takes the netCDF result. For a table, add --csv with another name.")
+    check_apart(csv, out, study, tuned)
     if csv:
         check_writable(csv)
     # Flags win over the file: an option that one sets or varies leaves the file's axes.

@@ -8,7 +8,7 @@ import typer
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
-from jaxd2d.storage import check_writable
+from jaxd2d.storage import check_apart, check_writable
 
 
 @flags.with_file_options
@@ -64,6 +64,7 @@ def tune(
     from jaxd2d.report.tuning import plot_tuning, tuning_tables
     from jaxd2d.tuning.tune import tune as run_tuning
 
+    check_apart(out, file, plot)
     if out and check_writable(out).exists() and out.stat().st_size and not force:
         raise InputError(f"{out} exists. Use another --out, or --force to replace it.")
     if plot:

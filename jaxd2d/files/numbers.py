@@ -25,13 +25,14 @@ def number_in(cell: str, decimal: str = "auto") -> complex | None:
     if is_blank(cell):
         return math.nan
     cell = cell.translate(_TIDY)
+    ends_in_comma = cell.endswith(",")
     mark, other = (",", ".") if decimal == "comma" else (".", ",")
     if decimal != "auto" and other in cell:
         if not _GROUPED[decimal].fullmatch(cell):
             return None
         cell = cell.replace(other, "")
     cell = cell.replace(",", ".") if decimal == "auto" else cell.replace(mark, ".")
-    if "_" in cell:  # Python would read 1_0 as 10
+    if "_" in cell or ends_in_comma:  # Python would read 1_0 as 10
         return None
     try:
         return float(cell)

@@ -10,8 +10,10 @@ from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.files.numbers import decimal_mark
 from jaxd2d.files.table import Row, value_at
 from jaxd2d.kernels import kernel
+from jaxd2d.progress import notify
 from jaxd2d.pytrees import Scenario
 from jaxd2d.radio.draw import size_of
+from jaxd2d.radio.path_loss import pinned
 from jaxd2d.radio.placement import Positions
 from jaxd2d.radio.propagation import gains
 from jaxd2d.radio.randomness import key_words
@@ -21,7 +23,7 @@ _COORDINATES = "tx_x", "tx_y", "rx_x", "rx_y"
 _COLUMNS = (*_COORDINATES, "label", "kind", "drop")
 _OTHER_NAMES = {"name": "label", "link": "label", "id": "label", "type": "kind", "": "label"}
 _KINDS = "cellular", "d2d"
-_FARTHEST_M = 1e6
+_LONGEST_LIKELY_M, _FARTHEST_M = 2e4, 1e6
 
 
 class Layouts(NamedTuple):
@@ -54,6 +56,8 @@ def _columns(header: Row) -> dict[str, int]:
             raise InputError(
                 f"Positions need each of {', '.join(_COORDINATES)} once, in metres; check {name}."
             )
+    if ignored := [c for c, name in zip(header.cells, names, strict=True) if name not in _COLUMNS]:
+        notify(f"Warning: the columns {ignored} are ignored. Known are {', '.join(_COLUMNS)}.")
     return {name: names.index(name) for name in _COLUMNS if name in names}
 
 
@@ -106,6 +110,8 @@ def read_layouts(rows: list[Row], header: int, decimal: str) -> Layouts:
         raise InputError("Each drop's rows must stand together, and every drop needs as many.")
     kinds = [kind.lower() for kind in cells("kind")] if "kind" in column else None
     labels = cells("label")[:links] if "label" in column else None
+    if labels and cells("label") != labels * (len(body) // links):
+        raise InputError("Every drop must list the same links in the same order.")
     cellular = _stated_cellular(kinds, is_blank.reshape(-1, links), body)
     return Layouts(
         values.real.reshape(-1, links, 4), labels if labels and any(labels) else None, cellular
@@ -134,9 +140,17 @@ def gains_of(layouts: Layouts, scenario: Scenario, fades: int, seed: int) -> Gai
             "each cellular UE's receiver unless it is (0, 0)."
         )
 
+    lengths_m = np.hypot(*(coordinates_m[..., :2] - coordinates_m[..., 2:]).T)
+    if np.ptp(coordinates_m) < scenario.min_distance_m or lengths_m.max() > _LONGEST_LIKELY_M:
+        notify(
+            f"Warning: the longest link is {lengths_m.max():g} m. Positions must be in metres, and "
+            "an empty receiver is an eNB at (0, 0)."
+        )
+    model = scenario.replace(path_loss=pinned(scenario.path_loss))
+
     def read(index: np.ndarray) -> np.ndarray:
         each = (
-            _gains_at(np.uint32(seed), np.uint32(i), coordinates_m[i // fades], scenario)
+            _gains_at(np.uint32(seed), np.uint32(i), coordinates_m[i // fades], model)
             for i in index
         )
         return np.array(list(each), float).reshape(len(index), scenario.links, scenario.links)

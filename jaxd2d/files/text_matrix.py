@@ -1,5 +1,6 @@
 """Finds a square matrix among a table's title, header and labels."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -60,16 +61,33 @@ def _body(rows: list[Row]) -> tuple[Row | None, list[Row], int]:
     return header, body, max(map(_width, body))
 
 
-def _has_numbered_header(body: list[Row], width: int) -> bool:
+def _are_ids(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"\d+([.,]0*)?", cell) for cell in cells) and len(set(cells)) == len(
+        cells
+    )
+
+
+def _has_numbered_header(body: list[Row], width: int, is_stacked: bool) -> bool:
     """Whether the top row names the columns by number, as pandas and spreadsheets do."""
-    top, side = body[0].cells[:width], [row.cells[0] for row in body[1:]]
-    has_corner = is_blank(top[0]) or _is_text(top[0])
-    if len(body) == width > 1:
-        matches = top[1:] == side or _counts_up(top[1:])
-        return matches and (
-            has_corner or (top[0] == "0" and width > 3 and _counts_up(side) and top[1:] == side)
-        )
-    return len(body) == width + 1 and _counts_up(top)
+    top, side = body[0].cells[:width], [row.cells[0] for row in body[1:width]]
+    is_corner = is_blank(top[0]) or _is_text(top[0])
+    if width > 1 and (len(body) == width or (is_stacked and (len(body) - 1) % (width - 1) == 0)):
+        inner = (cell for row in body[1:] for cell in row.cells[1:width])
+        stand_out = _are_ids(top[1:]) and _are_ids(side) and not all(map(str.isdigit, inner))
+        if (is_corner or number_in(top[0]) == 0) and stand_out:
+            return True
+        if is_corner and (top[1:] == side or _counts_up(top[1:])):
+            return True
+    is_one_more = len(body) == width + 1 or (is_stacked and len(body) % width == 1)
+    return is_one_more and _counts_up(top)
+
+
+def _without_titles(body: list[Row], width: int) -> list[Row]:
+    """Drops surplus rows on top that stop short, such as a spreadsheet's "Run,3,,"."""
+    links = width - _is_text(body[-1].cells[0])
+    while len(body) > links > 0 and _width(body[0]) < width:
+        body = body[1:]
+    return body
 
 
 def _label_columns(body: list[Row], width: int, delimiter: str, has_corner: bool) -> int:
@@ -81,26 +99,41 @@ def _label_columns(body: list[Row], width: int, delimiter: str, has_corner: bool
             return extra
     if width == len(body) + 1:
         return int(texts > 0 or has_corner or _counts_up(side))
-    return int(2 * texts > len(body))
+    ids = side[: width - 1]
+    is_index = len(body) > width > 2 and _are_ids(ids) and side == ids * (len(body) // len(ids))
+    return int(is_index or 2 * texts > len(body))
 
 
 def _labels(header: Row | None, body: list[Row], skipped: int, links: int) -> list[str] | None:
     above = header.cells[: _width(header)] if header else []
     above = above[-links:] if links <= len(above) <= links + 1 else []
-    beside = [" ".join(row.cells[:skipped]) for row in body[:links]] if skipped else []
-    if above != beside and sorted(above) == sorted(beside):
-        raise InputError(
-            "Its rows and columns name the links in different orders. Make them agree."
-        )
+    if any(re.fullmatch(r"\d+[.,]\d*[1-9]", cell) for cell in above):  # a title, not names
+        above = []
+    every = [" ".join(row.cells[:skipped]) for row in body] if skipped else []
+    beside = every[:links]
+    if every != beside * (len(body) // links):
+        raise InputError("Every drop must list the same links in the same order.")
+    numbers = ([re.sub(r"\D", "", name) for name in names] for names in (above, beside))
+    for columns, rows in (above, beside), tuple(numbers):  # tx2 goes with rx2
+        if columns != rows and sorted(columns) == sorted(rows):
+            raise InputError(
+                "Its rows and columns name the links in different orders. Make them agree."
+            )
     return beside or above or None
 
 
 def read_matrix(rows: list[Row], delimiter: str, format: FileFormat) -> TextMatrix:
     """One matrix or, if the drop axis is given as first, several one under another."""
+    for row in (row for row in rows if row.cells[-1].endswith("*") and row.cells[0][:1].isdigit()):
+        raise InputError(
+            f"Line {row.line} is a scale factor, as MATLAB displays one. Use writematrix."
+        )
     header, body, width = _body(rows)
+    if not (is_stacked := format.drop_axis == "first"):
+        body = _without_titles(body, width)
     if width > MAX_LINKS + 2:
         raise InputError(f"It has {width:,} columns; the limit is {MAX_LINKS} links.")
-    if is_numbered := _has_numbered_header(body, width):
+    if is_numbered := _has_numbered_header(body, width, is_stacked):
         header, body = body[0], body[1:]
     has_corner = (
         header is not None and (is_numbered or not header.cells[0]) and _width(header) == width
@@ -115,11 +148,11 @@ def read_matrix(rows: list[Row], delimiter: str, format: FileFormat) -> TextMatr
     cells = ((row.line, cell) for row in body for cell in row.cells[skipped:width])
     decimal = decimal_mark(cells, format.decimal)
     values = [np.array([value_at(row, c, decimal) for c in range(skipped, width)]) for row in body]
-    is_stack = links > 0 and len(body) % links == 0
-    if len(body) != links and not (is_stack and format.drop_axis == "first"):
+    could_stack = links > 0 and len(body) % links == 0
+    if len(body) != links and not (could_stack and is_stacked):
         fix = (
             "If these are several drops, one under another, pass --drop-axis first."
-            if is_stack
+            if could_stack
             else "Gains need a row and a column for each link; positions need a header."
         )
         raise InputError(

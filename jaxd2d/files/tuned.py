@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 
 from jaxd2d.errors import InputError
 from jaxd2d.files.text import read_text
+from jaxd2d.functions import FUNCTION_MARK
 from jaxd2d.options.groups import changed
 from jaxd2d.options.limits import MAX_TUNED_BYTES
 from jaxd2d.pytrees import Scenario, Settings
-from jaxd2d.simulation.study import FUNCTION_MARK
 from jaxd2d.tuning.result import FORMAT, FORMAT_VERSION
 
 
 class SavedTuning(NamedTuple):
-    """Every option that tuning ended with, and the tuned ones among them."""
+    """Every option that tuning ended with, the tuned ones among them, and where those began."""
 
     options: dict[str, Any]
     parameters: dict[str, Any]
+    start: dict[str, Any]
 
 
 def load_tuning(path: Path) -> SavedTuning:
@@ -31,7 +32,8 @@ def load_tuning(path: Path) -> SavedTuning:
         )
         if is_ours and not is_newer:
             options = dict(document["options"])
-            return SavedTuning(options, {name: options[name] for name in document["parameters"]})
+            tuned = {name: options[name] for name in document["parameters"]}
+            return SavedTuning(options, tuned, {name: document["start"][name] for name in tuned})
     except (ValueError, KeyError, TypeError, RecursionError):
         is_ours = False
     if is_ours:

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from jaxd2d.errors import InputError
 from jaxd2d.progress import notify
 from jaxd2d.pytrees import Scenario
 from jaxd2d.report.csv_files import save_as_csv, tidy_csv
@@ -13,10 +14,11 @@ from jaxd2d.report.figures import save_figure
 from jaxd2d.report.paper import ablation, claims
 from jaxd2d.report.paper.experiments import EXPERIMENTS, Experiment
 from jaxd2d.simulation.sweep import sweep
-from jaxd2d.storage import cannot_write, write_whole
+from jaxd2d.storage import cannot_write, check_writable, write_whole
 
 DEFAULT_DROPS = 4000
 _DPI = 160
+_HEADING = "# The paper's results, run again"
 
 
 def _draw(experiment: Experiment, result: xr.Dataset, stem: Path) -> None:
@@ -42,6 +44,12 @@ def reproduce_paper(out: str | Path, *, drops: int = DEFAULT_DROPS, **sweep_opti
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise cannot_write(folder, error) from None
+    report = check_writable(folder / "README.md")
+    is_other = report.exists() and not report.read_bytes().startswith(_HEADING.encode())
+    if is_other and not sweep_options.get("force"):
+        raise InputError(
+            f"{report} is not this report. Use another folder, or --force to replace it."
+        )
     steps = iter(range(1, 100))
 
     def run(name: str, sizes: dict[str, Any], allocators: Any, vary: Any = None) -> xr.Dataset:
@@ -64,7 +72,7 @@ def reproduce_paper(out: str | Path, *, drops: int = DEFAULT_DROPS, **sweep_opti
     }
     first = next(iter(ablated.values()))
     sections = (
-        "# The paper's results, run again",
+        _HEADING,
         f"Written by `jaxd2d paper`: the default model, {int(first.drops):,} drops a point, seed "
         f"{first.seed}. I is the graph algorithm and II the hypergraph one. Capacities and rates "
         "are in bit/s/Hz; ± is one standard error, and bands are 95% intervals.",
@@ -76,5 +84,5 @@ def reproduce_paper(out: str | Path, *, drops: int = DEFAULT_DROPS, **sweep_opti
         "## The order and the hyperedges, apart",
         ablation.ablation_tables(ablated),
     )
-    write_whole(folder / "README.md", ("\n\n".join(sections) + "\n").encode())
-    return folder / "README.md"
+    write_whole(report, ("\n\n".join(sections) + "\n").encode())
+    return report
