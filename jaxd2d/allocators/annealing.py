@@ -22,7 +22,7 @@ from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 
 # At effort 1, a cooling gives every link so many turns. There are as many coolings as fit in so
 # many moves, and at least one.
-_TURNS, _MOVES = 20, 2400
+_TURNS, _MOVES = 25, 2400
 # In units of what a typical link loses when its rate is halved.
 _HOT, _COLD = 0.5, 0.03
 _NOISE_WINDOWS = 512
