@@ -19,8 +19,9 @@ def test_run_json_is_the_library_s_result(cli):
     assert printed["results"]["graph"]["monodegree_bound"] is None
 
 
-def test_run_table(cli):
-    out = cli("run --drops 50", SMALL).out
+def test_run_table(cli, tmp_path):
+    out = cli("run --drops 50", SMALL, "--out", tmp_path / "r.csv").out
+    assert (tmp_path / "r.csv").read_text().startswith("allocator,capacity,capacity_se,")
     assert all(word in out for word in ("50 drops", "hypergraph", "±", "Minus graph", "Jain"))
 
 

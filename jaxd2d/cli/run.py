@@ -26,15 +26,23 @@ def run(
 
     from rich.console import Console
 
-    from jaxd2d.report.csv_files import tidy_csv
     from jaxd2d.report.summary import summary_json, summary_tables
-    from jaxd2d.simulation.simulate import simulate
+    from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
+    from jaxd2d.simulation.simulate import as_dataset, run_point
+    from jaxd2d.simulation.statistics import point_variables
 
-    choices = flags.typed(allocators=allocators, drops=drops, seed=seed)
-    result = simulate(scenario, settings, **choices, device=device, batch_size=batch_size)
-    document = json.dumps(summary_json(result) | {"options": as_dict(scenario, settings)}, indent=2)
+    job = make_job(
+        scenario, settings, allocators or DEFAULT_ALLOCATORS, seed or 0, False, device, batch_size
+    )
+    point = run_point(job, drops or DEFAULT_DROPS, progress=True)
+    summary = list(job.allocators), point_variables(point)
+    document = json.dumps(
+        summary_json(*summary) | {"options": as_dict(scenario, settings)}, indent=2
+    )
     if out and kind == "csv":
-        tidy_csv(result, out)
+        from jaxd2d.report.csv_files import tidy_csv
+
+        tidy_csv(as_dataset(point), out)
     elif out:
         write_whole(out, document.encode())
     if as_json:
@@ -42,6 +50,6 @@ def run(
         return
     console = Console(highlight=False)
     sizes = f"N = {scenario.cellular}, M = {scenario.pairs}, K = {scenario.channels}"
-    console.print(f"{sizes}; {int(result.drops):,} drops")
-    for table in summary_tables(result):
+    console.print(f"{sizes}; {point.done:,} drops")
+    for table in summary_tables(*summary):
         console.print("", table)

@@ -117,7 +117,8 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
             )
     name = _TITLES.get(x) or _SYMBOLS.get(x, x)
     panel.set(
-        xlabel=f"{name} ({_unit(axis)})" if _unit(axis) else name, ylabel=title_of(result[metric])
+        xlabel=f"{name} ({_unit(axis)})" if _unit(axis) else name,
+        ylabel=title_of(result[metric].attrs),
     )
     _add_legend(panel)
 

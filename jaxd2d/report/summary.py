@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
 from jaxd2d.simulation.metrics import METRICS
+from jaxd2d.simulation.statistics import Variables
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _PERCENTILES = "rate_p5", "served_rate_p5"
 
@@ -39,59 +42,58 @@ def plain_table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> Table:
     return table
 
 
-def title_of(variable: xr.DataArray) -> str:
+def title_of(attributes: dict[Any, str]) -> str:
     """A variable's name in words, with its unit."""
-    units = variable.attrs["units"]
-    return variable.attrs["long_name"] + ("" if units == "1" else f" ({units})")
+    units = attributes["units"]
+    return attributes["long_name"] + ("" if units == "1" else f" ({units})")
 
 
-def summary_tables(result: xr.Dataset) -> list[Table]:
+def summary_tables(labels: list[str], variables: Variables) -> list[Table]:
     """Means by allocator; then, for two or more, paired differences from the first."""
-    labels = [str(label) for label in result.allocator.values]
+    values = {name: array for name, (_, array, _) in variables.items()}
 
-    def rows(part: xr.Dataset, suffix: str) -> list[list[str]]:
+    def row(name: str, cells: Iterable[str]) -> list[str]:
+        return [title_of(variables[name][2]), *cells]
+
+    def means(suffix: str, part: Any) -> list[list[str]]:
         return [
-            [
-                title_of(result[name]),
-                *map(with_error, part[name + suffix].values, part[f"{name}{suffix}_se"].values),
-            ]
+            row(
+                name,
+                map(with_error, values[name + suffix][part], values[f"{name}{suffix}_se"][part]),
+            )
             for name in METRICS
-            if part[name + suffix].notnull().any()
+            if not np.isnan(values[name + suffix][part]).all()
         ]
 
     percentiles = [
-        [
-            title_of(result[name]),
-            *("-" if math.isnan(x) else f"{x:.2f}" for x in result[name].values),
-        ]
+        row(name, ("-" if math.isnan(x) else f"{x:.2f}" for x in values[name]))
         for name in _PERCENTILES
     ]
-    tables = [plain_table(["Mean ± standard error", *labels], rows(result, "") + percentiles)]
+    tables = [plain_table(["Mean ± standard error", *labels], means("", np.s_[:]) + percentiles)]
     if len(labels) > 1:
-        others = result.isel(baseline=0, allocator=slice(1, None))
         tables.append(
-            plain_table([f"Minus {labels[0]}, paired", *labels[1:]], rows(others, "_diff"))
+            plain_table([f"Minus {labels[0]}, paired", *labels[1:]], means("_diff", np.s_[1:, 0]))
         )
     return tables
 
 
-def _number(value: xr.DataArray) -> float | None:
-    return None if value.isnull() else float(value)
-
-
-def summary_json(result: xr.Dataset) -> dict[str, Any]:
+def summary_json(labels: list[str], variables: Variables) -> dict[str, Any]:
     """`results[allocator]` and `differences[allocator][baseline]`; what is undefined is null."""
-    labels = [str(label) for label in result.allocator.values]
 
-    def means(part: xr.Dataset, suffix: str) -> dict[str, float | None]:
-        return {n + se: _number(part[n + suffix + se]) for n in METRICS for se in ("", "_se")}
+    def number(name: str, *index: int) -> float | None:
+        value = float(variables[name][1][index])
+        return None if math.isnan(value) else value
+
+    def means(suffix: str, *index: int) -> dict[str, float | None]:
+        return {n + se: number(n + suffix + se, *index) for n in METRICS for se in ("", "_se")}
 
     results, differences = {}, {}
-    for label in labels:
-        own = result.sel(allocator=label)
-        results[label] = means(own, "") | {name: _number(own[name]) for name in _PERCENTILES}
-        differences[label] = {b: means(own.sel(baseline=b), "_diff") for b in labels if b != label}
-    return {"results": results, "differences": differences, "drops": int(result.drops)}
+    for i, label in enumerate(labels):
+        results[label] = means("", i) | {name: number(name, i) for name in _PERCENTILES}
+        differences[label] = {
+            other: means("_diff", i, j) for j, other in enumerate(labels) if j != i
+        }
+    return {"results": results, "differences": differences, "drops": int(variables["drops"][1])}
 
 
 def markdown_table(header: list[str], rows: Iterable[list[str]]) -> str:
@@ -100,7 +102,7 @@ def markdown_table(header: list[str], rows: Iterable[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def sweep_table(result: xr.Dataset) -> Table:
+def sweep_table(result: "xr.Dataset") -> Table:
     """Capacity at each point of a sweep."""
     axes = [str(dim) for dim in result.capacity.dims[1:]]
     rows = []

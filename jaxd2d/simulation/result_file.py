@@ -13,8 +13,8 @@ from xarray.backends import H5NetCDFStore
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE
 from jaxd2d.options.groups import spec_of
-from jaxd2d.simulation.dataset import coordinates, point_variables
 from jaxd2d.simulation.schedule import Point
+from jaxd2d.simulation.statistics import coordinates, point_variables
 from jaxd2d.simulation.tally import Tally
 from jaxd2d.storage import write_whole
 

@@ -1,18 +1,41 @@
 """Many drops at one operating point."""
 
 import contextlib
-
-import xarray as xr
+from typing import TYPE_CHECKING
 
 from jaxd2d.allocators.table import Choices
 from jaxd2d.options.limits import MAX_DROPS
 from jaxd2d.options.spec import check_count
 from jaxd2d.progress import progress_of
 from jaxd2d.pytrees import Scenario, Settings
-from jaxd2d.simulation.dataset import point_dataset
-from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job, warn_of_unused
+from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, Job, make_job, warn_of_unused
 from jaxd2d.simulation.pools import LocalPool
 from jaxd2d.simulation.schedule import Point, advance
+from jaxd2d.simulation.statistics import coordinates, point_variables
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def run_point(job: Job, drops: int | str, progress: bool) -> Point:
+    """A job's totals over so many drops, on the local devices."""
+    warn_of_unused([job])
+    point = Point(job.pinned(), check_count("drops", drops, 1, MAX_DROPS))
+    with (
+        contextlib.closing(LocalPool(job.device)) as pool,
+        progress_of("drops", progress) as report,
+    ):
+        report(0, point.drops)
+        for _ in advance([point], pool):
+            report(point.done, point.drops)
+    return point
+
+
+def as_dataset(point: Point) -> "xr.Dataset":
+    """A point's statistics."""
+    import xarray as xr  # only now: it would add seconds to every `jaxd2d run`
+
+    return xr.Dataset(point_variables(point), coordinates(list(point.job.allocators)))
 
 
 def simulate(
@@ -26,7 +49,7 @@ def simulate(
     device: str = "auto",
     batch_size: int | None = None,
     progress: bool = True,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Runs the allocators on the same random drops, on every local core or accelerator.
 
     Memory does not grow with `drops` unless `per_drop` keeps each drop's values.
@@ -36,13 +59,4 @@ def simulate(
     30.0
     """
     job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size)
-    warn_of_unused([job])
-    point = Point(job.pinned(), check_count("drops", drops, 1, MAX_DROPS))
-    with (
-        contextlib.closing(LocalPool(job.device)) as pool,
-        progress_of("drops", progress) as report,
-    ):
-        report(0, point.drops)
-        for _ in advance([point], pool):
-            report(point.done, point.drops)
-    return point_dataset(point)
+    return as_dataset(run_point(job, drops, progress))

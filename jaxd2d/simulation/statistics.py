@@ -1,9 +1,8 @@
-"""From totals to a labelled Dataset. docs/results.md describes each variable."""
+"""From totals to named statistics, in the form that xarray takes. docs/results.md lists them."""
 
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from jaxd2d.simulation.metrics import METRICS, RATE_UNIT
 from jaxd2d.simulation.schedule import Point
@@ -83,8 +82,3 @@ def coordinates(labels: list[str]) -> dict[str, Any]:
         "kind": ["cellular", "d2d"],
         "rate": ("rate", RATE_EDGES, _labels("Rate", RATE_UNIT)),
     }
-
-
-def point_dataset(point: Point) -> xr.Dataset:
-    """The result of one point."""
-    return xr.Dataset(point_variables(point), coordinates(list(point.job.allocators)))
