@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxd2d.cli.main import main
+from jaxd2d.cli.main import launch
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(launch())

@@ -1,5 +1,6 @@
 """The `jaxd2d` program: its commands, and how it ends."""
 
+import gc
 import signal
 import sys
 from typing import Annotated
@@ -40,6 +41,15 @@ def _before_any_command(
 ) -> None:
     """Channel allocation for D2D links that reuse a cell's uplink."""
     use_compilation_cache()
+
+
+def launch() -> int:
+    """`main` for a process of its own, which spares the collector its start-up and its exit."""
+    gc.set_threshold(200_000)  # importing and tracing JAX make many objects and little garbage
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> int:
