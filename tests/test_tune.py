@@ -75,6 +75,15 @@ def test_a_floor_is_kept_or_said_to_be_missed(capsys):
     assert "floor was not met" in capsys.readouterr().err
 
 
+def test_a_floor_costs_little_more_than_it_must():
+    cell = Scenario(cellular=10, pairs=50, channels=10)
+    known = jaxd2d.simulate(cell, Settings(delta_c_db=28, delta_d_db=32), "hypergraph")
+    assert known.cellular_rate.item() > 1.8
+    tuned = jaxd2d.tune(cell, min_cellular_rate=1.8)
+    assert tuned.floor_met
+    assert tuned.scores["capacity"]["after"] > 0.995 * known.capacity.item()
+
+
 def test_tuning_that_does_not_help_returns_the_start(capsys):
     tuned = jaxd2d.tune(CELL, optimiser=optax.chain(optax.adam(1.0), optax.scale(-1)), **QUICK)
     assert not tuned.improved

@@ -13,12 +13,13 @@ from jaxd2d.options.tunable import Bounds
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
 from jaxd2d.tuning.trials import Batch, Trials, Use, gradient_batch
 
-# The smoothing at the first step and at the last, in dB.
-_WIDTHS_DB = {"perturbed": (4.0, 2.0), "soft": (0.5, 0.25)}
-_LEARNING_RATE_DB = 2.0
+# In dB: the smoothing at the first step and at the last, and the first learning rate.
+# Capacity has a peak on either side of the paper's delta_c, and a wide start sees the higher.
+# Under a floor it would also blur where the floor lies, so there the start is narrow.
+_WIDE, _NARROW, _SOFT = (30.0, 1.5, 5.0), (4.0, 2.0, 2.0), (0.5, 0.25, 2.0)
 # The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
 # It is aimed a little high, so that a fresh measurement still finds it met.
-_FLOOR_AIM, _PENALTY, _PRICE_STEP = 1.015, 1.0, 0.15
+_FLOOR_AIM, _PENALTY, _PRICE_STEP = 1.015, 3.0, 0.5
 
 
 class Plan(NamedTuple):
@@ -41,7 +42,9 @@ class Step(NamedTuple):
 
 def descend(trials: Trials, plan: Plan, start: dict[str, float]) -> Iterator[Step]:
     """Yields each step's parameters, the start first. The loss is in percent of the start's."""
-    rate = optax.cosine_decay_schedule(_LEARNING_RATE_DB, plan.steps, alpha=0.05)
+    perturbed = _NARROW if plan.min_cellular_rate else _WIDE
+    first_db, last_db, rate_db = _SOFT if plan.gradient == "soft" else perturbed
+    rate = optax.cosine_decay_schedule(rate_db, plan.steps, alpha=0.05)
     optimiser = optax.with_extra_args_support(plan.optimiser or optax.adam(rate, b1=0.7, b2=0.95))
     static = {"allocator": trials.allocator, "method": plan.gradient, "together": trials.together}
 
@@ -60,9 +63,7 @@ def descend(trials: Trials, plan: Plan, start: dict[str, float]) -> Iterator[Ste
 
     parameters, price, scale = start, 0.0, 0.0
     state = optimiser.init({name: jnp.float32(value) for name, value in start.items()})
-    for step, width_db in enumerate(
-        np.geomspace(*_WIDTHS_DB[plan.gradient], plan.steps, dtype=np.float32)
-    ):
+    for step, width_db in enumerate(np.geomspace(first_db, last_db, plan.steps, dtype=np.float32)):
         drops = Use.TRAINING, step * plan.drops_per_step, plan.drops_per_step
         outcomes = trials.hard(*drops, parameters).mean(0)
         if not np.isfinite(outcomes).all():

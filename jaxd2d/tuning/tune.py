@@ -27,7 +27,7 @@ from jaxd2d.tuning.trials import Trials, Use
 # Defaults up to 64 links. Larger cells get fewer drops, each of which says more and costs more.
 _DROPS_PER_STEP = {"perturbed": 384, "soft": 32}
 _CHOOSING_DROPS, _SCORING_DROPS = 2048, 8192
-_STRETCHES = 12
+_STRETCHES, _SHARES_BACK = 12, (0.05, 0.1, 0.2, 0.3, 0.5, 0.75)
 
 
 def _for_size(drops: int, links: int) -> int:
@@ -58,7 +58,16 @@ def _choose(trials: Trials, plan: Plan, path: list[Step]) -> dict[str, float]:
         )
         return min(spare, 0), mean[OBJECTIVE]
 
-    return max((dict(zip(names, mean, strict=True)) for mean in means), key=merit)
+    stops = [dict(zip(names, mean, strict=True)) for mean in means]
+    best, last = max(stops, key=merit), stops[-1]
+    if not plan.min_cellular_rate or best == last:
+        return best
+    # The path can end just under the floor, far from the best stretch above it: look in between.
+    between = (
+        {name: round(last[name] + share * (best[name] - last[name]), 2) for name in names}
+        for share in _SHARES_BACK
+    )
+    return max([best, *between], key=merit)
 
 
 def _scores(before: np.ndarray, after: np.ndarray, distinct: int) -> dict[str, dict[str, float]]:
