@@ -80,7 +80,7 @@ def searches() -> str:
     for size, count in itertools.product(SIZES, (4, 6)):
         names = list(DEFAULT_BOUNDS)[:count]
         ratio, budget_s = tuned(size, parameters=names)
-        soft, soft_s = tuned(size, parameters=names, gradient="soft", steps=60)
+        soft, soft_s = tuned(size, parameters=names, gradient="soft")
         grid = searched(size, names, grids(count, rng), budget_s)
         random = searched(size, names, iter(rng.random((10**6, count))), budget_s)
         free = "thresholds" if count == 4 else "and powers"

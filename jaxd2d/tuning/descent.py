@@ -16,7 +16,7 @@ from jaxd2d.tuning.trials import Batch, Trials, Use, gradient_batch
 # In dB: the smoothing at the first step and at the last, and the first learning rate.
 # Capacity has a peak on either side of the paper's delta_c, and a wide start sees the higher.
 # Under a floor it would also blur where the floor lies, so there the start is narrow.
-_WIDE, _NARROW, _SOFT = (30.0, 1.5, 5.0), (4.0, 2.0, 2.0), (0.5, 0.25, 2.0)
+_WIDE, _NARROW, _SOFT = (50.0, 1.5, 5.0), (4.0, 2.0, 2.0), (0.5, 0.25, 2.0)
 # The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
 # It is aimed a little high, so that a fresh measurement still finds it met.
 _FLOOR_AIM, _PENALTY, _PRICE_STEP = 1.015, 3.0, 0.5

@@ -1,5 +1,7 @@
 """What one drop yields as a function of the tunable parameters: hard, soft or perturbed."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxd2d.allocators.objective import link_weights, utility
 from jaxd2d.allocators.table import allocate
 from jaxd2d.options.groups import changed
+from jaxd2d.options.settings import THRESHOLDS
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_gains, drop_from_gains
 from jaxd2d.radio.drop import Drop
@@ -77,20 +80,29 @@ def soft_outcome(
 
 
 def perturbed_outcome(
-    trial: Trial, allocator: str, parameters: Parameters, width_db: ArrayLike, samples: int = 3
+    trial: Trial,
+    allocator: str,
+    parameters: Parameters,
+    width_db: ArrayLike,
+    samples: int = 3,
+    most_power_width_db: float = math.inf,
 ) -> Outcome:
     """The hard OUTCOMES under Gaussian noise of `width_db` on the parameters, which is smooth."""
+    power_width_db = jnp.minimum(width_db, most_power_width_db)
+    unit_db = {name: width_db if name in THRESHOLDS else power_width_db for name in parameters}
 
     def hard(noisy: Parameters) -> Outcome:
-        return hard_outcome(trial, allocator, jax.lax.stop_gradient(noisy))
+        in_db = {name: noisy[name] * unit_db[name] for name in noisy}
+        return hard_outcome(trial, allocator, jax.lax.stop_gradient(in_db))
 
     # Every sample, and the baseline taken off it, shares the drop and the colouring's luck.
-    smooth = optax.perturbations.make_perturbed_fun(hard, samples, width_db)
-    values = {name: jnp.asarray(value, float) for name, value in parameters.items()}
+    smooth = optax.perturbations.make_perturbed_fun(hard, samples, 1.0)
+    values = {name: jnp.asarray(value, float) / unit_db[name] for name, value in parameters.items()}
     return jnp.asarray(smooth(key_in_32_bits(trial.key, Stream.PERTURBATION), values))
 
 
 GRADIENTS: dict[str, Callable[[Trial, str, Parameters, ArrayLike], Outcome]] = {
-    "perturbed": perturbed_outcome,
+    # Capacity is smooth in the powers already, and wide noise on them would drown the rest.
+    "perturbed": functools.partial(perturbed_outcome, most_power_width_db=2.0),
     "soft": soft_outcome,
 }
