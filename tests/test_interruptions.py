@@ -21,13 +21,14 @@ ENDLESS = "--drops 4e9"
 
 
 def start(out, prelude, flags=ENDLESS, **options):
-    code = f"import resource, signal; from jaxd2d.cli.main import main; {prelude}; exit(main())"
+    imports = "import resource, signal, jaxd2d.progress; from jaxd2d.cli.main import main"
+    code = f"{imports}; jaxd2d.progress._LOG_EVERY_S = 1; {prelude}; exit(main())"
     command = [sys.executable, "-c", code, *LINE.split(), out, *flags.split()]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=ROOT, **options)
 
 
 def wait_for_progress(job):
-    """The drops done, from a log line that comes well after the first save."""
+    """The drops done, from the first log line, once a save has had time to follow it."""
     for line in job.stderr:
         if match := re.fullmatch(r"([\d,]+) of [\d,]+ drops, .* left\n", line):
             time.sleep(1.5)

@@ -3,6 +3,7 @@ import xarray as xr
 
 from jaxd2d.report.paper import ablation
 from jaxd2d.report.paper.experiments import EXPERIMENTS
+from tests.test_notebooks import ON_THE_PAPER, shows_a_picture
 
 
 @pytest.mark.timeout(600)
@@ -21,6 +22,11 @@ def test_paper(cli, tmp_path, monkeypatch):
     assert (paper, verdict) == ("90", "no |")
     assert float(ours.split()[0]) == pytest.approx(gap.item(), abs=0.5)
     assert rows["| Unserved cellular UEs, I, at 30, 30, 20"][-1] == "yes |"
+
+
+@pytest.mark.timeout(600)
+def test_the_notebook_on_the_paper(tmp_path, monkeypatch):
+    assert shows_a_picture(ON_THE_PAPER, tmp_path, monkeypatch)
 
 
 def test_another_readme_is_left_alone(cli, tmp_path):
