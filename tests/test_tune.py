@@ -63,6 +63,12 @@ def test_the_table_shows_what_the_cellular_users_paid(cli):
     assert "eta_c_db" not in out
 
 
+def test_tuning_does_not_end_on_the_flat_without_edges():
+    cell = Scenario(cellular=0, pairs=40, channels=5)
+    scores = jaxd2d.tune(cell, drops_per_step=128).scores["capacity"]
+    assert scores["after"] > 1.05 * scores["before"]
+
+
 def test_a_floor_is_kept_or_said_to_be_missed(capsys):
     free = jaxd2d.tune(CELL, **QUICK).scores["cellular_rate"]
     floor = 0.95 * free["before"]

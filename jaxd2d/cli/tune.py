@@ -33,7 +33,7 @@ def tune(
     allocators: flags.Allocator = None,
     gradient: Annotated[str, typer.Option(metavar="NAME", help="perturbed or soft.")] = "perturbed",
     steps: Annotated[
-        int | None, typer.Option(metavar="COUNT", help="Gradient steps.", show_default="120")
+        int | None, typer.Option(metavar="COUNT", help="Steps a descent.", show_default="120")
     ] = None,
     drops: Annotated[
         str | None,

@@ -13,14 +13,25 @@ from jaxd2d.options.tunable import Bounds
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
 from jaxd2d.tuning.trials import Batch, Trials, Use, gradient_batch
 
-# In dB: the smoothing at the first step and at the last, and the first learning rate.
-# Capacity has a peak on either side of the paper's delta_c, and a wide start sees the higher.
-# But it blurs where a floor lies, and takes some steps to narrow: then the start is narrow.
-_WIDE, _NARROW, _SOFT = (50.0, 1.5, 5.0), (4.0, 2.0, 2.0), (0.5, 0.25, 2.0)
-_LEAST_WIDE_STEPS = 30
 # The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
 # It is aimed a little high, so that a fresh measurement still finds it met.
 _FLOOR_AIM, _PENALTY, _PRICE_STEP = 1.015, 3.0, 0.5
+
+
+class Schedule(NamedTuple):
+    """The smoothing at the first step and at the last, and the default optimiser's first rate."""
+
+    first_db: float
+    last_db: float
+    rate_db: float
+
+
+# One descent for each. Capacity has a peak on either side of the paper's delta_c, and a wide start
+# usually sees the higher; but it can also stray onto the flat where no link has an edge.
+SCHEDULES = {
+    "perturbed": (Schedule(4.0, 2.0, 2.0), Schedule(50.0, 1.5, 5.0)),
+    "soft": (Schedule(0.5, 0.25, 2.0),),
+}
 
 
 class Plan(NamedTuple):
@@ -41,10 +52,11 @@ class Step(NamedTuple):
     outcomes: np.ndarray
 
 
-def descend(trials: Trials, plan: Plan, start: dict[str, float]) -> Iterator[Step]:
+def descend(
+    trials: Trials, plan: Plan, schedule: Schedule, start: dict[str, float]
+) -> Iterator[Step]:
     """Yields each step's parameters, the start first. The loss is in percent of the start's."""
-    perturbed = _NARROW if plan.min_cellular_rate or plan.steps < _LEAST_WIDE_STEPS else _WIDE
-    first_db, last_db, rate_db = _SOFT if plan.gradient == "soft" else perturbed
+    first_db, last_db, rate_db = schedule
     rate = optax.cosine_decay_schedule(rate_db, plan.steps, alpha=0.05)
     optimiser = optax.with_extra_args_support(plan.optimiser or optax.adam(rate, b1=0.7, b2=0.95))
     static = {"allocator": trials.allocator, "method": plan.gradient, "together": trials.together}

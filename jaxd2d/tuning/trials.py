@@ -25,6 +25,11 @@ _ACCELERATOR_BATCH_BYTES = 2**28
 LEAST_DROPS_TO_HOLD_OUT = 8
 
 
+def for_size(drops: int, links: int) -> int:
+    """`drops` up to 64 links. Larger cells get fewer, each of which says more and costs more."""
+    return 16 * max(round(drops * (64 / max(links, 64)) ** 2.3 / 16), 1)
+
+
 class Use(IntEnum):
     """What a drop is for."""
 

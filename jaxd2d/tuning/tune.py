@@ -1,7 +1,6 @@
 """Tunes thresholds and powers by gradient, and scores the result honestly."""
 
 import contextlib
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -19,71 +18,15 @@ from jaxd2d.progress import notify, progress_of
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.gains import as_gains
 from jaxd2d.simulation.job import make_job, warn_of_unused
-from jaxd2d.tuning.descent import Plan, Step, descend
-from jaxd2d.tuning.outcomes import CELLULAR_RATE, GRADIENTS, OBJECTIVE, OUTCOMES
+from jaxd2d.tuning.descent import SCHEDULES, Plan, Step, descend
+from jaxd2d.tuning.judging import choose, has_helped, score
+from jaxd2d.tuning.outcomes import GRADIENTS, OUTCOMES
 from jaxd2d.tuning.result import Tuned
-from jaxd2d.tuning.trials import Trials, Use
+from jaxd2d.tuning.trials import Trials, Use, for_size
 
-# Defaults up to 64 links. Larger cells get fewer drops, each of which says more and costs more.
-_DROPS_PER_STEP = {"perturbed": 384, "soft": 32}
-_CHOOSING_DROPS, _SCORING_DROPS = 2048, 8192
-_STRETCHES, _SHARES_BACK = 12, (0.05, 0.1, 0.2, 0.3, 0.5, 0.75)
-
-
-def _for_size(drops: int, links: int) -> int:
-    return 16 * max(round(drops * (64 / max(links, 64)) ** 2.3 / 16), 1)
-
-
-def _mean_and_error(values: np.ndarray, distinct: int) -> tuple[np.ndarray, np.ndarray]:
-    """Over drops; repeats of one given drop are averaged first, as they are not independent."""
-    values = (
-        values[: len(values) // distinct * distinct].reshape(-1, distinct, len(OUTCOMES)).mean(0)
-    )
-    return values.mean(0), values.std(0, ddof=1) / math.sqrt(distinct)
-
-
-def _choose(trials: Trials, plan: Plan, path: list[Step]) -> dict[str, float]:
-    """The best of the path's stretches, each averaged, on drops that training did not see."""
-    names, count = list(plan.bounds), _for_size(_CHOOSING_DROPS, trials.scenario.links)
-    points = np.array([[step.parameters[name] for name in names] for step in path])
-    low, high = np.array(list(plan.bounds.values())).T
-    stretches = np.array_split(points, min(_STRETCHES, len(path)))
-    means = (np.clip(stretch.mean(0).round(2), low, high).tolist() for stretch in stretches)
-
-    def merit(parameters: dict[str, float]) -> tuple[float, float]:
-        outcomes = trials.hard(Use.CHOOSING, 0, count, parameters)
-        mean, error = _mean_and_error(outcomes, trials.distinct(Use.CHOOSING, count))
-        spare = (
-            mean[CELLULAR_RATE] - 1.5 * error[CELLULAR_RATE] - (plan.min_cellular_rate or -np.inf)
-        )
-        return min(spare, 0), mean[OBJECTIVE]
-
-    stops = [dict(zip(names, mean, strict=True)) for mean in means]
-    best, last = max(stops, key=merit), stops[-1]
-    if not plan.min_cellular_rate or best == last:
-        return best
-    # The path can end just under the floor, far from the best stretch above it: look in between.
-    between = (
-        {name: round(last[name] + share * (best[name] - last[name]), 2) for name in names}
-        for share in _SHARES_BACK
-    )
-    return max([best, *between], key=merit)
-
-
-def _scores(before: np.ndarray, after: np.ndarray, distinct: int) -> dict[str, dict[str, float]]:
-    scores: dict[str, dict[str, float]] = {name: {} for name in OUTCOMES}
-    for column, values in ("before", before), ("after", after), ("diff", after - before):
-        for name, mean, error in zip(OUTCOMES, *_mean_and_error(values, distinct), strict=True):
-            scores[name] |= {column: float(mean), f"{column}_se": float(error)}
-    return scores
-
-
-def _has_helped(scores: dict[str, dict[str, float]], floor: float | None) -> bool:
-    """Whether there is a gain of two paired errors: towards the floor first, if it was missed."""
-    objective, cellular = scores["objective"], scores["cellular_rate"]
-    if floor and cellular["before"] < floor:
-        return cellular["after"] >= floor or cellular["diff"] > 2 * cellular["diff_se"]
-    return objective["diff"] > 2 * objective["diff_se"] and cellular["after"] >= (floor or 0)
+# Up to 64 links; see `for_size`.
+_DROPS_PER_STEP = {"perturbed": 256, "soft": 32}
+_SCORING_DROPS = 8192
 
 
 def tune(
@@ -107,7 +50,8 @@ def tune(
     `parameters` names what to tune, or maps names to (low, high); the default is the allocator's
     thresholds. `min_cellular_rate` is a floor on the mean cellular rate, in bit/s/Hz. `gains`,
     as for `allocate_gains`, take the place of random drops. `gradient` is "perturbed" or "soft".
-    `optimiser` is any optax optimiser; it moves values in dB, under a loss in percent.
+    `optimiser` is any optax optimiser; it moves values in dB, under a loss in percent. The
+    perturbed gradient descends twice, `steps` each time, and the better path is kept.
 
     If the result is not clearly better on drops that tuning never saw, the start is returned.
     """
@@ -125,7 +69,7 @@ def tune(
     if min_cellular_rate is not None:
         min_cellular_rate = check_number("min_cellular_rate", min_cellular_rate, 0, 100)
     if drops_per_step is None:
-        drops_per_step = _for_size(_DROPS_PER_STEP[gradient], scenario.links)
+        drops_per_step = for_size(_DROPS_PER_STEP[gradient], scenario.links)
     plan = Plan(
         parse_bounds(parameters, allocator, options),
         gradient,
@@ -143,19 +87,20 @@ def tune(
             job.pinned().scenario, settings, allocator, job.seed, gains, device, plan.drops_per_step
         )
     ) as trials:
-        path: list[Step] = []
+        paths: list[list[Step]] = [[] for _ in SCHEDULES[gradient]]
         with progress_of("steps", progress) as report:
-            report(0, plan.steps)
-            for step in descend(trials, plan, start):
-                path.append(step)
-                report(len(path), plan.steps)
-            found = _choose(trials, plan, path)
-        count = _for_size(_SCORING_DROPS, scenario.links)
+            report(0, len(paths) * plan.steps)
+            for schedule, path in zip(SCHEDULES[gradient], paths, strict=True):
+                for step in descend(trials, plan, schedule, start):
+                    path.append(step)
+                    report(sum(map(len, paths)), len(paths) * plan.steps)
+            found, path = choose(trials, plan, paths)
+        count = for_size(_SCORING_DROPS, scenario.links)
         before, after = (trials.hard(Use.SCORING, 0, count, each) for each in (start, found))
         distinct = trials.distinct(Use.SCORING, count)
-    scores = _scores(before, after, distinct)
-    if not (improved := _has_helped(scores, min_cellular_rate)):
-        found, scores = start, _scores(before, before, distinct)
+    scores = score(before, after, distinct)
+    if not (improved := has_helped(scores, min_cellular_rate)):
+        found, scores = start, score(before, before, distinct)
         notify("Tuning did not help, so the start is returned.")
     reached = scores["cellular_rate"]["after"]
     floor_met = None if min_cellular_rate is None else reached >= min_cellular_rate

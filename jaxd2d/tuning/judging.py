@@ -1,0 +1,69 @@
+"""Picks parameters from the paths of tuning, and says whether they are better than the start."""
+
+import math
+
+import numpy as np
+
+from jaxd2d.tuning.descent import Plan, Step
+from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
+from jaxd2d.tuning.trials import Trials, Use, for_size
+
+_CHOOSING_DROPS, _STRETCHES = 2048, 12
+# A floor is met or missed on other drops than these, so it needs more of them and room to spare.
+_FLOOR_DROPS, _FLOOR_SPARE_ERRORS = 8192, 3
+_SHARES_BACK = 0.05, 0.1, 0.2, 0.3, 0.5, 0.75
+
+
+def _mean_and_error(values: np.ndarray, distinct: int) -> tuple[np.ndarray, np.ndarray]:
+    """Over drops; repeats of one given drop are averaged first, as they are not independent."""
+    values = (
+        values[: len(values) // distinct * distinct].reshape(-1, distinct, len(OUTCOMES)).mean(0)
+    )
+    return values.mean(0), values.std(0, ddof=1) / math.sqrt(distinct)
+
+
+def choose(
+    trials: Trials, plan: Plan, paths: list[list[Step]]
+) -> tuple[dict[str, float], list[Step]]:
+    """The best averaged stretch of any path, on drops that training did not see, and that path."""
+    drops = _FLOOR_DROPS if plan.min_cellular_rate else _CHOOSING_DROPS
+    names, count = list(plan.bounds), for_size(drops, trials.scenario.links)
+    low, high = np.array(list(plan.bounds.values())).T
+
+    def named(point: np.ndarray) -> dict[str, float]:
+        return dict(zip(names, np.clip(point.round(2), low, high).tolist(), strict=True))
+
+    def merit(point: np.ndarray) -> tuple[float, float]:
+        outcomes = trials.hard(Use.CHOOSING, 0, count, named(point))
+        mean, error = _mean_and_error(outcomes, trials.distinct(Use.CHOOSING, count))
+        surely = mean[CELLULAR_RATE] - _FLOOR_SPARE_ERRORS * error[CELLULAR_RATE]
+        return min(surely - (plan.min_cellular_rate or -np.inf), 0), mean[OBJECTIVE]
+
+    def best_of(path: list[Step]) -> np.ndarray:
+        points = np.array([[step.parameters[name] for name in names] for step in path])
+        stops = [part.mean(0) for part in np.array_split(points, min(_STRETCHES, len(path)))]
+        best, last = max([points[0], *stops], key=merit), stops[-1]
+        if plan.min_cellular_rate and best is not last:
+            # A path can end just under the floor, far from its best stretch above it.
+            best = max([best, *(last + share * (best - last) for share in _SHARES_BACK)], key=merit)
+        return np.asarray(best)
+
+    point, path = max(((best_of(path), path) for path in paths), key=lambda each: merit(each[0]))
+    return named(point), path
+
+
+def score(before: np.ndarray, after: np.ndarray, distinct: int) -> dict[str, dict[str, float]]:
+    """Each outcome before, after and as a paired difference, with standard errors."""
+    scores: dict[str, dict[str, float]] = {name: {} for name in OUTCOMES}
+    for column, values in ("before", before), ("after", after), ("diff", after - before):
+        for name, mean, error in zip(OUTCOMES, *_mean_and_error(values, distinct), strict=True):
+            scores[name] |= {column: float(mean), f"{column}_se": float(error)}
+    return scores
+
+
+def has_helped(scores: dict[str, dict[str, float]], floor: float | None) -> bool:
+    """Whether there is a gain of two paired errors: towards the floor first, if it was missed."""
+    objective, cellular = scores["objective"], scores["cellular_rate"]
+    if floor and cellular["before"] < floor:
+        return cellular["after"] >= floor or cellular["diff"] > 2 * cellular["diff_se"]
+    return objective["diff"] > 2 * objective["diff_se"] and cellular["after"] >= (floor or 0)
