@@ -1,5 +1,6 @@
 """Real processes, stopped in the middle of one long point."""
 
+import contextlib
 import os
 import re
 import signal
@@ -12,6 +13,7 @@ import xarray as xr
 
 import jaxd2d
 from jaxd2d import InputError
+from jaxd2d.cli import signals
 from jaxd2d.simulation import sweep as sweep_module
 from tests.conftest import ROOT
 
@@ -103,3 +105,24 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
     with pytest.raises(InputError, match="partial is damaged"):
         undisturbed(10, out=tmp_path / "r.nc")
     assert undisturbed(10, out=tmp_path / "r.nc", force=True).drops == 10
+
+
+def test_a_swallowed_signal_comes_again(monkeypatch):
+    monkeypatch.setattr(signals, "_REPEAT_AFTER_S", 0.2)
+    with signals.stopping_on_signals() as codes:
+        with contextlib.suppress(SystemExit):
+            signal.raise_signal(signal.SIGTERM)
+        time.sleep(30)
+    assert codes == [143, 143]
+
+
+def test_a_new_stopping_rule_replaces_a_results_own(cli, tmp_path):
+    out = tmp_path / "r.nc"
+    assert cli(LINE, out, "--drops 300").code == 0
+    error = xr.load_dataset(out).capacity_se.item()
+    counts = []
+    for rule in f"--target-se {2 * error}", f"--target-se {error / 2}", "--drops 5000":
+        assert cli("sweep", out, rule).code == 0
+        counts.append(xr.load_dataset(out).drops.item())
+    assert (counts[0], counts[2]) == (300, 5000)
+    assert 900 < counts[1] < 2000

@@ -68,3 +68,14 @@ def test_a_drop_from_the_command_line(cli, tmp_path):
 )
 def test_bad_input(cli, stored, flags, words):
     assert cli("plot", stored[0], flags).refuses(words)
+
+
+@pytest.mark.parametrize("draw", [jaxd2d.plot_sweep, jaxd2d.plot_cdf])
+def test_long_legends_leave_the_panels_their_size(stored, draw):
+    figure = draw(
+        stored[1].sel(cellular=[3]).assign_coords(allocator=["long name " * 9, "another " * 9])
+    )
+    figure.draw_without_rendering()
+    for panel in figure.axes:
+        assert min(panel.get_window_extent().size) > 2.5 * figure.dpi
+        assert figure.bbox.contains(*panel.get_legend().get_window_extent().p0)

@@ -336,3 +336,42 @@ def test_study_files(tmp_path, old, new, words):
     path.write_text(text.replace(old, new), encoding="utf-8")
     with pytest.raises(InputError, match=words):
         jaxd2d.read_study(path)
+
+
+def test_a_workspace_names_its_choice_and_is_refused_if_cut(tmp_path, capsys):
+    path = tmp_path / "w.mat"
+    scipy.io.savemat(path, {"near": GAINS, "pad": np.ones(500), "G": np.ones((4, 4, 3, 2))})
+    jaxd2d.read_gains(path, CELL)
+    assert re.search("Using 'near'.*not.*'G'", capsys.readouterr().err)
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(InputError, match="cut short"):
+        jaxd2d.read_gains(path, CELL)
+
+
+def test_a_sparse_logical_mask_is_not_gains(tmp_path):
+    save_v73(tmp_path / "w.mat", G=GAINS)
+    with h5py.File(tmp_path / "w.mat", "a") as file:
+        file.create_group("A").attrs.update(MATLAB_sparse=4, MATLAB_class=np.bytes_("logical"))
+        file["A"]["jc"] = np.zeros(5, np.uint64)
+    assert np.array_equal(jaxd2d.read_gains(tmp_path / "w.mat", CELL)[0], GAINS)
+
+
+def test_nothing_passes_silently_for_zero_db(tmp_path, capsys):
+    is_kept = GAINS > 1e-13
+    in_db = np.where(is_kept, 10 * np.log10(GAINS), 0)
+    scipy.io.savemat(tmp_path / "s.mat", {"G": scipy.sparse.csc_array(in_db)})
+    with pytest.raises(InputError, match="--missing zero"):
+        jaxd2d.read_gains(tmp_path / "s.mat", CELL, unit="db")
+    read = jaxd2d.read_gains(tmp_path / "s.mat", CELL, unit="db", missing="zero")
+    np.testing.assert_allclose(read[0], GAINS * is_kept)
+    for values, words in (in_db, "read as 0 dB"), (GAINS, "--unit linear"):
+        jaxd2d.read_gains(values, CELL, unit="db")
+        assert words in capsys.readouterr().err
+
+
+def test_arrays_saved_in_a_row_are_refused(tmp_path):
+    with (tmp_path / "g.npy").open("wb") as file:
+        for drop in STACK:
+            np.save(file, drop)
+    with pytest.raises(InputError, match="several arrays"):
+        jaxd2d.read_gains(tmp_path / "g.npy", CELL)

@@ -1,7 +1,6 @@
 """The `jaxd2d` program: its commands, and how it ends."""
 
 import gc
-import signal
 import sys
 from typing import Annotated
 
@@ -13,6 +12,7 @@ from jaxd2d.cli.cache import use_compilation_cache
 from jaxd2d.cli.paper import paper
 from jaxd2d.cli.plot import plot
 from jaxd2d.cli.run import run
+from jaxd2d.cli.signals import stopping_on_signals
 from jaxd2d.cli.sweep import sweep
 from jaxd2d.cli.tune import tune
 from jaxd2d.errors import InputError
@@ -54,8 +54,12 @@ def launch() -> int:
 
 def main(arguments: list[str] | None = None) -> int:
     """Runs a command line and returns its exit code: 2 for bad input."""
-    # A batch system's SIGTERM unwinds like Ctrl-C, so that a sweep saves its last second too.
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with stopping_on_signals() as codes:
+        codes.append(_run(arguments))
+    return codes[0]
+
+
+def _run(arguments: list[str] | None) -> int:
     try:
         return int(app(arguments, prog_name="jaxd2d", standalone_mode=False) or 0)
     except InputError as error:
@@ -68,5 +72,3 @@ def main(arguments: list[str] | None = None) -> int:
         if message := error.format_message():
             print(f"Error: {message.rstrip('.')}. See --help.", file=sys.stderr)
         return 2
-    finally:
-        signal.signal(signal.SIGTERM, previous)

@@ -58,6 +58,8 @@ def sweep(
     from jaxd2d.simulation.sweep import sweep as run_sweep
 
     asked: dict[str, Any] = read_study(study) if study else {}
+    if study and is_result(study) and (drops, target_se) != (None, None):
+        asked |= {"drops": None, "target_se": None}  # the old rule would stop the new one at once
     if tuned and study:  # the study gives the cell, and the tuning only what it tuned
         given = {k: v for k, v in load_tuning(tuned).parameters.items() if k not in varied} | given
     elif tuned:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import subprocess
 import sys
 import tempfile
@@ -18,11 +19,13 @@ import scipy.sparse
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.files.text import HDF5_MARK
 from jaxd2d.options.limits import MAX_LINKS, MAX_LOADED_BYTES
+from jaxd2d.progress import notify
 
 _MATLAB_NUMBERS = {"double", "single", "sparse"} | {
     f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)
 }
-_V73_HEADER_BYTES = 512
+_NPY_MARK = b"\x93NUMPY"
+_V5_HEADER_BYTES, _V73_HEADER_BYTES = 128, 512
 # SciPy's reader can crash on a damaged file, so it gets a process of its own.
 _CONVERT = """
 import sys, numpy, scipy.io
@@ -42,6 +45,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     is_numeric: bool
     load: Callable[[], Any]  # gives something to index like an array
+    is_sparse: bool = False
 
 
 def _whole(shape: tuple[int, ...], item_bytes: int, load: Callable[[], Any]) -> Callable[[], Any]:
@@ -70,6 +74,9 @@ def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
 def _npy(path: Path) -> dict[str, Variable]:
     with path.open("rb") as file:
         shape, dtype = _npy_header(file)
+        file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
+        if file.read(len(_NPY_MARK)) == _NPY_MARK:
+            raise InputError("It holds several arrays in a row. Stack them, and save them as one.")
     return {
         "": Variable(shape, dtype.kind in "biufc", lambda: np.load(path, "r", allow_pickle=False))
     }
@@ -92,7 +99,20 @@ def _npz(path: Path) -> dict[str, Variable]:
     return found
 
 
+def _check_v5_is_whole(path: Path) -> None:
+    """SciPy lists the variables before a cut as if they were all."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        is_little = file.read(_V5_HEADER_BYTES).endswith(b"IM")
+        while tag := file.read(8):
+            length = int.from_bytes(tag[4:], "little" if is_little else "big")
+            if len(tag) < 8 or not length or file.seek(length, os.SEEK_CUR) > size:
+                raise EOFError
+
+
 def _mat_v5(path: Path) -> dict[str, Variable]:
+    _check_v5_is_whole(path)
+
     def load(name: str) -> np.ndarray:
         with tempfile.TemporaryDirectory() as folder:
             out = Path(folder, "array.npy")
@@ -105,7 +125,10 @@ def _mat_v5(path: Path) -> dict[str, Variable]:
 
     return {
         name: Variable(
-            shape, kind in _MATLAB_NUMBERS, _whole(shape, 8, functools.partial(load, name))
+            shape,
+            kind in _MATLAB_NUMBERS,
+            _whole(shape, 8, functools.partial(load, name)),
+            kind == "sparse",
         )
         for name, shape, kind in scipy.io.whosmat(str(path), appendmat=False)
     }
@@ -122,16 +145,23 @@ class _ColumnMajor:
         return np.asarray(part["real"] + 1j * part["imag"] if part.dtype.names else part)
 
 
+def _holds_numbers(item: h5py.Group | h5py.Dataset) -> bool:
+    kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
+    return kind in _MATLAB_NUMBERS and "MATLAB_empty" not in item.attrs
+
+
 def _sparse_v73(group: h5py.Group) -> Variable:
     shape = int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1
 
     def load() -> np.ndarray:
+        if "data" not in group:  # all zeros
+            return np.zeros(shape)
         parts = (_ColumnMajor(group[name])[(slice(None),)] for name in ("data", "ir", "jc"))
         matrix = scipy.sparse.csc_array(tuple(parts), shape)
         matrix.check_format()
         return np.asarray(matrix.toarray())
 
-    return Variable(shape, True, _whole(shape, 8, load))
+    return Variable(shape, _holds_numbers(group), _whole(shape, 8, load), True)
 
 
 def _mat_v73(path: Path) -> dict[str, Variable]:
@@ -144,10 +174,8 @@ def _mat_v73(path: Path) -> dict[str, Variable]:
         if "MATLAB_sparse" in item.attrs:
             found[name] = _sparse_v73(item)
         elif isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
-            kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
-            is_numeric = kind in _MATLAB_NUMBERS and "MATLAB_empty" not in item.attrs
             found[name] = Variable(
-                item.shape[::-1], is_numeric, functools.partial(_ColumnMajor, item)
+                item.shape[::-1], _holds_numbers(item), functools.partial(_ColumnMajor, item)
             )
         else:
             found[name] = Variable((), False, list)
@@ -156,12 +184,14 @@ def _mat_v73(path: Path) -> dict[str, Variable]:
 
 def reader_for(start: bytes) -> Callable[[Path], dict[str, Variable]] | None:
     """The reader of a file that starts so, whatever it is called; None for text."""
-    if start.startswith(b"\x93NUMPY"):
+    if start.startswith(_NPY_MARK):
         return _npy
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         return _npz
     if start[_V73_HEADER_BYTES:].startswith(HDF5_MARK):
         return _mat_v73
+    if start.startswith(HDF5_MARK):
+        raise InputError("It is HDF5 but not a MATLAB file. Save the array as .npy or .mat.")
     if start[124:128] in (b"\0\1IM", b"\1\0MI"):
         return _mat_v5
     return None
@@ -205,4 +235,6 @@ def pick_variable(variables: dict[str, Variable], name: str | None, links: int |
             f"Its shape is {variable.shape}. Gains are V x V, with or without a drop axis, "
             f"and V is at most {MAX_LINKS}."
         )
+    if name is None and (others := [n for n in variables if n != fitting[0]]):
+        notify(f"Using {listed(fitting)}, and not {listed(others)}. --variable picks another.")
     return variable

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxd2d.errors import InputError
 from jaxd2d.files import binary, positions
-from jaxd2d.files.meaning import Place, linear_gains
+from jaxd2d.files.meaning import DB_UNITS, Place, linear_gains, warn_unless_like_db
 from jaxd2d.files.table import split_table
 from jaxd2d.files.text import FALLBACK_ENCODING, first_bytes, read_text
 from jaxd2d.files.text_matrix import read_matrix
@@ -90,6 +90,8 @@ def _with_meaning(matrices: _Matrices, format: FileFormat, scenario: Scenario) -
         values = matrices.read(index)
         return linear_gains(values, format, scenario, lambda i, *at: matrices.place(index[i], *at))
 
+    if format.unit in DB_UNITS:
+        warn_unless_like_db(matrices.read(np.arange(1))[0])
     other = "tx-rx" if format.layout == "rx-tx" else "rx-tx"
     return checked(
         Gains(read, matrices.drops, scenario, matrices.labels), f"Pass --layout {other}."
@@ -130,7 +132,10 @@ def open_gains(
         if (reader := binary.reader_for(start)) is None:
             return _of_text(path, format, sizer, check_count("seed", seed, 0, MAX_SEED))
         with _naming(path, catch_damage=True), warnings.catch_warnings(action="ignore"):
-            array = binary.pick_variable(reader(path), format.variable, links).load()
+            variable = binary.pick_variable(reader(path), format.variable, links)
+            array = variable.load()
+            if variable.is_sparse and format.unit in DB_UNITS:  # what is left out is not 0 dB
+                array = np.where(array == 0, np.nan, array)
             if not binary.links_of(array.shape):
                 raise ValueError
         matrices = _of_array(array, format.drop_axis, binary.is_matlab(start), path)

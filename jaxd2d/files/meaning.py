@@ -6,10 +6,21 @@ import numpy as np
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
+from jaxd2d.progress import notify
 from jaxd2d.pytrees import Scenario
 
 # Where the value at (drop in this batch, row, column) stands in the file.
 Place = Callable[[int, int, int], str]
+DB_UNITS = "db", "loss-db", "dbm"
+
+
+def warn_unless_like_db(matrix: np.ndarray) -> None:
+    """Looks at one drop for two mistakes that would both read as a gain of 1."""
+    size = np.abs(matrix)
+    if len(matrix) > 1 and (size < 0.01).all():
+        notify("Warning: every value is about 0 dB. If they are linear gains, pass --unit linear.")
+    elif (size == 0).any() and (size.diagonal() != 0).all():
+        notify("Warning: a 0 is read as 0 dB. For no coupling, use NaN and pass --missing zero.")
 
 
 def _refuse(is_bad: np.ndarray, values: np.ndarray, place: Place, why: str) -> None:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxd2d.report.summary import title_of
 
 _Z_95 = 1.96
 _MOST_PANELS = 24
+_HALF_WIDTH_LETTERS, _FULL_WIDTH_LETTERS, _LEGEND_ROOM_IN = 26, 62, 0.7
 _SYMBOLS = {
     "cellular": "N",
     "pairs": "M",
@@ -50,13 +52,21 @@ def _shown(value: Any) -> str:
     )
 
 
+def _respelt(text: str) -> str:
+    try:
+        return _shown(float(text))
+    except ValueError:
+        return text
+
+
 def _parts(result: xr.Dataset, dims: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
     """The result at each combination of `dims`, with words for it."""
 
     def words(dim: str, axis: xr.DataArray) -> str:
         if dim == "allocator":
             return str(axis.item())
-        return f"{_SYMBOLS.get(dim, dim)} = {_shown(axis.item())} {_unit(axis)}".strip()
+        unit = "" if axis.isnull() else _unit(axis)
+        return f"{_SYMBOLS.get(dim, dim)} = {_shown(axis.item())} {unit}".strip()
 
     for index in itertools.product(*(range(result.sizes[dim]) for dim in dims)):
         part = result.isel(dict(zip(dims, index, strict=True)))
@@ -81,7 +91,7 @@ def select(result: xr.Dataset, choices: Mapping[str, str]) -> xr.Dataset:
         if dim not in result.capacity.dims:
             raise unknown_name("axis", dim, map(str, result.capacity.dims))
         known = [_shown(value) for value in result[dim].values.tolist()]
-        wanted = [value.strip() for value in text.split(",")]
+        wanted = [v if v in known else _respelt(v) for v in map(str.strip, text.split(","))]
         for value in set(wanted) - set(known):
             raise InputError(f"{dim} has no value {value}. It has {', '.join(known)}.")
         result = result.isel({dim: [known.index(value) for value in wanted]})
@@ -94,13 +104,29 @@ def _with_allocator(result: xr.Dataset) -> xr.Dataset:
 
 def _add_legend(panel: Axes) -> None:
     """Under the panel, where it cannot hide a curve."""
-    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18), "ncols": 2}
-    panel.legend(frameon=False, fontsize="small", handlelength=3.5, **place)
+    if not panel.lines:
+        return
+    handles, labels = panel.get_legend_handles_labels()
+    columns = 2 if max(map(len, labels)) <= _HALF_WIDTH_LETTERS else 1
+    labels = [textwrap.fill(label, _FULL_WIDTH_LETTERS) for label in labels]
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
+    panel.legend(
+        handles, labels, ncols=columns, frameon=False, fontsize="small", handlelength=3.5, **place
+    )
+
+
+def _finish(figure: Figure) -> Figure:
+    """Makes the figure taller where legends are, so that the panels keep their height."""
+    legends = filter(None, (panel.get_legend() for panel in figure.axes))
+    tallest_in = max((each.get_window_extent().height / figure.dpi for each in legends), default=0)
+    rows = len({panel.get_position().y0 for panel in figure.axes})
+    figure.set_figheight(figure.get_figheight() + rows * max(tallest_in - _LEGEND_ROOM_IN, 0))
+    return figure
 
 
 def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines: list[str]) -> None:
     axis = result[x]
-    is_number = axis.dtype.kind in "if" and not axis.isnull().any()
+    is_number = axis.dtype.kind in "if" and axis.size > 1 and not axis.isnull().any()
     if is_number:
         result = result.sortby(x)
         panel.xaxis.set_major_locator(
@@ -109,12 +135,13 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
     along = result[x].values if is_number else [as_text(_shown(v)) for v in axis.values.tolist()]
     for index, (label, line) in enumerate(_parts(result, in_lines)):
         mean, style = line[metric].values.ravel(), line_style(index)
+        if np.isnan(mean).all():
+            continue
         panel.plot(along, mean, label=label, markevery=max(len(mean) // 15, 1), **style)
         if f"{metric}_se" in line:
             half = _Z_95 * line[f"{metric}_se"].values.ravel()
-            panel.fill_between(
-                along, mean - half, mean + half, color=style["color"], alpha=0.2, lw=0
-            )
+            band, width = (panel.fill_between, 0) if axis.size > 1 else (panel.vlines, 8)
+            band(along, mean - half, mean + half, color=style["color"], alpha=0.2, lw=width)
     name = _TITLES.get(x) or _SYMBOLS.get(x, x)
     panel.set(
         xlabel=f"{name} ({_unit(axis)})" if _unit(axis) else name,
@@ -146,7 +173,7 @@ def plot_sweep(result: xr.Dataset, metric: str = "capacity", x: str | None = Non
         panel.set_title(title, fontsize="medium")
     for panel in panels[len(groups) :]:
         panel.remove()
-    return figure
+    return _finish(figure)
 
 
 def _draw_cdfs(panel: Axes, result: xr.Dataset, kind: str, in_lines: list[str]) -> None:
@@ -161,8 +188,7 @@ def _draw_cdfs(panel: Axes, result: xr.Dataset, kind: str, in_lines: list[str]) 
             )
     panel.set(xlim=(-0.01 * last, last), ylim=(0, 1.02), ylabel="Cumulative share of links")
     panel.set_xlabel(f"{_KINDS[kind]} ({_unit(result.rate)})")
-    if panel.lines:
-        _add_legend(panel)
+    _add_legend(panel)
 
 
 def plot_cdf(result: xr.Dataset, kind: str | None = None) -> Figure:
@@ -175,4 +201,4 @@ def plot_cdf(result: xr.Dataset, kind: str | None = None) -> Figure:
     for panel, ((title, part), each) in zip(panels, itertools.product(groups, kinds), strict=True):
         _draw_cdfs(panel, part, each, in_lines)
         panel.set_title(title, fontsize="medium")
-    return figure
+    return _finish(figure)

@@ -175,7 +175,12 @@ def sweep(
             if checkpoint:
                 checkpoint.save(record, changed.items())
 
-        if any(point.goal() > point.done for point in points):
+        is_good_enough = (
+            result is not None
+            and result.drops.sum() == sum(point.done for point in points)
+            and all(p.target_se and p.error() <= p.target_se for p in points)
+        )
+        if not is_good_enough and any(point.goal() > point.done for point in points):
             _run(
                 points,
                 stack.enter_context(contextlib.closing(_pool(scheduler, device))),
@@ -189,5 +194,5 @@ def sweep(
         if checkpoint:
             checkpoint.discard()
     if study.target_se and (short := sum(not p.error() <= study.target_se for p in points)):
-        notify(f"{short} point(s) ran out of drops before the target error of {study.target_se:g}.")
+        notify(f"{short} point(s) ran out of drops before the target error; --drops is the cap.")
     return result
