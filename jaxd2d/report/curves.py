@@ -109,7 +109,11 @@ def _add_legend(panel: Axes) -> None:
     handles, labels = panel.get_legend_handles_labels()
     columns = 2 if max(map(len, labels)) <= _HALF_WIDTH_LETTERS else 1
     labels = [textwrap.fill(label, _FULL_WIDTH_LETTERS) for label in labels]
-    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18)}
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": 4.6,
+    }
     panel.legend(
         handles, labels, ncols=columns, frameon=False, fontsize="small", handlelength=3.5, **place
     )

@@ -83,7 +83,8 @@ class Gains:
                 )
             if not _agree(gains[:, :cellular, cellular:]).all():
                 remarks.add(
-                    f"The first {cellular} links, the cellular ones, do not share a receiver."
+                    f"The first {cellular} links, the cellular ones, do not share a receiver. "
+                    "Check their number, and --drop-axis if the array is a cube."
                 )
             if gains.min() > 10 and np.median(own) < np.median(gains):
                 remarks.add("These look like path losses, not gains. Check the unit.")
