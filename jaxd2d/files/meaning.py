@@ -53,7 +53,7 @@ def linear_gains(
             "in dB, pass --unit db or --unit dbm; for amplitudes, --unit amplitude."
         )
         _refuse(values < 0, values, place, why)
-    elif format.unit != "amplitude":
+    elif format.unit in DB_UNITS:
         gains = 10 ** (values / (-10 if format.unit == "loss-db" else 10))
     _refuse(
         np.isinf(gains), values, place, "The value at {place}, {value:g}, makes an infinite gain."
