@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxd2d.kernels import by_platform
+from jaxd2d.kernels import apart_on_cpu
 
 
 def int32(value: ArrayLike) -> Array:
@@ -22,6 +22,17 @@ def indices(size: int) -> Array:
     return lax.iota(jnp.int32, size)
 
 
+def off_diagonal(size: int) -> Array:
+    """A square mask that is false on the diagonal alone."""
+    number = int32(_numbers(size))
+    return number[:, None] != number[None, :]
+
+
+def _numbers(size: int) -> np.ndarray:
+    # Counted from 1 to stay a constant: an iota would be compared 64 bits at a time on a CPU.
+    return np.arange(1, size + 1, dtype=np.int32)
+
+
 def at(array: Array, index: ArrayLike, axis: int = 0) -> Array:
     """The slice at `index` along `axis`; an index out of range is clamped."""
     return lax.dynamic_index_in_dim(
@@ -29,10 +40,14 @@ def at(array: Array, index: ArrayLike, axis: int = 0) -> Array:
     )
 
 
+def lookup(vector: Array, index: Array) -> Array:
+    """The entry at each index; one out of range is clamped."""
+    return vector.at[int32(index)].get(mode="clip", wrap_negative_indices=False)
+
+
 def is_index(size: int, index: ArrayLike) -> Array:
     """True at `index` alone."""
-    # Counted from 1 to stay a constant: an iota would be compared 64 bits at a time on a CPU.
-    return int32(index) + 1 == np.arange(1, size + 1, dtype=np.int32)
+    return int32(index) + 1 == _numbers(size)
 
 
 def put(vector: Array, index: ArrayLike, value: ArrayLike) -> Array:
@@ -45,7 +60,8 @@ def update(array: Array, where: tuple[Any, ...], change: Callable[[Array], Array
 
     To stay in place within a loop, read the array only through `change` or after the update.
     """
-    start = [np.int32(0) if index is None else int32(index) for index in where]
+    # Unsigned, an index is clamped in one step; a negative one then goes to the far end.
+    start = [jnp.asarray(0 if index is None else index).astype(jnp.uint32) for index in where]
     sizes = [size if index is None else 1 for size, index in zip(array.shape, where, strict=True)]
     fixed = [axis for axis, index in enumerate(where) if index is not None]
 
@@ -54,13 +70,7 @@ def update(array: Array, where: tuple[Any, ...], change: Callable[[Array], Array
         new = jnp.asarray(change(lax.squeeze(old, fixed)), array.dtype).reshape(sizes)
         return lax.dynamic_update_slice(array, new, start, allow_negative_indices=False)
 
-    def write_apart(array: Array) -> Array:
-        # On a CPU, XLA would fuse the write into later reads and then copy the whole array to
-        # keep those valid. It fuses nothing across a loop, and cannot see that this runs once.
-        is_due = start[fixed[0]] | 1 != 0
-        return lax.while_loop(lambda s: s[0], lambda s: (~s[0], write(s[1])), (is_due, array))[1]
-
-    return by_platform(array, cpu=write_apart, accelerator=write)
+    return apart_on_cpu(write, array)
 
 
 def pad_to(array: Array, size: int, fill: float = 0) -> Array:

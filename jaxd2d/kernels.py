@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
@@ -28,12 +28,13 @@ _CPU_OPTIONS = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_widt
 # functions may hold anything. So the request is made only for these primitives.
 _PLAIN_PRIMITIVES = frozenset(
     """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
-    concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
+    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice eq erf_inv exp exp2 floor gather ge gt integer_pow iota is_finite jit
-    le log log1p log2 lt max min mul ne neg not optimization_barrier or pad platform_index
+    le log log1p log2 lt max min mul ne neg not optimization_barrier or pad
     population_count pow pvary reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
     reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical
-    sign sin slice split sqrt square squeeze stack stop_gradient sub transpose unstack while xor
+    sign sin slice split sqrt square squeeze stack stop_gradient sub transpose unstack while
+    xla_metadata_value xor
     """.split()
 )
 
@@ -45,17 +46,35 @@ def _is_plain(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _LIBRARY_REDUCTIONS and equation.invars[0].aval.size >= _LIBRARY_SIZE:
         return False
-    jaxprs = list(jaxprs_in_params(equation.params))
-    if equation.params.get("branches_platforms"):
-        jaxprs = jaxprs[:1]  # the CPU's branch of `by_platform`
-    inner = (each for jaxpr in jaxprs for each in jaxpr.eqns)
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
     return name in _PLAIN_PRIMITIVES and all(map(_is_plain, inner))
 
 
-def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """Calls whichever function suits the platform that the program is compiled for."""
-    if is_portable():
-        return accelerator(*args)
+# Whether what is being traced will run on a CPU; None where that is not known. JAX's caches tell
+# the three apart.
+_tracing_for_cpu = jax.make_user_context(None)
+
+
+def is_for_cpu() -> bool:
+    """Within a kernel, whether this is the CPU's version of it."""
+    return bool(_tracing_for_cpu.value)
+
+
+def traced_for(on_cpu: bool, function: Function) -> Function:
+    """`function`, whose kernels are traced for one kind of device in place of both."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        with _tracing_for_cpu(on_cpu and not is_portable()):
+            return function(*args, **keywords)
+
+    return cast(Function, call)
+
+
+def _by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+    cpu, accelerator = traced_for(True, cpu), traced_for(False, accelerator)
+    if is_portable() or _tracing_for_cpu.value is not None:
+        return (cpu if is_for_cpu() else accelerator)(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
@@ -69,11 +88,27 @@ def program(function: Callable[..., Any], on_cpu: bool, *static: str) -> Any:
     """`jax.jit` for an outermost function, whose keywords `static` are static."""
     is_tuned = on_cpu and not is_portable()
     return jax.jit(
-        function, static_argnames=static, compiler_options=_CPU_OPTIONS if is_tuned else None
+        traced_for(on_cpu, function),
+        static_argnames=static,
+        compiler_options=_CPU_OPTIONS if is_tuned else None,
     )
 
 
-def _as_one_function(function: Function) -> Function:
+def apart_on_cpu(function: Callable[..., Array], *args: Any) -> Array:
+    """Within a kernel, `function(*args)` with nothing fused into it or out of it.
+
+    XLA's fusions can recompute what is costly, copy what could be written in place, and mix
+    lookups into a loop that a CPU then does not vectorise.
+    """
+    if not is_for_cpu():
+        return function(*args)
+    # XLA drops barriers before it fuses for a CPU, but it keeps a call with this mark.
+    # With a single result, XLA may deal the call out to threads that a kernel cannot start.
+    result, token = jax.jit(lambda *args: (function(*args), False))(*args)
+    return lax.optimization_barrier((set_xla_metadata(result, inlineable="false"), token))[0]
+
+
+def as_one_function(function: Function) -> Function:
     """`function` of arrays, compiled as one native function. For a CPU, and not under vmap."""
 
     @jax.jit
@@ -109,7 +144,7 @@ def kernel(function: Function, *, for_accelerator: Function | None = None) -> Fu
 
         @custom_vmap
         def one(*args: Any) -> Any:
-            return by_platform(*args, cpu=_as_one_function(plain), accelerator=wide)
+            return _by_platform(*args, cpu=as_one_function(plain), accelerator=wide)
 
         @one.def_vmap
         def many(_size: int, is_batched: list[Any], *args: Any) -> tuple[Any, Any]:
@@ -124,7 +159,7 @@ def kernel(function: Function, *, for_accelerator: Function | None = None) -> Fu
 
                 return run_one
 
-            result = by_platform(
+            result = _by_platform(
                 [x for x, flag in zip(leaves, flags, strict=True) if flag],
                 cpu=lambda batch: lax.map(over_batched(one), batch),
                 accelerator=jax.vmap(over_batched(wide)),

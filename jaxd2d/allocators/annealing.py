@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxd2d.allocators.objective import Problem, utility
 from jaxd2d.arrays import at, indices, int32, put, row_sums, update
 from jaxd2d.hypergraph import bitset
-from jaxd2d.kernels import by_platform, kernel
+from jaxd2d.kernels import is_for_cpu, kernel
 from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 
@@ -55,7 +55,7 @@ def _sums_by_channel(terms: list[Array], channel: Array, links: Array, slots: in
         is_on = indices(slots)[:, None] == channel[None, :]
         return [jnp.where(is_on, term[None, :], 0).sum(1) for term in terms]
 
-    return list(by_platform(cpu=link_by_link, accelerator=at_once))
+    return link_by_link() if is_for_cpu() else at_once()
 
 
 def _recount(problem: Problem, state: _State, k: Array, is_due: Array) -> _State:

@@ -14,9 +14,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, UInt32
 
-from jaxd2d.arrays import at, indices, int32
+from jaxd2d.arrays import at, indices, int32, lookup
+from jaxd2d.kernels import apart_on_cpu, is_for_cpu
 
 BITS = 32
+NOBODY = -1
+_FEW_WORDS = 4  # so many are chosen among faster than they are looked up
 _EACH_BIT = 1 << np.arange(BITS, dtype=np.uint32)
 State = TypeVar("State")
 Set = UInt32[Array, " words"]
@@ -56,22 +59,34 @@ def pack(mask: Bool[Array, "*batch members"]) -> UInt32[Array, "*batch words"]:
     return union(jnp.where(grouped, bits, np.uint32(0)), -1)
 
 
-def pack_columns(mask: Bool[Array, "members owners"]) -> Table:
-    """Each column of `mask` as a set, without the cost of transposing it."""
-    rows = mask.reshape(-1, BITS, mask.shape[1])
-    bits = (jnp.where(rows[:, i], _EACH_BIT[i], np.uint32(0)) for i in range(BITS))
-    return functools.reduce(lax.bitwise_or, bits)
+def symmetric(mask: Bool[Array, "members members"]) -> Table:
+    """The table in which a and b hold each other if `mask` is true at [a, b] or at [b, a]."""
+    bit = bit_of(indices(len(mask)))[:, None]
+    bits = apart_on_cpu(lambda: jnp.where(mask, bit, np.uint32(0)))
+    columns = bits.reshape(-1, BITS, len(mask))
+    if is_for_cpu():
+        columns = apart_on_cpu(lambda: functools.reduce(lax.bitwise_or, jnp.split(columns, 8, 1)))
+    return pack(bits != 0).T | functools.reduce(lax.bitwise_or, jnp.unstack(columns, axis=1))
 
 
 def unpack(words: UInt32[Array, "*batch words"]) -> Bool[Array, "*batch members"]:
     """The inverse of `pack`."""
+    if words.ndim == 1 and len(words) <= _FEW_WORDS:
+        return holds(words, indices(len(words) * BITS))
     bits = jnp.broadcast_to(_EACH_BIT, (*words.shape, BITS))
-    return (words[..., None] & bits != 0).reshape(*words.shape[:-1], -1)
+    flat = apart_on_cpu(lambda: words[..., None] & bits).reshape(*words.shape[:-1], -1)
+    return apart_on_cpu(lambda: flat) != 0
 
 
 def only(member: ArrayLike, words: int) -> Set:
     """The set of one member; empty if that is out of range."""
     return jnp.where(indices(words) == word_of(member), bit_of(member), np.uint32(0))
+
+
+def identity(length: int) -> Table:
+    """The table in which each owner's set is itself."""
+    owner = indices(length)[None, :]
+    return jnp.where(indices(length // BITS)[:, None] == word_of(owner), bit_of(owner), np.uint32(0))
 
 
 def count(words: Array) -> Array:
@@ -87,13 +102,49 @@ def first(words: Set) -> Array:
     return jnp.min(jnp.where(words != 0, member, len(words) * BITS))
 
 
-def first_of_each(table: Table) -> Array:
-    """The least member of each set that has one."""
-    least = int32(0)
-    for index, words in reversed(list(enumerate(table))):
-        zeros_below = lax.population_count(~words & (words - np.uint32(1))).astype(jnp.int32)
-        least = jnp.where(words != 0, index * BITS + zeros_below, least)
-    return least
+def among(table: Table, members: Set) -> list[Array]:
+    """Each set cut down to these members. Word by word, so that XLA stores nothing in between."""
+    return [row & word for row, word in zip(table, members, strict=True)]
+
+
+def _outermost_word(rows: Iterable[tuple[int, Array]]) -> tuple[Array, Array]:
+    """For each set, the last of these numbered words that is not 0, and its first member."""
+    word, offset = jnp.uint32(0), int32(0)
+    for index, words in rows:
+        word, offset = jnp.where(words != 0, words, word), jnp.where(words != 0, index * BITS, offset)
+    return word, offset
+
+
+def first_of_each(table: Iterable[Array]) -> Array:
+    """The least member of each set, or NOBODY."""
+    word, offset = _outermost_word(reversed(list(enumerate(table))))
+    return offset + (BITS - 1) - int32(lax.clz(word & -word))
+
+
+def last_of_each(table: Iterable[Array]) -> Array:
+    """The greatest member of each set, or NOBODY."""
+    word, offset = _outermost_word(enumerate(table))
+    return offset + (BITS - 1) - int32(lax.clz(word))
+
+
+def union_of(table: Table, is_chosen: Bool[Array, " owners"]) -> Set:
+    """The union of the chosen owners' sets."""
+    mask = apart_on_cpu(lambda: -is_chosen.astype(jnp.uint32))[None, :]
+    # A CPU vectorises a reduction of 32, and no longer one.
+    parts = len(is_chosen) // BITS if is_for_cpu() else 1
+    chosen = map(lax.bitwise_and, jnp.split(table, parts, 1), jnp.split(mask, parts, 1))
+    return union(functools.reduce(lax.bitwise_or, chosen), 1)
+
+
+def holds(words: Set, members: Array) -> Array:
+    """Whether the set holds each of these, which may be NOBODY."""
+    word = word_of(members)
+    if len(words) > _FEW_WORDS:
+        found = lookup(words, word) & -(word >= 0).astype(jnp.uint32)
+    else:  # masked, since a CPU does not vectorise a choice between loads
+        masked = (each & -(word == i).astype(jnp.uint32) for i, each in enumerate(words))
+        found = functools.reduce(lax.bitwise_or, masked)
+    return found & bit_of(members) != 0
 
 
 def argmax(values: Array) -> Array:
@@ -111,7 +162,7 @@ def nth(words: Set, rank: Array) -> Array:
     earlier = count(jnp.where(word[:, None] < word[None, :], words[:, None], np.uint32(0)))
     within = lax.population_count(words[:, None] & (bit_of(member) - np.uint32(1)))
     is_past = earlier[:, None] + within.astype(jnp.int32) > rank
-    return count(pack(~is_past.reshape(-1))) - 1
+    return (~is_past).sum(axis=1, dtype=jnp.int32).sum(dtype=jnp.int32) - 1
 
 
 def owners_of(table: Table, member: ArrayLike) -> Bool[Array, " owners"]:

@@ -28,10 +28,10 @@ class Rule(Protocol):
     def start(self, colour_slots: int) -> Any:
         """The memory before anything is coloured."""
 
-    def blockers(self, memory: Any, colour: Array, x: Array) -> Array:
-        """The vertices whose colours x cannot take."""
+    def blockers(self, memory: Any, colour: Array, x: Array) -> Array | None:
+        """The vertices whose colours x cannot take, beyond those closed to it already."""
 
-    def record(self, memory: Any, colour: Array, x: Array) -> tuple[Any, Array]:
+    def record(self, memory: Any, chosen: Array, colour: Array, x: Array) -> tuple[Any, Array]:
         """The memory once x has its colour, and the vertices that this closes the colour to."""
 
 
@@ -60,14 +60,14 @@ def colour_in_order(
         step, colour, closed, memory = state
         x = at(order, step)
         available = every_colour & ~at(closed, x, axis=1)
-        if rule is not None:
-            available &= ~_colours_held(colour, rule.blockers(memory, colour, x), len(available))
+        if rule is not None and (blockers := rule.blockers(memory, colour, x)) is not None:
+            available &= ~_colours_held(colour, blockers, len(available))
         # With nothing available the rank is -1, and so is the colour.
         chosen = bitset.nth(available, pick(at(luck, x), bitset.count(available)))
         colour = put(colour, x, chosen)
         shut_out = bitset.owners_of(edge, x)
         if rule is not None:
-            memory, also = rule.record(memory, colour, x)
+            memory, also = rule.record(memory, chosen, colour, x)
             shut_out |= also
         bits = jnp.where(shut_out & (chosen != UNSERVED), bitset.bit_of(chosen), np.uint32(0))
         closed = update(closed, (bitset.word_of(chosen), None), lambda words: words | bits)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.arrays import at, indices
+from jaxd2d.arrays import at
 from jaxd2d.hypergraph import bitset
 from jaxd2d.kernels import kernel
 from jaxd2d.pytrees import Settings
@@ -53,11 +53,9 @@ def victims_of(drop: Drop, settings: Settings) -> Victims:
 @kernel
 def edges(drop: Drop, threshold: Float[Array, " links"]) -> bitset.Table:
     """Each link's neighbours: both are cellular, or either alone puts the other's SIR under."""
-    link = indices(drop.link_slots)
     harms = drop.signal_mw[:, None] < threshold[:, None] * drop.power_mw
-    both_cellular = drop.is_cellular[:, None] & drop.is_cellular[None, :]
-    conflict = (harms | both_cellular) & (link[:, None] != link[None, :])
-    return bitset.pack(conflict).T | bitset.pack_columns(conflict)
+    cellular = jnp.where(drop.is_cellular[None, :], bitset.pack(drop.is_cellular)[:, None], 0)
+    return (bitset.symmetric(harms) | cellular) & ~bitset.identity(drop.link_slots)
 
 
 def hypergraph_edges(drop: Drop, settings: Settings) -> bitset.Table:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.arrays import at, pad_to
+from jaxd2d.arrays import pad_to
 from jaxd2d.errors import InputError
 from jaxd2d.hypergraph import bitset
 from jaxd2d.hypergraph.colouring import Palette, colour_in_order
@@ -28,11 +28,11 @@ class _ListedRule(NamedTuple):
     def start(self, colour_slots: int) -> None:
         return None
 
-    def blockers(self, memory: None, colour: Array, x: Array) -> Array:
-        return jnp.zeros(colour.shape, bool)
+    def blockers(self, memory: None, colour: Array, x: Array) -> None:
+        return None
 
-    def record(self, memory: None, colour: Array, x: Array) -> tuple[None, Array]:
-        outside = self.sets & ~bitset.pack(colour == at(colour, x))[:, None]
+    def record(self, memory: None, chosen: Array, colour: Array, x: Array) -> tuple[None, Array]:
+        outside = self.sets & ~bitset.pack(colour == chosen)[:, None]
         last = jnp.where(bitset.count(outside)[None, :] == 1, outside, np.uint32(0))
         return None, bitset.unpack(bitset.union(last, 1))
 

@@ -4,6 +4,7 @@ The search is sparse. Taken strongest first, each of a hyperedge's interferers m
 share of what the victim can still bear, and few interferers are that strong.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -67,17 +68,36 @@ def _add_member(masks: Array, row: tuple[Array | None, ...], owners: Array, memb
     return update(masks, row, lambda words: words | bits)
 
 
-def _sparse_triples(victims: Victims, edge: bitset.Table) -> Triples:
-    def add(stem: list[Array], tips: Array, triples: Array) -> Array:
-        tip_set = bitset.pack(tips)
-        for x, a in stem, stem[::-1]:
-            triples = update(triples, (x, None, a), lambda words: words | tip_set)
-            triples = _add_member(triples, (x, bitset.word_of(a), None), tips, a)
-            triples = _add_member(triples, (None, bitset.word_of(a), x), tips, a)
-        return triples
+def _with_triple(triples: Triples, *members: Array) -> Triples:
+    for x, a, b in itertools.permutations(members):
+        triples = update(triples, (x, bitset.word_of(b), a), bitset.bit_of(b).__or__)
+    return triples
 
-    empty = jnp.zeros((edge.shape[1], *edge.shape), jnp.uint32)
-    return _for_each_family(victims, edge, 2, add, empty)
+
+def _sparse_triples(victims: Victims, edge: bitset.Table) -> Triples:
+    """By stars: a victim, an interferer that uses over half of what it can bear, and the tips."""
+    words, slots = edge.shape
+    link = indices(slots)
+    is_strong = victims.signal_mw[:, None] < victims.eta[:, None] * (2 * victims.power_mw)
+    eligible = ~edge & bitset.pack(link < victims.links)[:, None] & ~bitset.identity(slots)
+    strong = bitset.pack(is_strong).T & eligible
+
+    def from_victim(victim: Array, triples: Triples) -> Triples:
+        def add_star(centre: Array, state: tuple[Array, Triples]) -> tuple[Array, Triples]:
+            power_mw, (others, triples) = at(victims.power_mw, victim), state
+            others &= ~bitset.only(centre, words)
+            breaks = victims.is_broken_by(victim, at(power_mw, centre) + power_mw)
+            return others, bitset.for_each(
+                bitset.pack(breaks) & others,
+                lambda tip, triples: _with_triple(triples, victim, centre, tip),
+                triples,
+            )
+
+        start = at(eligible, victim, axis=1), triples
+        return bitset.for_each(at(strong, victim, axis=1), add_star, start)[1]
+
+    empty = jnp.zeros((slots, words, slots), jnp.uint32)
+    return bitset.for_each(bitset.pack(bitset.is_occupied(strong)), from_victim, empty)
 
 
 def _dense_triples(victims: Victims, edge: bitset.Table) -> Triples:

@@ -3,18 +3,21 @@
 An order is as long as the padded arrays; its first `links` entries count.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from jaxd2d.arrays import at, indices, int32, put, update
-from jaxd2d.hypergraph import bitset
+from jaxd2d.hypergraph import bitset, matching
+from jaxd2d.hypergraph.bitset import NOBODY
+from jaxd2d.hypergraph.bounds import Bounds, Least
 from jaxd2d.hypergraph.hyperedges import Triples
-from jaxd2d.hypergraph.matching import covered_by_matching
+from jaxd2d.hypergraph.blossoms import Search
 from jaxd2d.kernels import kernel
+from jaxd2d.loops import until
 
 Order = Int[Array, " links"]
 _DELETED = 2**30  # stays above every living vertex, whatever later deletions take off it
@@ -71,14 +74,46 @@ def smallest_degree_last(
 
 
 class _Deletion(NamedTuple):
+    """A hypergraph part of the way through its strong deletions."""
+
     left: Array
-    order: Array
     alive: bitset.Set
-    # A lower bound on each vertex's monodegree, above its index, above one bit that says whether
-    # the bound is exact. So the least of these numbers says all about the next candidate.
-    rank: Array
-    covered: bitset.Table  # by each vertex's last matching
-    bound: Array
+    order: Order
+    largest_least: Array
+    bounds: Bounds
+    mates: Array  # [x, vertex]: the last matching found in x's link graph
+    covered: bitset.Table  # by each of those matchings
+    pending: Search | None  # in the link graph of the vertex of least bound
+
+    def with_monodegree(self, least: Least, edge: Array, triples: Triples, exact: bool) -> Self:
+        """Works towards a vertex's monodegree: its edges, and a matching among the other links."""
+        x = least.vertex
+        neighbours = at(edge, x, axis=1) & self.alive
+        # An exact bound needs no matching, and its vertex is deleted next.
+        usable = jnp.where(least.is_exact, np.uint32(0), self.alive & ~neighbours)
+        earlier = at(self.mates, x).astype(matching.empty(32).mate.dtype) if exact else matching.empty(len(self.mates)).mate
+        found, is_done, pending = matching.improve(
+            lambda: at(triples, x), usable, lambda: earlier, self.pending, exact
+        )
+        monodegree = bitset.count(neighbours) + (bitset.count(found.covered) >> 1)
+        return self._replace(
+            bounds=self.bounds.with_exact(x, monodegree, when=is_done & ~least.is_exact),
+            mates=update(self.mates, (x, None), lambda _: found.mate),
+            covered=update(self.covered, (None, x), lambda _: found.covered),
+            pending=pending,
+        )
+
+    def strongly_deleted(self, least: Least, edge: Array, when: Array) -> Self:
+        """Removes a vertex and every set that holds it, and puts it last of those left."""
+        x = jnp.where(when, least.vertex, NOBODY)
+        losses = (bitset.ones_of(table, least.vertex) * when for table in (edge, self.covered))
+        return self._replace(
+            left=self.left - when,
+            alive=self.alive & ~bitset.only(x, len(self.alive)),
+            order=put(self.order, self.left - 1, x),
+            largest_least=jnp.maximum(self.largest_least, when * least.bound),
+            bounds=self.bounds.without(x, *losses),
+        )
 
 
 @kernel
@@ -87,40 +122,30 @@ def smallest_monodegree_last(
 ) -> tuple[Order, Array]:
     """Algorithm II's order, and the largest of the least monodegrees: M(H) if `exact`.
 
-    Matchings are found lazily. Deleting a vertex costs a matching at most one pair, and none if
-    it was not covered, so each vertex keeps a lower bound that is made exact only when it is the
-    least. If it is still the least then, no other vertex can be under it.
+    Deleting a vertex costs a matching at most one pair, and none if it was not covered. So each
+    vertex keeps a lower bound, which is made exact only when it is the least. If it is still the
+    least then, no other vertex can be under it.
     """
-    words, slots = edge.shape
-    vertex, shift = indices(slots), slots.bit_length() + 1
-    nobody = jnp.zeros(words, jnp.uint32)
 
     def step(state: _Deletion) -> _Deletion:
-        least = functools.reduce(jnp.minimum, state.rank.reshape(-1, bitset.BITS)).min()
-        x, is_exact = (least & (2**shift - 1)) >> 1, least & 1 == 1
-        neighbours = at(edge, x, axis=1) & state.alive
-        usable = jnp.where(is_exact, nobody, state.alive & ~neighbours)
-        covered = lax.cond(
-            is_exact, lambda: nobody, lambda: covered_by_matching(at(triples, x), usable, exact)
-        )
-        found = bitset.count(neighbours) + (bitset.count(covered) >> 1)
-        goes = is_exact | (found <= least >> shift)
-        table = update(state.covered, (None, x), lambda _: covered)
-        loses_pair = bitset.ones_of(table, x) * goes
-        rank = state.rank - ((bitset.ones_of(edge, x) * goes + loses_pair) << shift) & ~loses_pair
-        return _Deletion(
-            left=state.left - goes,
-            order=put(state.order, state.left - 1, x),
-            alive=state.alive & ~bitset.only(jnp.where(goes, x, -1), words),
-            rank=put(rank, x, jnp.where(goes, _DELETED, found << shift | x << 1 | 1)),
-            covered=table,
-            bound=jnp.maximum(state.bound, goes * (least >> shift)),
-        )
+        state = state.with_monodegree(state.bounds.least(), edge, triples, exact)
+        least = state.bounds.least()
+        return state.strongly_deleted(least, edge, when=least.is_exact & (state.left > 0))
 
-    rank = jnp.where(vertex < links, bitset.count(edge) << shift | vertex << 1, _DELETED)
-    start = _Deletion(int32(links), vertex, bitset.pack(vertex < links), rank, 0 * edge, int32(0))
-    end = lax.while_loop(lambda state: state.left > 0, step, start)
-    return end.order, end.bound
+    slots = edge.shape[1]
+    is_alive, no_mate = indices(slots) < links, matching.empty(slots).mate
+    start = _Deletion(
+        left=int32(links),
+        alive=bitset.pack(is_alive),
+        order=indices(slots).astype(no_mate.dtype),
+        largest_least=int32(0),
+        bounds=Bounds.of(bitset.count(edge), is_alive),
+        mates=jnp.full((slots, slots), NOBODY, np.int8 if slots <= 128 else np.int16),
+        covered=jnp.zeros_like(edge),
+        pending=matching.nothing_pending(slots),
+    )
+    end = until(lambda state: state.left == 0, step, start)
+    return int32(end.order), end.largest_least
 
 
 def smallest_last(

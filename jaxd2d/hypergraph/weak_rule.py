@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxd2d.arrays import at, indices, put, update
+from jaxd2d.hypergraph import bitset
 from jaxd2d.hypergraph.conflicts import Victims
+from jaxd2d.hypergraph.hyperedges import Triples
 from jaxd2d.radio.drop import UNSERVED
 
 
@@ -63,8 +65,7 @@ class WeakRule:
             )
         return _larger(held_mw, jnp.where(is_top | (above_mw > new_mw), new_mw, above_mw))
 
-    def record(self, memory: _Memory, colour: Array, x: Array) -> tuple[_Memory, Array]:
-        chosen = at(colour, x)
+    def record(self, memory: _Memory, chosen: Array, colour: Array, x: Array) -> tuple[_Memory, Array]:
         row = chosen - UNSERVED
         new_mw = put(at(memory.coupling_mw, x), x, -jnp.inf)
         table = update(
@@ -75,3 +76,20 @@ class WeakRule:
         borne_mw = jnp.where(shares, _total(strongest_mw[:-1], 1), memory.borne_mw)
         closed_to = self.victims.are_broken_by(_total(strongest_mw, 2))
         return _Memory(memory.coupling_mw, table, borne_mw), closed_to
+
+
+class TripleRule(NamedTuple):
+    """The weak rule at Q = 2, read off the link graphs. It remembers each colour's holders."""
+
+    triples: Triples
+
+    def start(self, colour_slots: int) -> Array:
+        return jnp.zeros((colour_slots + 1, self.triples.shape[1]), jnp.uint32)
+
+    def blockers(self, holders: Array, colour: Array, x: Array) -> None:
+        return None
+
+    def record(self, holders: Array, chosen: Array, colour: Array, x: Array) -> tuple[Array, Array]:
+        row = chosen - UNSERVED
+        holders = update(holders, (row, None), bitset.only(x, holders.shape[1]).__or__)
+        return holders, bitset.is_occupied(bitset.among(at(self.triples, x), at(holders, row)))

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxd2d.arrays import at, indices, int32, update
+from jaxd2d.kernels import apart_on_cpu
 from jaxd2d.pytrees import Scenario
 from jaxd2d.radio.drop import Size
 from jaxd2d.radio.path_loss import Path, los_probability, model_of
@@ -17,11 +18,19 @@ def _gains_into(
     key: KeyWords, scenario: Scenario, distance_m: Array, receiver: Array, transmitters: Array
 ) -> Array:
     """Gains from every transmitter into one receiver: 0 is the eNB, and the pairs follow."""
-    sight, fade = uniforms(key, Stream.PATH, receiver, transmitters)
+    # Each part is a loop of its own, short enough for a CPU to overlap its turns.
+    distance_m = apart_on_cpu(lambda: distance_m)
     if scenario.los == "drawn":
-        is_los = sight < los_probability(distance_m)
+        los_chance = apart_on_cpu(los_probability, distance_m)
     else:
-        is_los = jnp.full(distance_m.shape, scenario.los == "always")
+        los_chance = jnp.full_like(distance_m, scenario.los == "always")
+
+    def fade_signed_by_sight() -> Array:  # one result, so that the cipher runs once
+        sight, fade = uniforms(key, Stream.PATH, receiver, transmitters)
+        return jnp.where(sight < los_chance, fade, -fade)
+
+    signed = apart_on_cpu(fade_signed_by_sight)
+    is_los, fade = signed > 0, jnp.abs(signed)
     model = model_of(scenario.path_loss)
     rx_height_m = jnp.where(receiver == 0, scenario.enb_height_m, scenario.device_height_m)
     loss_db = model.loss_db(
@@ -33,7 +42,8 @@ def _gains_into(
             sigma_db = jnp.where(is_los, model.los_sigma_db, model.nlos_sigma_db)
         level, _ = uniforms(key, Stream.SHADOWING, receiver, transmitters)
         loss_db = loss_db + sigma_db * 2**0.5 * lax.erf_inv(2 * level - 1)
-    gain = jnp.broadcast_to(fast_from_db(-loss_db), distance_m.shape)
+    loss_db = apart_on_cpu(lambda: jnp.broadcast_to(loss_db, distance_m.shape))
+    gain = apart_on_cpu(fast_from_db, -loss_db)
     return gain * -jnp.log(fade) if scenario.fading == "rayleigh" else gain
 
 

@@ -5,15 +5,14 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxd2d.arrays import indices, row_sums
+from jaxd2d.arrays import off_diagonal, row_sums
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 
 def interference_mw(drop: Drop, channel: Int[Array, " links"]) -> Float[Array, " links"]:
     """What each receiver gets from the other links on its channel."""
     # Masked rather than subtracted from the row sum, which would cancel in float32.
-    link = indices(drop.link_slots)
-    interferes = (channel[:, None] == channel[None, :]) & (link[:, None] != link[None, :])
+    interferes = (channel[:, None] == channel[None, :]) & off_diagonal(drop.link_slots)
     return row_sums(jnp.where(interferes, drop.power_mw, 0))
 
 

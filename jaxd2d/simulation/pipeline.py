@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.table import Choice, allocate, run_built_in
 from jaxd2d.arrays import indices, int32, pad_to
+from jaxd2d.kernels import as_one_function
 from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_padded, size_of, sizeless, slots_for
 from jaxd2d.radio.drop import UNSERVED, Size, Slots
@@ -71,6 +72,7 @@ def drop_keys(seed: Array, first: Array, count: int) -> PRNGKeyArray:
 def _one_by_one(run: Callable[[Any], Result], keys: PRNGKeyArray, count: Array) -> Result:
     """vmap for a CPU: a drop goes through every stage while in cache, and only `count` run."""
     run = jax.jit(run)
+    keys = jax.random.key_data(keys)
     empty = jax.tree.map(
         lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(run, keys[0])
     )
@@ -79,7 +81,7 @@ def _one_by_one(run: Callable[[Any], Result], keys: PRNGKeyArray, count: Array) 
         put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
         return jax.tree.map(put, results, run(keys[i]))
 
-    return lax.fori_loop(int32(0), count, add, empty)
+    return as_one_function(jax.jit(lambda count: lax.fori_loop(int32(0), count, add, empty)))(count)
 
 
 def run_batch(
