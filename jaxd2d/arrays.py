@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxd2d.kernels import apart_on_cpu
+from jaxd2d.kernels import apart_on_cpu, is_for_cpu
 
 
 def int32(value: ArrayLike) -> Array:
@@ -47,7 +47,7 @@ def lookup(vector: Array, index: Array) -> Array:
 
 def is_index(size: int, index: ArrayLike) -> Array:
     """True at `index` alone."""
-    return int32(index) + 1 == _numbers(size)
+    return int32(index) + 1 == _numbers(size) if is_for_cpu() else int32(index) == indices(size)
 
 
 def put(vector: Array, index: ArrayLike, value: ArrayLike) -> Array:

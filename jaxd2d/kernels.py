@@ -19,6 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Arrays = TypeVar("Arrays")
 
 _ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # Level 2 is the one at which XLA vectorises short unrolled loops; the default, 3, does not.
@@ -106,6 +107,13 @@ def apart_on_cpu(function: Callable[..., Array], *args: Any) -> Array:
     # With a single result, XLA may deal the call out to threads that a kernel cannot start.
     result, token = jax.jit(lambda *args: (function(*args), False))(*args)
     return lax.optimization_barrier((set_xla_metadata(result, inlineable="false"), token))[0]
+
+
+def stored(arrays: Arrays) -> Arrays:
+    """Within a kernel, these arrays worked out once and kept, on any device."""
+    if is_for_cpu():
+        return jax.tree.map(lambda x: apart_on_cpu(lambda: x) if x.size > 2 else x, arrays)
+    return lax.optimization_barrier(arrays)
 
 
 def as_one_function(function: Function) -> Function:

@@ -6,7 +6,7 @@ owner at once. Lengths are multiples of 32.
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,11 @@ Table = UInt32[Array, "words owners"]
 def whole_words(length: int) -> int:
     """`length` rounded up to at least one whole word."""
     return max(-(-length // BITS), 1) * BITS
+
+
+def member_type(length: int) -> Any:
+    """The type for a vector of members: narrow on an accelerator, whose time goes into bytes."""
+    return np.int8 if length <= 128 and not is_for_cpu() else np.int32
 
 
 def word_of(member: ArrayLike) -> Array:
@@ -71,7 +76,7 @@ def symmetric(mask: Bool[Array, "members members"]) -> Table:
 
 def unpack(words: UInt32[Array, "*batch words"]) -> Bool[Array, "*batch members"]:
     """The inverse of `pack`."""
-    if words.ndim == 1 and len(words) <= _FEW_WORDS:
+    if is_for_cpu() and words.ndim == 1 and len(words) <= _FEW_WORDS:
         return holds(words, indices(len(words) * BITS))
     bits = jnp.broadcast_to(_EACH_BIT, (*words.shape, BITS))
     flat = apart_on_cpu(lambda: words[..., None] & bits).reshape(*words.shape[:-1], -1)
@@ -98,13 +103,15 @@ def count(words: Array) -> Array:
 def first(words: Set) -> Array:
     """The least member, or the length of the range if there is none."""
     zeros_below = lax.population_count(~words & (words - np.uint32(1))).astype(jnp.int32)
-    member = indices(len(words)) * BITS + zeros_below
-    return jnp.min(jnp.where(words != 0, member, len(words) * BITS))
+    member = jnp.where(words != 0, indices(len(words)) * BITS + zeros_below, len(words) * BITS)
+    return functools.reduce(lax.min, member) if len(words) <= _FEW_WORDS else member.min()
 
 
 def among(table: Table, members: Set) -> list[Array]:
-    """Each set cut down to these members. Word by word, so that XLA stores nothing in between."""
-    return [row & word for row, word in zip(table, members, strict=True)]
+    """Each set cut down to these members, as a row for each word."""
+    if is_for_cpu():  # which would store the whole table in between
+        return [row & word for row, word in zip(table, members, strict=True)]
+    return list(table & members[:, None])
 
 
 def _outermost_word(rows: Iterable[tuple[int, Array]]) -> tuple[Array, Array]:
@@ -139,12 +146,17 @@ def union_of(table: Table, is_chosen: Bool[Array, " owners"]) -> Set:
 def holds(words: Set, members: Array) -> Array:
     """Whether the set holds each of these, which may be NOBODY."""
     word = word_of(members)
-    if len(words) > _FEW_WORDS:
+    if len(words) > _FEW_WORDS or not is_for_cpu():
         found = lookup(words, word) & -(word >= 0).astype(jnp.uint32)
     else:  # masked, since a CPU does not vectorise a choice between loads
         masked = (each & -(word == i).astype(jnp.uint32) for i, each in enumerate(words))
         found = functools.reduce(lax.bitwise_or, masked)
     return found & bit_of(members) != 0
+
+
+def largest(values: Array) -> Array:
+    """The maximum of a vector of whole words. A CPU vectorises a reduction of 32, and no longer."""
+    return functools.reduce(jnp.maximum, values.reshape(-1, BITS if is_for_cpu() else len(values))).max()
 
 
 def argmax(values: Array) -> Array:

@@ -7,209 +7,189 @@ is left to grow or climb, the matching is a largest one. Each move is a few pass
 vertices with no loop inside, so the drops of a batch can be at different moves.
 """
 
-from typing import Any, NamedTuple, Self
+import functools
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxd2d.arrays import at, indices, int32, lookup, put
+from jaxd2d.arrays import at, int32, lookup, put
 from jaxd2d.hypergraph import bitset
 from jaxd2d.hypergraph.bitset import NOBODY
-from jaxd2d.kernels import apart_on_cpu, is_for_cpu
-from jaxd2d.loops import for_now
+from jaxd2d.kernels import apart_on_cpu, stored
+from jaxd2d.loops import either, for_now
 
 _INNER, _UNSEEN = -2, -3
-_EXPLORING, _CLIMBING, _OVER = range(3)
-# Two levels settle most searches, and so most take one turn of an accelerator's loop.
-_LEVELS_A_TURN = 2
+_LEVELS_A_TURN = 2  # settle most searches in one turn of an accelerator's loop
 
 
-def vertex_type(slots: int) -> Any:
-    """The type of a vertex's number. An accelerator's time goes into moving these."""
-    return np.int8 if slots <= 128 and not is_for_cpu() else np.int32
+class _Walker(NamedTuple):
+    """One end of the edge that is being climbed, on its way to a root."""
 
-
-def _age_type(slots: int) -> Any:
-    return np.int16 if vertex_type(slots) == np.int8 else np.int32
-
-
-class _Climb(NamedTuple):
-    """Two walkers on their way to the roots, each with the vertex that it came from."""
-
-    end: Array
-    other_end: Array
+    vertex: Array
     came_from: Array
-    other_came_from: Array
-    path: bitset.Set
 
 
 class Search(NamedTuple):
     """A matching, and the trees grown to enlarge it.
 
     From an outer vertex v, the even path to its root runs v, mate[v], parent[mate[v]], ...
+    A move does nothing to a search that is at another.
     """
 
-    move: Array
-    usable: bitset.Set
+    is_exploring: Array
+    is_climbing: Array
     free: bitset.Set
+    level: Array  # at 0 the trees are bare roots, and `parent` and `age` mean nothing
+    outer: bitset.Set
+    in_blossoms: bitset.Set
+    in_new_blossom: bitset.Set  # one whose edges to other outer vertices are still to be climbed
     mate: Array
     parent: Array
     # _UNSEEN, _INNER, or for an outer vertex the level and number of its blossom's base. That
     # names the blossom, and falls on the way to the root.
     age: Array
-    level: Array
-    outer: bitset.Set
-    in_blossoms: bitset.Set
-    in_newest_blossom: bitset.Set
-    climb: _Climb
+    walkers: tuple[_Walker, _Walker]
+    path: bitset.Set  # what the walkers have passed
 
     @classmethod
-    def of(cls, usable: bitset.Set, mate: Array) -> Self:
-        """A search among the usable vertices, from a matching among them."""
-        slots, nothing = len(mate), jnp.zeros_like(usable)
-        is_free = bitset.unpack(usable) & (mate == NOBODY)
-        free = bitset.pack(is_free)
-        return cls(
-            move=int32(jnp.where(bitset.count(free) > 1, _EXPLORING, _OVER)),
-            usable=usable,
-            free=free,
-            mate=mate,
-            parent=mate,
-            age=jnp.where(is_free, indices(slots), _UNSEEN).astype(_age_type(slots)),
-            level=int32(0),
-            outer=free,
-            in_blossoms=nothing,
-            in_newest_blossom=nothing,
-            climb=_Climb(*[int32(NOBODY)] * 4, nothing),
-        )
+    def idle(cls, slots: int) -> Self:
+        """A search among no vertices."""
+        nothing = jnp.zeros(slots // bitset.BITS, jnp.uint32)
+        mate = jnp.full(slots, NOBODY, bitset.member_type(slots))
+        age = mate.astype(np.int16 if mate.dtype == np.int8 else np.int32)
+        no, walker = jnp.bool(False), _Walker(int32(NOBODY), int32(NOBODY))
+        return cls(no, no, nothing, int32(0), *[nothing] * 3, mate, mate, age, (walker, walker), nothing)
+
+    def rooted(self, free: bitset.Set, when: Array | bool = True) -> Self:
+        """With bare roots in place of the trees, `free` being those that `mate` leaves free."""
+        nothing = jnp.zeros_like(free)
+        bare = {
+            "is_exploring": bitset.count(free) > 1,
+            "is_climbing": False,
+            "free": free,
+            "level": int32(0),
+            "outer": free,
+            "in_blossoms": nothing,
+            "in_new_blossom": nothing,
+        }
+        return self._replace(**either(when, bare, {name: getattr(self, name) for name in bare}))
 
     @property
     def is_over(self) -> Array:
-        return self.move == _OVER
-
-    @property
-    def covered(self) -> bitset.Set:
-        """The matched vertices."""
-        return self.usable & ~self.free
+        return ~(self.is_exploring | self.is_climbing)
 
 
-def mutual(choice: Array, mate: Array) -> Array:
-    """`mate`, with the vertices that choose each other matched."""
-    is_mutual = lookup(choice, choice) == indices(len(choice)).astype(choice.dtype)
-    return jnp.where(is_mutual & (choice != NOBODY), choice, mate)
+def _explored(search: Search, graph: bitset.Table, exact: bool) -> Search:
+    """Follows an edge from every vertex to an outer one, and pairs off or grows by those."""
+    slots, mate, is_due = len(search.mate), search.mate, search.is_exploring
+    vertex = np.arange(slots, dtype=np.int32)
+    # A new blossom looks outwards first. So an older one has no edge left to climb but those to
+    # later vertices, which see them from their own side.
+    is_new = bitset.is_occupied(search.in_new_blossom)
+    sources = jnp.where(is_new, search.in_new_blossom, search.outer & ~search.in_blossoms)
+    targets = jnp.where(is_due, search.outer & ~search.in_new_blossom, np.uint32(0))
+    neighbour = choose(graph, targets, exact).astype(mate.dtype)
+    has_edge = bitset.unpack(sources) & (neighbour != NOBODY)
+    neighbour, edge = stored(
+        (neighbour, bitset.largest(jnp.where(has_edge, vertex * slots + neighbour, NOBODY)))
+    )
+    pairs_off = (edge != NOBODY) & (search.level == 0)
 
-
-def _paired(search: Search, choice: Array) -> Search:
-    return Search.of(search.usable, mutual(choice, search.mate))
-
-
-def _grown(search: Search, outer_neighbour: Array) -> Search:
-    """Hangs every matched pair that is next to a tree on it."""
-    slots, mate = len(search.mate), search.mate
-    vertex, level = indices(slots), search.level + 1
-    is_new = (search.age == _UNSEEN) & (mate != NOBODY)
-    is_reached = is_new & (outer_neighbour != NOBODY)
-    is_mate_reached = is_new & (apart_on_cpu(lookup, outer_neighbour, mate) != NOBODY)
+    is_free = mate == NOBODY
+    answer = apart_on_cpu(lookup, neighbour, jnp.where(is_free, neighbour, mate))
+    is_paired = pairs_off & is_free & (neighbour != NOBODY) & (answer == vertex.astype(mate.dtype))
+    bare_age = jnp.where(is_free, vertex, _UNSEEN).astype(search.age.dtype)
+    age = jnp.where(search.level == 0, bare_age, search.age)
+    is_unseen = (age == _UNSEEN) & ~pairs_off & exact
+    is_reached, is_mate_reached = is_unseen & (neighbour != NOBODY), is_unseen & (answer != NOBODY)
     is_inner = is_reached & ~(is_mate_reached & (mate < vertex.astype(mate.dtype)))
     is_outer = is_mate_reached & ~is_inner
-    age = (level * slots + vertex).astype(search.age.dtype)
-    added = bitset.pack(is_outer)
-    return search._replace(
-        move=int32(jnp.where(bitset.is_occupied(added), _EXPLORING, _OVER)),
-        parent=jnp.where(is_inner, outer_neighbour, search.parent),
-        age=jnp.where(is_inner, _INNER, jnp.where(is_outer, age, search.age)),
-        level=search.level + bitset.is_occupied(added),
-        outer=search.outer | added,
+    new_age = ((search.level + 1) * slots + vertex).astype(age.dtype)
+    mate, parent, age, changed = stored(
+        (
+            jnp.where(is_paired, neighbour, mate),
+            jnp.where(is_inner, neighbour, search.parent),
+            jnp.where(is_inner, _INNER, jnp.where(is_outer, new_age, age)),
+            bitset.pack(is_paired | is_outer),
+        )
     )
 
-
-def _explored(search: Search, graph: bitset.Table) -> Search:
-    """Follows one edge from every vertex to an outer one."""
-    newest = search.in_newest_blossom
-    is_newest = -bitset.unpack(newest).astype(jnp.uint32)
-    rows = zip(bitset.among(graph, search.outer), newest, strict=True)
-    # The highest, since ties delete the lowest first: pairs made of high vertices last longer.
-    outer_neighbour = bitset.last_of_each(row & ~(word & is_newest) for row, word in rows)
-    outer_neighbour = apart_on_cpu(lambda: outer_neighbour.astype(search.mate.dtype))
-    touching = search.outer & bitset.pack(outer_neighbour != NOBODY)
-    # The newest blossom's edges come first. So an older one has none left to climb but those
-    # to later vertices, which see them from their own side.
-    urgent = touching & newest
-    ends = jnp.where(bitset.is_occupied(urgent), urgent, touching & ~search.in_blossoms)
-    has_edge = bitset.is_occupied(ends)
-
-    def grown() -> Search:
-        v = bitset.first(ends)
-        u, forest = int32(at(outer_neighbour, v)), _grown(search, outer_neighbour)
-        climb = _Climb(u, v, v, u, jnp.zeros_like(ends))
-        return forest._replace(move=jnp.where(has_edge, _CLIMBING, forest.move), climb=climb)
-
-    return lax.cond(has_edge & (search.level == 0), lambda: _paired(search, outer_neighbour), grown)
+    has_grown, u, v = bitset.is_occupied(changed), *(op(edge, int32(slots)) for op in (lax.div, lax.rem))
+    return search._replace(
+        is_exploring=is_due & (edge == NOBODY) & (has_grown | is_new),
+        is_climbing=search.is_climbing | (edge != NOBODY),
+        level=search.level + has_grown,
+        outer=search.outer | changed,
+        in_new_blossom=jnp.where(is_due, np.uint32(0), search.in_new_blossom),
+        mate=mate,
+        parent=parent,
+        age=age,
+        walkers=either(is_due, (_Walker(u, v), _Walker(v, u)), search.walkers),
+        path=jnp.where(is_due, np.uint32(0), search.path),
+    ).rooted(search.free & ~changed, when=pairs_off)
 
 
-def _age_of(search: Search, vertex: Array) -> Array:
-    return jnp.where(vertex == NOBODY, NOBODY, at(search.age, vertex))
+def choose(graph: bitset.Table, targets: bitset.Set, exact: bool) -> Array:
+    """A neighbour of each vertex among the targets, or NOBODY.
+
+    The greedy monodegree is defined by the lowest. Otherwise it is the highest: ties delete the
+    lowest vertex first, so pairs of high ones need less mending.
+    """
+    return (bitset.last_of_each if exact else bitset.first_of_each)(bitset.among(graph, targets))
 
 
 def _climbed(search: Search) -> Search:
-    """Moves the younger walker up two edges.
+    """Moves the younger walker up two edges, or both if they are at roots.
 
     Pointing each outer vertex back the way it came gives the inner ones their even path around
     the blossom, and the outer ones their new mates on an augmenting path.
     """
-    a, other, back, other_back, path = search.climb
-    swap = _age_of(search, a) < _age_of(search, other)
-    a, other = jnp.where(swap, other, a), jnp.where(swap, a, other)
-    back, other_back = jnp.where(swap, other_back, back), jnp.where(swap, back, other_back)
-    mate = int32(at(search.mate, a))
-    above = jnp.where(mate == NOBODY, NOBODY, int32(at(search.parent, mate)))
-    path |= bitset.only(a, len(path)) | bitset.only(mate, len(path))
-    search = search._replace(
-        parent=put(search.parent, a, back), climb=_Climb(above, other, mate, other_back, path)
-    )
-    have_met = _age_of(search, above) == _age_of(search, other)
+
+    def of(values: Array, vertex: Array) -> Array:
+        return jnp.where(vertex == NOBODY, NOBODY, int32(at(values, vertex)))
+
+    ages = [of(search.age, walker.vertex) for walker in search.walkers]
+    mates = [of(search.mate, walker.vertex) for walker in search.walkers]
+    parent, path, walkers, tops = search.parent, search.path, [], []
+    for walker, age, other_age, mate in zip(search.walkers, ages, ages[::-1], mates, strict=True):
+        moves = search.is_climbing & ((age > other_age) | (mates[0] & mates[1] == NOBODY))
+        left, passed = either(moves, (walker.vertex, mate), (NOBODY, NOBODY))
+        above = of(search.parent, mate)
+        parent = put(parent, left, walker.came_from)
+        path |= bitset.only(left, len(path)) | bitset.only(passed, len(path))
+        walkers.append(either(moves, _Walker(above, mate), walker))
+        tops.append(jnp.where(moves, of(search.age, above), age))
     # The walkers meet in a blossom, or both climb past their roots.
-    outcome = have_met * (1 + int32(above == NOBODY))
-    return lax.switch(outcome, [lambda same: same, _contracted, _augmented], search)
+    top, have_met = tops[0], search.is_climbing & (tops[0] == tops[1])
+    contracts, augments = have_met & (top != NOBODY), have_met & (top == NOBODY)
 
-
-def _contracted(search: Search) -> Search:
-    top, path = _age_of(search, search.climb.end), search.climb.path
-    base = lax.rem(int32(search.age), int32(len(search.age)))
-    is_passed = (search.age >= 0) & bitset.holds(path, base)
-    is_merged = bitset.unpack(path) | is_passed | (search.age == top)
+    base = jnp.where(search.age >= 0, lax.rem(int32(search.age), int32(len(parent))), NOBODY)
+    is_on_path = bitset.unpack(path)
+    is_merged = contracts & (is_on_path | bitset.holds(path, base) | (search.age == top))
     merged = bitset.pack(is_merged)
     return search._replace(
-        move=int32(_EXPLORING),
-        age=jnp.where(is_merged, top, search.age),
+        is_exploring=search.is_exploring | contracts,
+        is_climbing=search.is_climbing & ~have_met,
         outer=search.outer | merged,
         in_blossoms=search.in_blossoms | merged,
-        in_newest_blossom=merged,
-    )
+        in_new_blossom=search.in_new_blossom | merged,
+        mate=jnp.where(augments & is_on_path, parent, search.mate),
+        parent=parent,
+        age=jnp.where(is_merged, top.astype(search.age.dtype), search.age),
+        walkers=(walkers[0], walkers[1]),
+        path=path,
+    ).rooted(search.free & ~path, when=augments)
 
 
-def _augmented(search: Search) -> Search:
-    mate = jnp.where(bitset.unpack(search.climb.path), search.parent, search.mate)
-    return Search.of(search.usable, mate)
+def advanced(search: Search, graph: bitset.Table, exact: bool = True) -> Search:
+    """Takes a search further. Once it is over no matching is larger, if it was to be `exact`.
 
-
-def towards_largest(search: Search, graph: bitset.Table) -> Search:
-    """Takes a search further. Once it is over, no matching is larger."""
-    search = for_now(
-        lambda s: s.move == _EXPLORING, lambda s: _explored(s, graph), search, _LEVELS_A_TURN
-    )
-    return for_now(lambda s: s.move == _CLIMBING, _climbed, search)
-
-
-def towards_maximal(search: Search, graph: bitset.Table) -> Search:
-    """Only pairs off: the same as matching the lowest two free neighbours until there are none."""
-
-    def pair_off(search: Search) -> Search:
-        choice = bitset.first_of_each(bitset.among(graph, search.free)).astype(search.mate.dtype)
-        paired = _paired(search, choice)
-        has_grown = bitset.is_occupied(paired.free ^ search.free)
-        return paired._replace(move=jnp.where(has_grown, paired.move, _OVER))
-
-    return for_now(lambda s: ~s.is_over, pair_off, search, _LEVELS_A_TURN)
+    Otherwise it only pairs off, which is the same as matching the lowest two free neighbours
+    until there are none.
+    """
+    explored = functools.partial(_explored, graph=graph, exact=exact)
+    search = for_now(lambda s: s.is_exploring, explored, search, _LEVELS_A_TURN)
+    return for_now(lambda s: s.is_climbing, _climbed, search) if exact else search

@@ -1,20 +1,25 @@
 """A lower bound on each living vertex's monodegree, and whether it is exact."""
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxd2d.arrays import at, indices, int32, put
+from jaxd2d.arrays import indices, int32, put
 from jaxd2d.hypergraph import bitset
 from jaxd2d.hypergraph.bitset import NOBODY
+from jaxd2d.kernels import is_for_cpu
 
-_DELETED = 2**30  # stays above every living vertex, whatever later deletions take off it
+
+def _shift(packed: Array) -> int:
+    return (len(packed) - 1).bit_length() + 1
 
 
-def _shift(slots: int) -> int:
-    return (slots - 1).bit_length() + 1
+def _deleted(kind: Any) -> int:
+    """Stays above every living vertex, whatever later deletions take off it."""
+    return np.iinfo(kind).max // 256 * 256
 
 
 class Least(NamedTuple):
@@ -29,23 +34,31 @@ class Bounds(NamedTuple):
     """Each vertex's bound, above its number, above a bit for exact. One minimum finds all three."""
 
     packed: Array
+    minimum: Array
 
     @classmethod
     def of(cls, bound: Array, is_alive: Array) -> Self:
         """Bounds that are not known to be exact."""
-        packed = bound << _shift(len(bound)) | indices(len(bound)) << 1
-        return cls(jnp.where(is_alive, packed, _DELETED))
+        kind = np.int16 if len(bound) <= 64 and not is_for_cpu() else np.int32
+        packed = bound << _shift(bound) | indices(len(bound)) << 1
+        return cls._from(jnp.where(is_alive, packed.astype(kind), _deleted(kind)))
 
+    @classmethod
+    def _from(cls, packed: Array) -> Self:
+        rows = packed.reshape(-1, bitset.BITS if is_for_cpu() else len(packed))
+        return cls(packed, functools.reduce(jnp.minimum, rows).min())
+
+    @property
     def least(self) -> Least:
-        shift = _shift(len(self.packed))
-        least = functools.reduce(jnp.minimum, self.packed.reshape(-1, bitset.BITS)).min()
+        shift, least = _shift(self.packed), int32(self.minimum)
         return Least((least & (2**shift - 1)) >> 1, least >> shift, least & 1 == 1)
 
     def with_exact(self, x: Array, monodegree: Array, when: Array) -> Self:
-        exact = monodegree << _shift(len(self.packed)) | x << 1 | 1
-        return type(self)(put(self.packed, jnp.where(when, x, NOBODY), exact))
+        exact = monodegree << _shift(self.packed) | x << 1 | 1
+        return self._from(put(self.packed, jnp.where(when, x, NOBODY), exact))
 
-    def without(self, x: Array, loses_edge: Array, loses_pair: Array) -> Self:
+    def without(self, x: Array, loses_edge: Array, loses_pair: Array, when: Array) -> Self:
         """After x is deleted. A lost pair may be replaced, so it leaves a bound in doubt."""
-        lowered = self.packed - ((loses_edge + loses_pair) << _shift(len(self.packed)))
-        return type(self)(put(lowered & ~loses_pair, x, _DELETED))
+        edge, pair = (each.astype(self.packed.dtype) for each in (loses_edge, loses_pair))
+        lowered = (self.packed - ((edge + pair) << _shift(self.packed))) & ~pair
+        return self._from(jnp.where(when, put(lowered, x, _deleted(lowered.dtype)), self.packed))

@@ -70,16 +70,17 @@ def colour_in_order(
             memory, also = rule.record(memory, chosen, colour, x)
             shut_out |= also
         bits = jnp.where(shut_out & (chosen != UNSERVED), bitset.bit_of(chosen), np.uint32(0))
-        closed = update(closed, (bitset.word_of(chosen), None), lambda words: words | bits)
+        word = bitset.word_of(chosen)
+        closed = closed | bits[None] if len(closed) == 1 else update(closed, (word, None), bits.__or__)
         return step + 1, colour, closed, memory
 
     start = (
         int32(0),
-        jnp.full(len(order), UNSERVED, jnp.int32),
+        jnp.full(len(order), UNSERVED, bitset.member_type(colour_slots)),
         jnp.zeros((len(every_colour), len(order)), jnp.uint32),
         None if rule is None else rule.start(colour_slots),
     )
-    return lax.while_loop(lambda state: state[0] < palette.links, colour_next, start)[1]
+    return int32(lax.while_loop(lambda state: state[0] < palette.links, colour_next, start)[1])
 
 
 def colour_drop(

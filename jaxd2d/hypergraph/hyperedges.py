@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxd2d.arrays import at, indices, update
+from jaxd2d.arrays import at, indices, off_diagonal, update
 from jaxd2d.hypergraph import bitset
 from jaxd2d.hypergraph.conflicts import Victims
-from jaxd2d.kernels import kernel
+from jaxd2d.kernels import kernel, stored
 
 State = TypeVar("State")
 # triples[x] is the table of x's link graph: a's set holds b if {x, a, b} is a hyperedge.
@@ -68,6 +68,12 @@ def _add_member(masks: Array, row: tuple[Array | None, ...], owners: Array, memb
     return update(masks, row, lambda words: words | bits)
 
 
+def _eligible(victims: Victims, edge: bitset.Table) -> bitset.Table:
+    """For each victim, the links that can be in a hyperedge of its: those with no edge to it."""
+    slots = edge.shape[1]
+    return ~edge & bitset.pack(indices(slots) < victims.links)[:, None] & ~bitset.identity(slots)
+
+
 def _with_triple(triples: Triples, *members: Array) -> Triples:
     for x, a, b in itertools.permutations(members):
         triples = update(triples, (x, bitset.word_of(b), a), bitset.bit_of(b).__or__)
@@ -77,9 +83,8 @@ def _with_triple(triples: Triples, *members: Array) -> Triples:
 def _sparse_triples(victims: Victims, edge: bitset.Table) -> Triples:
     """By stars: a victim, an interferer that uses over half of what it can bear, and the tips."""
     words, slots = edge.shape
-    link = indices(slots)
     is_strong = victims.signal_mw[:, None] < victims.eta[:, None] * (2 * victims.power_mw)
-    eligible = ~edge & bitset.pack(link < victims.links)[:, None] & ~bitset.identity(slots)
+    eligible = _eligible(victims, edge)
     strong = bitset.pack(is_strong).T & eligible
 
     def from_victim(victim: Array, triples: Triples) -> Triples:
@@ -102,13 +107,17 @@ def _sparse_triples(victims: Victims, edge: bitset.Table) -> Triples:
 
 def _dense_triples(victims: Victims, edge: bitset.Table) -> Triples:
     """Every test at once: one launch on an accelerator, where the search would take hundreds."""
-    link = indices(len(victims.eta))
-    eligible = ~bitset.unpack(edge.T) & (link[:, None] != link[None, :])
-    power_mw = jnp.where(eligible & (link < victims.links)[None, :], victims.power_mw, -jnp.inf)
-    pair_mw = power_mw[:, :, None] + power_mw[:, None, :]
-    breaks = victims.signal_mw[:, None, None] < victims.eta[:, None, None] * pair_mw
-    breaks &= (link[:, None] != link[None, :])[None]
-    return bitset.pack(breaks | breaks.transpose(1, 0, 2) | breaks.transpose(1, 2, 0)).mT
+    slots = edge.shape[1]
+    power_mw = jnp.where(bitset.unpack(_eligible(victims, edge).T), victims.power_mw, -jnp.inf)
+    # Only these V^2 numbers are stored. The V^3 tests, on axes [x, a, b], are packed as they go.
+    into_mw, out_of_mw = stored((power_mw, power_mw.T))
+    signal_mw, eta = victims.signal_mw, victims.eta
+    x_breaks = signal_mw[:, None, None] < eta[:, None, None] * (into_mw[:, :, None] + into_mw[:, None])
+    b_breaks = signal_mw[None, None] < eta[None, None] * (out_of_mw[:, None] + out_of_mw[None])
+    found = stored(bitset.pack(x_breaks | b_breaks))
+    others = ~bitset.identity(slots).T
+    found = (found | found.transpose(1, 0, 2)) & others[:, None] & others[None]
+    return jnp.where(off_diagonal(slots)[:, :, None], found, np.uint32(0)).mT
 
 
 triples = kernel(_sparse_triples, for_accelerator=_dense_triples)

@@ -1,40 +1,18 @@
 """Matchings in a graph held as a table of neighbour sets, mended as the graph loses vertices."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from jaxd2d.arrays import indices, int32
+from jaxd2d.arrays import at, indices, int32, lookup, update
 from jaxd2d.hypergraph import bitset, blossoms
 from jaxd2d.hypergraph.bitset import NOBODY
-from jaxd2d.hypergraph.blossoms import Search, mutual
+from jaxd2d.hypergraph.blossoms import Search
 from jaxd2d.kernels import apart_on_cpu, is_for_cpu
-from jaxd2d.loops import either, until
-
-
-class Matching(NamedTuple):
-    """Each vertex's mate or NOBODY, and the vertices that have one."""
-
-    mate: Array
-    covered: bitset.Set
-
-
-def empty(slots: int) -> Matching:
-    """The matching of no pairs."""
-    mate = jnp.full(slots, NOBODY, blossoms.vertex_type(slots))
-    return Matching(mate, jnp.zeros(slots // bitset.BITS, jnp.uint32))
-
-
-def nothing_pending(slots: int) -> Search | None:
-    """What `improve` starts from."""
-    return None if is_for_cpu() else Search.of(*reversed(empty(slots)))
-
-
-def _non_isolated(graph: bitset.Table, usable: bitset.Set) -> bitset.Set:
-    return usable & bitset.union_of(graph, bitset.unpack(usable))
+from jaxd2d.loops import until
 
 
 def _within(usable: bitset.Set, mate: Array) -> Array:
@@ -43,7 +21,7 @@ def _within(usable: bitset.Set, mate: Array) -> Array:
 
 
 def _pair_off(
-    graph: bitset.Table, usable: bitset.Set, mate: Array, choose: Callable[[Array], Array]
+    graph: bitset.Table, usable: bitset.Set, mate: Array, exact: bool
 ) -> tuple[Array, bitset.Set, bitset.Set]:
     """Mates until no two free vertices are neighbours; those left free; and their neighbours."""
 
@@ -53,7 +31,9 @@ def _pair_off(
 
     def one_round(state: tuple[Array, ...]) -> tuple[Array, bitset.Set, bitset.Set]:
         mate, free, _ = state
-        return surveyed(mutual(apart_on_cpu(lambda: choose(bitset.among(graph, free))), mate))
+        choice = apart_on_cpu(lambda: blossoms.choose(graph, free, exact))
+        is_mutual = (lookup(choice, choice) == indices(len(mate))) & (choice != NOBODY)
+        return surveyed(jnp.where(is_mutual, choice, mate))
 
     return lax.while_loop(lambda s: bitset.is_occupied(s[1] & s[2]), one_round, surveyed(mate))
 
@@ -76,38 +56,71 @@ def _may_grow(graph: bitset.Table, usable: bitset.Set, mate: Array, inner: bitse
     return lax.while_loop(lambda state: state[2], one_level, start)[1]
 
 
-def _at_once(graph: bitset.Table, usable: bitset.Set, mate: Array, exact: bool) -> Matching:
-    choose = bitset.last_of_each if exact else bitset.first_of_each
-    mate, free, inner = _pair_off(graph, usable, apart_on_cpu(_within, usable, mate), choose)
-    found = Matching(mate, usable & ~free)
+def _at_once(
+    graph: bitset.Table, usable: bitset.Set, mate: Array, exact: bool
+) -> tuple[Array, bitset.Set]:
+    """The mates and the free vertices. Most need no trees, which cost a CPU ten times the rest."""
+    mate, free, inner = _pair_off(graph, usable, apart_on_cpu(_within, usable, mate), exact)
     if not exact:
-        return found
+        return mate, free
 
-    def searched() -> Matching:
-        start = Search.of(_non_isolated(graph, usable), mate)
-        end = until(lambda s: s.is_over, lambda s: blossoms.towards_largest(s, graph), start)
-        return Matching(end.mate, end.covered)
+    def searched() -> tuple[Array, bitset.Set]:
+        roots = free & bitset.union_of(graph, bitset.unpack(usable))
+        start = Search.idle(len(mate))._replace(mate=mate).rooted(roots)
+        end = until(lambda search: search.is_over, blossoms.advanced, start, graph)
+        return end.mate, free & ~roots | end.free
 
-    return lax.cond(_may_grow(graph, usable, mate, inner), searched, lambda: found)
+    return lax.cond(_may_grow(graph, usable, mate, inner), searched, lambda: (mate, free))
 
 
-def improve(
-    graph: bitset.Table, usable: bitset.Set, mate: Array, pending: Search | None, exact: bool
-) -> tuple[Matching, Array, Search | None]:
-    """From an earlier matching towards a largest one among the usable vertices, or a maximal one.
+class Matchings(NamedTuple):
+    """The last matching that was found in each vertex's link graph."""
 
-    Also returns whether it got there. A CPU always does. An accelerator makes a few moves, and
-    goes on when it is called again with the same graph and the search that was left pending.
-    """
-    if pending is None:
-        found = lax.cond(
-            bitset.count(usable) > 1,
-            lambda: _at_once(graph(), usable, mate(), exact),
-            lambda: empty(len(usable) * bitset.BITS),
+    mates: Int[Array, "links links"]
+    covered: bitset.Table
+    pending: Search | None  # where an accelerator has got to
+
+    @classmethod
+    def empty(cls, slots: int) -> Self:
+        """Matchings of no pairs."""
+        mates = jnp.full((slots, slots), NOBODY, np.int8 if slots <= 128 else np.int16)
+        covered = jnp.zeros((slots // bitset.BITS, slots), jnp.uint32)
+        return cls(mates, covered, None if is_for_cpu() else Search.idle(slots))
+
+    def losses_without(self, x: Array) -> Array:
+        """1 for each matching that loses a pair with x, and 0 for the others."""
+        return bitset.ones_of(self.covered, x)
+
+    def improved(
+        self, x: Array, graphs: Array, usable: bitset.Set, exact: bool
+    ) -> tuple[Self, Array, Array]:
+        """Takes x's matching towards a largest one among the usable vertices, or a maximal one.
+
+        Also returns its size, and whether it got there. A CPU always does. An accelerator makes a
+        few moves, and must be asked for the same until it has.
+        """
+        nobody = jnp.full(len(self.mates), NOBODY, bitset.member_type(len(self.mates)))
+
+        def earlier() -> Array:  # the greedy monodegree is defined from scratch
+            return at(self.mates, x).astype(nobody.dtype) if exact else nobody
+
+        if (search := self.pending) is None:
+            mate, free = lax.cond(
+                bitset.count(usable) > 1,
+                lambda: _at_once(at(graphs, x), usable, earlier(), exact),
+                lambda: (nobody, usable),
+            )
+            is_found = jnp.bool(True)
+        else:
+            mate = jnp.where(search.is_over, _within(usable, earlier()), search.mate)
+            free = usable & bitset.pack(mate == NOBODY)
+            search = search._replace(mate=mate).rooted(free, when=search.is_over)
+            search = blossoms.advanced(search, at(graphs, x), exact)
+            mate, free, is_found = search.mate, search.free, search.is_over
+        covered = usable & ~free
+        kept = type(self)(
+            update(self.mates, (x, None), lambda _: mate),
+            update(self.covered, (None, x), lambda _: covered),
+            search,
         )
-        return found, jnp.bool(True), None
-    graph, mate = graph(), mate()
-    usable = _non_isolated(graph, usable)
-    search = either(pending.is_over, Search.of(usable, _within(usable, mate)), pending)
-    search = (blossoms.towards_largest if exact else blossoms.towards_maximal)(search, graph)
-    return Matching(search.mate, search.covered), search.is_over, search
+        return kept, bitset.count(covered) >> 1, is_found

@@ -5,18 +5,19 @@ An order is as long as the padded arrays; its first `links` entries count.
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxd2d.arrays import at, indices, int32, put, update
-from jaxd2d.hypergraph import bitset, matching
+from jaxd2d.arrays import at, indices, int32, put
+from jaxd2d.hypergraph import bitset
 from jaxd2d.hypergraph.bitset import NOBODY
-from jaxd2d.hypergraph.bounds import Bounds, Least
+from jaxd2d.hypergraph.bounds import Bounds
 from jaxd2d.hypergraph.hyperedges import Triples
-from jaxd2d.hypergraph.blossoms import Search
-from jaxd2d.kernels import kernel
+from jaxd2d.hypergraph.matching import Matchings
+from jaxd2d.kernels import is_for_cpu, kernel
 from jaxd2d.loops import until
 
 Order = Int[Array, " links"]
@@ -81,38 +82,43 @@ class _Deletion(NamedTuple):
     order: Order
     largest_least: Array
     bounds: Bounds
-    mates: Array  # [x, vertex]: the last matching found in x's link graph
-    covered: bitset.Table  # by each of those matchings
-    pending: Search | None  # in the link graph of the vertex of least bound
+    matchings: Matchings
 
-    def with_monodegree(self, least: Least, edge: Array, triples: Triples, exact: bool) -> Self:
-        """Works towards a vertex's monodegree: its edges, and a matching among the other links."""
-        x = least.vertex
+    @classmethod
+    def of(cls, edge: bitset.Table, links: Array) -> Self:
+        """Before any deletion, with the edges alone for bounds."""
+        vertex = indices(edge.shape[1])
+        return cls(
+            left=int32(links),
+            alive=bitset.pack(vertex < links),
+            order=vertex.astype(bitset.member_type(len(vertex))),
+            largest_least=int32(0),
+            bounds=Bounds.of(bitset.count(edge), vertex < links),
+            matchings=Matchings.empty(len(vertex)),
+        )
+
+    def is_clique(self) -> Array:
+        """Whether each vertex left has an edge to every other, so that nothing is left to find."""
+        return self.bounds.least.bound >= self.left - 1
+
+    def with_monodegree(self, x: Array, edge: Array, triples: Triples, exact: bool) -> Self:
+        """Works towards x's monodegree: its edges, and a matching among the other vertices."""
+        is_wanted = ~self.bounds.least.is_exact
         neighbours = at(edge, x, axis=1) & self.alive
-        # An exact bound needs no matching, and its vertex is deleted next.
-        usable = jnp.where(least.is_exact, np.uint32(0), self.alive & ~neighbours)
-        earlier = at(self.mates, x).astype(matching.empty(32).mate.dtype) if exact else matching.empty(len(self.mates)).mate
-        found, is_done, pending = matching.improve(
-            lambda: at(triples, x), usable, lambda: earlier, self.pending, exact
-        )
-        monodegree = bitset.count(neighbours) + (bitset.count(found.covered) >> 1)
-        return self._replace(
-            bounds=self.bounds.with_exact(x, monodegree, when=is_done & ~least.is_exact),
-            mates=update(self.mates, (x, None), lambda _: found.mate),
-            covered=update(self.covered, (None, x), lambda _: found.covered),
-            pending=pending,
-        )
+        usable = jnp.where(is_wanted, self.alive & ~neighbours, np.uint32(0))
+        matchings, pairs, is_found = self.matchings.improved(x, triples, usable, exact)
+        bounds = self.bounds.with_exact(x, bitset.count(neighbours) + pairs, is_wanted & is_found)
+        return self._replace(bounds=bounds, matchings=matchings)
 
-    def strongly_deleted(self, least: Least, edge: Array, when: Array) -> Self:
-        """Removes a vertex and every set that holds it, and puts it last of those left."""
-        x = jnp.where(when, least.vertex, NOBODY)
-        losses = (bitset.ones_of(table, least.vertex) * when for table in (edge, self.covered))
+    def strongly_deleted(self, x: Array, edge: bitset.Table, when: Array) -> Self:
+        """Removes x and every set that holds it."""
+        losses = bitset.ones_of(edge, x), self.matchings.losses_without(x)
         return self._replace(
             left=self.left - when,
-            alive=self.alive & ~bitset.only(x, len(self.alive)),
+            alive=self.alive & ~bitset.only(jnp.where(when, x, NOBODY), len(self.alive)),
             order=put(self.order, self.left - 1, x),
-            largest_least=jnp.maximum(self.largest_least, when * least.bound),
-            bounds=self.bounds.without(x, *losses),
+            largest_least=jnp.maximum(self.largest_least, when * self.bounds.least.bound),
+            bounds=self.bounds.without(x, *losses, when),
         )
 
 
@@ -127,25 +133,28 @@ def smallest_monodegree_last(
     least then, no other vertex can be under it.
     """
 
-    def step(state: _Deletion) -> _Deletion:
-        state = state.with_monodegree(state.bounds.least(), edge, triples, exact)
-        least = state.bounds.least()
-        return state.strongly_deleted(least, edge, when=least.is_exact & (state.left > 0))
+    def step(state: _Deletion, edge: bitset.Table, triples: Triples) -> _Deletion:
+        state = state.with_monodegree(state.bounds.least.vertex, edge, triples, exact)
+        least = state.bounds.least
+        return state.strongly_deleted(least.vertex, edge, when=least.is_exact & ~state.is_clique())
 
-    slots = edge.shape[1]
-    is_alive, no_mate = indices(slots) < links, matching.empty(slots).mate
-    start = _Deletion(
-        left=int32(links),
-        alive=bitset.pack(is_alive),
-        order=indices(slots).astype(no_mate.dtype),
-        largest_least=int32(0),
-        bounds=Bounds.of(bitset.count(edge), is_alive),
-        mates=jnp.full((slots, slots), NOBODY, np.int8 if slots <= 128 else np.int16),
-        covered=jnp.zeros_like(edge),
-        pending=matching.nothing_pending(slots),
-    )
-    end = until(lambda state: state.left == 0, step, start)
-    return int32(end.order), end.largest_least
+    state = until(_Deletion.is_clique, step, _Deletion.of(edge, links), edge, triples)
+    return _ended_by_clique(state)
+
+
+def _ended_by_clique(state: _Deletion) -> tuple[Order, Array]:
+    """The vertices of a clique tie all the way down."""
+    if is_for_cpu():
+
+        def place(x: Array, so_far: tuple[Array, Order]) -> tuple[Array, Order]:
+            left, order = so_far
+            return left - 1, put(order, left - 1, x)
+
+        _, order = bitset.for_each(state.alive, place, (state.left, state.order))
+    else:
+        later = state.left - 1 - indices(len(state.order))
+        order = jnp.where(later >= 0, jax.vmap(bitset.nth, (None, 0))(state.alive, later), state.order)
+    return int32(order), jnp.maximum(state.largest_least, state.left - 1)
 
 
 def smallest_last(

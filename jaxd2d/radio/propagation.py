@@ -1,11 +1,12 @@
 """From positions to power gains: path loss, shadowing and fading."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxd2d.arrays import at, indices, int32, update
-from jaxd2d.kernels import apart_on_cpu
+from jaxd2d.kernels import apart_on_cpu, is_for_cpu
 from jaxd2d.pytrees import Scenario
 from jaxd2d.radio.drop import Size
 from jaxd2d.radio.path_loss import Path, los_probability, model_of
@@ -57,13 +58,23 @@ def gains(
     ids = link_ids(size.cellular, slots)
     (tx_x, tx_y), (rx_x, rx_y) = positions.tx_m.T, positions.rx_m.T
 
-    def add_row(row: Array, gain: Array) -> Array:
+    def row_of(row: Array) -> Array:
         squared_m2 = (tx_x - at(rx_x, row)) ** 2 + (tx_y - at(rx_y, row)) ** 2
         distance_m = jnp.maximum(jnp.sqrt(squared_m2), scenario.min_distance_m)
         into = _gains_into(key, scenario, distance_m, row - enb_row, ids)
-        return update(gain, (row, None), lambda _: jnp.where(indices(slots) < links, into, 0))
+        return jnp.where((indices(slots) < links) & (row < links), into, 0).astype(tx_x.dtype)
 
-    # Cellular links share the eNB, so only the last of their rows is drawn.
-    empty = jnp.zeros((slots, slots), tx_x.dtype)
-    gain = lax.fori_loop(jnp.maximum(enb_row, 0), links, add_row, empty)
+    def add_row(row: Array, gain: Array) -> Array:
+        into = row_of(row)
+        return update(gain, (row, None), lambda _: into)
+
+    # Cellular links share the eNB, so the last of their rows stands for all.
+    if not is_for_cpu():
+        return jax.vmap(row_of)(jnp.maximum(indices(slots), enb_row))
+    gain = lax.fori_loop(
+        jnp.maximum(enb_row, 0),
+        links,
+        add_row,
+        jnp.zeros((slots, slots), tx_x.dtype),
+    )
     return jnp.where((indices(slots) < enb_row)[:, None], at(gain, enb_row)[None, :], gain)
