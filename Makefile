@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+HAS_CUDA = $(shell $(BIN)/pip list 2>/dev/null | grep -E '^jax.cuda[0-9]+.plugin')
+WITH_GPU_COMPILER = $(if $(HAS_CUDA),,PYTHONPATH=$(VENV)/gpu-compiler JAX_PLATFORMS=cpu)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench gpu-check gpu-estimate
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxd2d run
@@ -17,6 +19,19 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.throughput
+
+# The compiler's packages stay out of the environment, where they would slow every start of JAX.
+# With a card, install the extra cuda12 or cuda13 first, and it is used.
+gpu-check: $(VENV)/.installed $(VENV)/gpu-compiler
+	$(WITH_GPU_COMPILER) $(BIN)/python -m benchmarks.gpu.check
+
+gpu-estimate: $(VENV)/.installed $(VENV)/gpu-compiler
+	$(WITH_GPU_COMPILER) JAX_PLATFORMS=cpu $(BIN)/python -m benchmarks.gpu.estimate $(ARGS)
+
+$(VENV)/gpu-compiler: $(VENV)/.installed
+	rm -rf $@
+	$(BIN)/pip install --quiet --target $@ nvidia-cuda-nvcc-cu12 \
+		jax-cuda12-plugin==$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)')
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

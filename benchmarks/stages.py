@@ -16,7 +16,7 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.hypergraph import conflicts, hyperedges
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.ordering import smallest_last
-from jaxd2d.hypergraph.weak_rule import WeakRule
+from jaxd2d.hypergraph.weak_rule import weak_rule
 from jaxd2d.kernels import program
 from jaxd2d.radio.draw import draw_padded, size_of, slots_for
 from jaxd2d.report.summary import markdown_table
@@ -39,7 +39,7 @@ def first_stages(keys: jax.Array, settings: jaxd2d.Settings, *, size: Size, coun
         )
         triples = hyperedges.triples(victims, edge)
         order, _ = smallest_last(edge, triples, drop.links, "exact")
-        channel = colour_drop(key, drop, order, edge, WeakRule(victims, 2))
+        channel = colour_drop(key, drop, order, edge, weak_rule(victims, triples, 2))
         values, _ = measure(drop, settings, Allocation(channel))
         last = (drop.power_mw, edge, triples, order, channel, values)[count - 1]
         return lax.optimization_barrier(last).reshape(-1)[0]

@@ -13,6 +13,7 @@ import jax
 
 import jaxd2d
 from jaxd2d.simulation.devices import core_count
+from jaxd2d.simulation.tally import MAX_BATCH
 
 Size = tuple[int, int, int]
 
@@ -38,12 +39,13 @@ def seconds(run: Callable[[], Any]) -> float:
 class Timed:
     """A simulation, compiled and then sized to take about `round_s` a call."""
 
-    def __init__(self, run: Callable[[int], Any], round_s: float) -> None:
-        self._run, self._drops = run, 2 * core_count()
+    def __init__(self, run: Callable[[int], Any], round_s: float, least_drops: int = 0) -> None:
+        least_drops = max(least_drops, 2 * core_count())
+        self._run, self._drops = run, least_drops
         self.first_call_s = seconds(lambda: run(self._drops))
         while (taken_s := seconds(lambda: run(self._drops))) < round_s / 4:
             self._drops *= 4
-        self._drops = max(int(self._drops * round_s / taken_s), 2 * core_count())
+        self._drops = max(int(self._drops * round_s / taken_s), least_drops)
 
     def drops_per_second(self) -> float:
         """Times one more call."""
@@ -55,7 +57,11 @@ def timed_simulation(
 ) -> Timed:
     """One allocator end to end, from the draw to the statistics, on every core or accelerator."""
     arguments = scenario_of(size), jaxd2d.Settings(**settings), allocator
-    return Timed(lambda drops: jaxd2d.simulate(*arguments, drops=drops, progress=False), round_s)
+    # An accelerator compiles for each size of batch, so it is given whole ones.
+    least_drops = 0 if jax.default_backend() == "cpu" or size[0] + size[1] > 128 else MAX_BATCH
+    return Timed(
+        lambda drops: jaxd2d.simulate(*arguments, drops=drops, progress=False), round_s, least_drops
+    )
 
 
 class Yardstick:

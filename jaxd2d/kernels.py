@@ -6,9 +6,10 @@ included, into one native function. It does so by itself for tiny loops, and mar
 attributes below; `kernel` asks for the same. Results do not depend on the request being met.
 """
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -28,13 +29,13 @@ _CPU_OPTIONS = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_widt
 # XLA cannot put sorts, scatters or library calls in such a function, and users' path-loss
 # functions may hold anything. So the request is made only for these primitives.
 _PLAIN_PRIMITIVES = frozenset(
-    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
-    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
+    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz concatenate
+    cond convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice eq erf_inv exp exp2 floor gather ge gt integer_pow iota is_finite jit
-    le log log1p log2 lt max min mul ne neg not optimization_barrier or pad
-    population_count pow pvary reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
-    reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical
-    sign sin slice split sqrt square squeeze stack stop_gradient sub transpose unstack while
+    le log log1p log2 lt max min mul ne neg not optimization_barrier or pad population_count pow
+    pvary random_unwrap reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape
+    rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    slice split sqrt square squeeze stack stop_gradient sub transpose unstack while
     xla_metadata_value xor
     """.split()
 )
@@ -61,19 +62,15 @@ def is_for_cpu() -> bool:
     return bool(_tracing_for_cpu.value)
 
 
-def traced_for(on_cpu: bool, function: Function) -> Function:
-    """`function`, whose kernels are traced for one kind of device in place of both."""
-
-    @functools.wraps(function)
-    def call(*args: Any, **keywords: Any) -> Any:
-        with _tracing_for_cpu(on_cpu and not is_portable()):
-            return function(*args, **keywords)
-
-    return cast(Function, call)
+@contextlib.contextmanager
+def tracing_for(on_cpu: bool) -> Iterator[None]:
+    """Kernels are traced for one kind of device in place of both. Also a decorator."""
+    with _tracing_for_cpu(on_cpu and not is_portable()):
+        yield
 
 
 def _by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    cpu, accelerator = traced_for(True, cpu), traced_for(False, accelerator)
+    cpu, accelerator = tracing_for(True)(cpu), tracing_for(False)(accelerator)
     if is_portable() or _tracing_for_cpu.value is not None:
         return (cpu if is_for_cpu() else accelerator)(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
@@ -89,7 +86,7 @@ def program(function: Callable[..., Any], on_cpu: bool, *static: str) -> Any:
     """`jax.jit` for an outermost function, whose keywords `static` are static."""
     is_tuned = on_cpu and not is_portable()
     return jax.jit(
-        traced_for(on_cpu, function),
+        tracing_for(on_cpu)(function),
         static_argnames=static,
         compiler_options=_CPU_OPTIONS if is_tuned else None,
     )
@@ -116,21 +113,30 @@ def stored(arrays: Arrays) -> Arrays:
     return lax.optimization_barrier(arrays)
 
 
+def _corner(array: Array) -> Array:
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return (jax.random.key_data(array) if is_key else array).reshape(-1)[0].astype(jnp.float32)
+
+
 def as_one_function(function: Function) -> Function:
     """`function` of arrays, compiled as one native function. For a CPU, and not under vmap."""
 
-    @jax.jit
-    def reading_every_argument(*args: Any) -> tuple[Any, Any]:
-        # JAX 0.10 aborts on such a function if nothing in it reads one of its arguments.
-        corners = (leaf.reshape(-1)[0].astype(jnp.float32) for leaf in jax.tree.leaves(args))
-        return sum(corners), function(*args)
-
     def call(*args: Any) -> Any:
-        if not all(map(_is_plain, reading_every_argument.trace(*args).jaxpr.eqns)):
-            return function(*args)
+        traced, shape = jax.make_jaxpr(function, return_shape=True)(*args)
+        inputs = [*traced.consts, *jax.tree.leaves(args)]  # what it closes over is an argument too
+
+        def evaluate(*inputs: Any) -> Any:
+            count = len(traced.consts)
+            results = jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])
+            return jax.tree.unflatten(jax.tree.structure(shape), results)
+
+        if not (all(map(_is_plain, traced.eqns)) and all(map(jnp.size, inputs))):
+            return evaluate(*inputs)
+        # JAX 0.10 aborts on such a function if nothing in it reads one of its arguments.
+        reading_all = jax.jit(lambda *inputs: (sum(map(_corner, inputs)), evaluate(*inputs)))
         # One barrier keeps constant arguments from being folded in, and so left unread; the other
         # keeps the token alive. Marking a result marks the call that made it.
-        token, result = reading_every_argument(*lax.optimization_barrier(args))
+        token, result = reading_all(*lax.optimization_barrier(inputs))
         return lax.optimization_barrier((set_xla_metadata(token, **_ONE_FUNCTION), result))[1]
 
     return cast(Function, call)

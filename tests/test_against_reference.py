@@ -12,11 +12,14 @@ from tests import reference
 from tests.drops import drawn, key_of, reference_sets, thresholds
 
 UNEQUAL = {"delta_c_db": 4, "delta_d_db": 14, "eta_c_db": 9, "eta_d_db": 24}
+WIDE = {"delta_c_db": -5, "delta_d_db": 5, "eta_c_db": 10, "eta_d_db": 28}
 CELLS = {
     "paper": (Scenario(), {}),
     "crowded": (Scenario(cellular=4, pairs=24, channels=4, cell_radius_m=120), {}),
     "unequal": (Scenario(cellular=6, pairs=22, channels=5, cell_radius_m=200), UNEQUAL),
     "eta under delta": (Scenario(cellular=4, pairs=24, channels=3), {"eta_c_db": 18.5}),
+    "packed": (Scenario(cellular=3, pairs=29, channels=6, cell_radius_m=50), {}),
+    "wide": (Scenario(cellular=4, pairs=27, channels=6, cell_radius_m=200), WIDE),
     "three words": (Scenario(cellular=8, pairs=62, channels=67), {}),
 }
 SMALL = Scenario(cellular=3, pairs=11, channels=3, cell_radius_m=130, fading="none", los="always")

@@ -4,7 +4,7 @@ import pytest
 
 from tests.conftest import ROOT
 
-LAYERS = """errors options progress storage kernels arrays functions pytrees radio hypergraph
+LAYERS = """errors options progress storage kernels loops arrays functions pytrees radio hypergraph
 allocators simulation tuning files report cli""".split()
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import types
 
 import jax
 import numpy as np
@@ -11,11 +12,14 @@ import xarray as xr
 import jaxd2d
 from jaxd2d import Scenario, Settings
 from jaxd2d.allocators.table import BUILT_IN
+from jaxd2d.kernels import tracing_for
 from jaxd2d.simulation import devices, pipeline, worker
 from jaxd2d.simulation.job import make_job
+from jaxd2d.simulation.schedule import Point
 from jaxd2d.tuning.outcomes import GRADIENTS
 from jaxd2d.tuning.trials import Batch, gradient_batch
 from tests.conftest import python
+from tests.drops import key_of, many
 
 CELL = Scenario(cellular=3, pairs=7, channels=3)
 COLLECTIVES = r"all[-_](reduce|gather|to[-_]all)|collective[-_]|reduce[-_]scatter"
@@ -30,7 +34,7 @@ def lowered(function, *arguments, platform="cuda"):
 def lowered_pipeline(allocator, settings=None, scenario=CELL, batch_size=16, platform="cuda"):
     shape, inputs = pipeline.split(make_job(scenario, settings, allocator, 0))
     static = {"shape": shape, "batch_size": batch_size, "together": platform != "cpu"}
-    run = functools.partial(pipeline.run_batch, **static)
+    run = tracing_for(platform == "cpu")(functools.partial(pipeline.run_batch, **static))
     return lowered(run, inputs, np.uint32(0), np.int32(0), platform=platform)
 
 
@@ -84,8 +88,9 @@ def test_only_statistics_return_to_the_host():
     assert small == large
 
 
-@pytest.mark.parametrize(("allocator", "stages"), [("hypergraph", 6), ("search", 8), ("fplinq", 3)])
+@pytest.mark.parametrize(("allocator", "stages"), [("hypergraph", 7), ("search", 9), ("fplinq", 4)])
 def test_on_a_cpu_every_stage_is_one_native_function(allocator, stages):
+    """And so is the loop over drops."""
     text = lowered_pipeline(allocator, scenario=Scenario(), platform="cpu").mlir_module()
     assert text.count("xla_cpu_small_call") == stages
 
@@ -114,13 +119,15 @@ print(len(texts), any(re.search({COLLECTIVES!r}, text) for text in texts))
 
 
 class Card:
+    platform = "gpu"
+
     def __init__(self, free_bytes):
         self.memory_stats = lambda: {"bytes_limit": free_bytes + 10**9, "bytes_in_use": 10**9}
 
 
 def test_the_batch_follows_the_device_s_memory():
     sizes = [devices.fitting_batch(Card(2**power), 2**20) for power in (10, 30, 32, 40)]
-    assert sizes == [1, 512, 2048, 32768]
+    assert sizes == [1, 512, 2048, 131072]
 
 
 @pytest.mark.parametrize("room", [300, 0])
@@ -156,3 +163,33 @@ def test_a_thousand_links_on_275_channels():
     assert (result.monodegree_bound_per_drop >= 199).all()
     assert (result.monodegree_bound_per_drop < 275).all()
     assert result.cellular_outage + result.d2d_outage == 0
+
+
+@pytest.mark.parametrize("monodegree", ["exact", "greedy"])
+def test_an_accelerator_s_flat_loop_gives_the_cpu_s_orders(monodegree):
+    """Under two vmaps, and in a batch large enough to finish its stragglers apart."""
+    cell = Scenario(cellular=4, pairs=27, channels=6, cell_radius_m=200)
+    drops = many(cell, 512, lambda key, drop: drop)
+    wide = Settings(delta_c_db=-5, delta_d_db=5, eta_c_db=10, eta_d_db=28)
+    both = jax.tree.map(lambda *each: np.array(each), Settings(), wide)
+    both = jax.tree.unflatten(
+        jax.tree.structure(Settings(monodegree=monodegree)), jax.tree.leaves(both)
+    )
+
+    def allocated(on_cpu):
+        each = jax.vmap(lambda drop, s: jaxd2d.allocate(key_of(0), drop, s), (None, 0))
+        with tracing_for(on_cpu):
+            return jax.jit(jax.vmap(each, (0, None)))(drops, both)
+
+    jax.tree.map(np.testing.assert_array_equal, allocated(False), allocated(True))
+
+
+def test_an_accelerator_compiles_once_for_no_more_drops_than_there_are(monkeypatch):
+    card, compiled = Card(2**36), []
+    memory = types.SimpleNamespace(temp_size_in_bytes=10**8)
+    program = types.SimpleNamespace(memory_analysis=lambda: memory)
+    monkeypatch.setattr(worker._Program, "_compile", lambda _, n: compiled.append(n) or program)
+    monkeypatch.setattr(jax, "device_put", lambda inputs, device: inputs)
+    for drops in 10**7, 10_000:
+        worker._Program(Point(make_job(None, None, "hypergraph", 0), drops).job, card)
+    assert compiled == [131072, 16384]

@@ -1,13 +1,15 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
 
 from jaxd2d.hypergraph import bitset
-from jaxd2d.hypergraph.matching import covered_by_matching
-from jaxd2d.kernels import kernel
+from jaxd2d.hypergraph.matching import Matchings
+from jaxd2d.kernels import kernel, tracing_for
+from jaxd2d.loops import either, until
 from tests.reference import matching_size
 
 
@@ -25,21 +27,42 @@ def graphs(size, count):
         yield graph, rng.random(size) < 0.9
 
 
-@pytest.mark.parametrize("size", [32, 128])
-def test_matchings_against_networkx(size):
-    cases = list(graphs(size, 300))
+@kernel
+def covers(graph, usables, *, exact):
+    """The vertices of the matching found for each usable set in turn, mended from the last."""
+
+    def step(state, graph, usable):
+        kept, _, is_found = state[0].improved(jnp.int32(0), graph[None], usable, exact)
+        # `until` goes on stepping the graphs that are done.
+        return either(state[1], state, (kept, is_found))
+
+    def mended(kept, usable):
+        kept, _ = until(lambda state: state[1], step, (kept, jnp.bool(False)), graph, usable)
+        return kept, kept.covered[:, 0]
+
+    return jax.lax.scan(mended, Matchings.empty(graph.shape[1]), usables)[1]
+
+
+@pytest.mark.parametrize(("size", "on_cpu"), [(32, True), (160, True), (64, False)])
+def test_matchings_against_networkx(size, on_cpu):
+    cases, rng = list(graphs(size, 150)), np.random.default_rng(0)
     adjacency = np.array([nx.to_numpy_array(graph, range(size), bool) for graph, _ in cases])
-    arguments = bitset.pack(adjacency).mT, bitset.pack(np.array([usable for _, usable in cases]))
-    greedy, exact = (
-        np.asarray(
-            bitset.unpack(jax.vmap(partial(kernel(covered_by_matching), exact=e))(*arguments))
+    usables = np.array([[usable, usable & (rng.random(size) < 0.8)] for _, usable in cases])
+    with tracing_for(on_cpu):
+        greedy, exact = (
+            np.asarray(
+                bitset.unpack(
+                    jax.vmap(partial(covers, exact=e))(
+                        bitset.pack(adjacency).mT, bitset.pack(usables)
+                    )
+                )
+            )
+            for e in (False, True)
         )
-        for e in (False, True)
-    )
-    for (graph, usable), *covers in zip(cases, greedy, exact, strict=True):
-        graph = graph.subgraph(np.flatnonzero(usable))
-        for covered in covers:
+    for case, turn in np.ndindex(usables.shape[:2]):
+        graph = cases[case][0].subgraph(np.flatnonzero(usables[case, turn]))
+        for covered in greedy[case, turn], exact[case, turn]:
             assert 2 * matching_size(graph.subgraph(np.flatnonzero(covered)).edges) == covered.sum()
             assert not graph.subgraph(np.flatnonzero(~covered)).edges
         assert covered.sum() == 2 * matching_size(graph.edges)
-    assert (exact.sum(axis=1) > greedy.sum(axis=1)).mean() > 0.3
+    assert (exact.sum(axis=2) > greedy.sum(axis=2)).mean() > 0.3

@@ -84,11 +84,9 @@ def test_the_accelerator_program_and_64_bit_mode_agree_up_to_rounding(setting):
 def test_sums_stay_exact_over_four_billion_drops():
     size = tally.MAX_BATCH
     values = np.resize(np.float32([65535.5, 65535.75]), (size, 1, 1))
-    total = tally.EMPTY.plus(
-        tally.tally_batch(
-            values, np.zeros((size, 1, 1), int), np.zeros(1, int), np.ones(size, bool), (False,)
-        )
-    )
+    bins, counts = np.zeros((size, 1, 1), int), np.ones(size, bool)
+    batch = tally.tally_batch(values, bins, np.zeros(1, int), counts, (False,))
+    total = tally.EMPTY.plus(tally.whole(batch))
     while total.drops < 2**32:
         total = total.plus(total)
     moments = tally.moments(total)

@@ -27,7 +27,6 @@ _A100_SXM_80_GB = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
 }
-MEMORY_BYTES = _A100_SXM_80_GB["device_memory_size"]
 
 
 @functools.cache

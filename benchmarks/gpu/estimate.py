@@ -1,14 +1,13 @@
 """An ESTIMATE of GPU throughput, made without a GPU.
 
-    python -m benchmarks.gpu.estimate [ROW ...] [--batch DROPS] [--kernels]
+    make gpu-estimate ARGS="[ROW ...] [--batch DROPS] [--kernels]"
 
 XLA's GPU compiler gives the kernels, copies and loops. How often each loop turns comes from
-running the same program on a CPU, on a whole batch of real drops. Needs the extra `gpu-check`.
+running the same program on a CPU, on a whole batch of real drops.
 """
 
 import argparse
 import collections
-import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,10 +18,13 @@ import jax
 from benchmarks.gpu import hlo, programs
 from benchmarks.gpu.card import compile_for_card
 from jaxd2d.report.summary import markdown_table
+from jaxd2d.simulation.tally import MAX_BATCH
+from jaxd2d.tuning.outcomes import GRADIENTS
 
 # Round figures for a data-centre card. A loop test waits for the device and reads a flag back.
 BYTES_PER_S, OPERATIONS_PER_S, LAUNCH_S, LOOP_TEST_S = 1.5e12, 1e13, 5e-6, 10e-6
 ROWS = "graph", "hypergraph", "greedy", "degree", "search", "perturbed", "soft"
+_GRADIENT_BATCH = 256  # the drops of one step of `tune`
 _PART = 1024  # drops that the CPU takes at once
 
 
@@ -59,7 +61,8 @@ def loop_turns(row: str, batch: int) -> dict[str, float]:
     program = hlo.parse(compiled.as_text())
     loops = [line for body in program.values() for line in body.values() if line.op == "while"]
     turns: dict[str, float] = collections.defaultdict(float)
-    for first in range(0, batch, part):
+    # The turns of an annealing hardly differ between drops, and a CPU is slow to count them.
+    for first in range(0, 2 * part if row == "search" else batch, part):
         runs = _events(compiled, programs.batched(row, part, first)[1])
         entries, tests = collections.Counter(), collections.Counter()
         for loop in loops:
@@ -104,25 +107,25 @@ def main() -> None:
     """Prints the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", default=ROWS, help=", ".join(ROWS))
-    parser.add_argument("--batch", type=int, default=2**15)
+    parser.add_argument("--batch", type=int, help="drops; by default what the product takes")
     parser.add_argument("--kernels", action="store_true", help="list every kernel's share")
     asked = parser.parse_args()
-    os.environ["JAXD2D_PORTABLE"] = "1"
     rows = []
     for row in asked.rows:
-        work, memory_bytes = estimate(row, asked.batch)
+        batch = asked.batch or (_GRADIENT_BATCH if row in GRADIENTS else MAX_BATCH)
+        work, memory_bytes = estimate(row, batch)
         for each in work if asked.kernels else ():
-            own = each.bytes / asked.batch / 1e3, each.operations / asked.batch / 1e3
+            own = each.bytes / batch / 1e3, each.operations / batch / 1e3
             print(f"{1e3 * each.seconds:7.2f} ms {each.launches:5.0f} x", end=" ")
             print(f"{own[0]:7.1f} KB {own[1]:7.1f} k ops  {each.name}")
         launches, tests, moved, operations = map(sum, list(zip(*work, strict=True))[1:])
-        speed = asked.batch / sum(each.seconds for each in work)
-        per_drop = (f"{total / asked.batch / 1e6:.1f}" for total in (moved, operations))
-        counts = launches, tests, memory_bytes / asked.batch / 1e3, float(f"{speed:.2g}")
+        speed = batch / sum(each.seconds for each in work)
+        per_drop = (f"{total / batch / 1e6:.1f}" for total in (moved, operations))
+        counts = launches, tests, memory_bytes / batch / 1e3, float(f"{speed:.2g}")
         cells = [f"{count:,.0f}" for count in counts]
-        rows.append([f"`{row}`", *cells[:2], *per_drop, *cells[2:]])
+        rows.append([f"`{row}`", f"{batch:,}", *cells[:2], *per_drop, *cells[2:]])
     header = "Launches", "Loop tests", "MB a drop", "M operations a drop", "Memory, KB a drop"
-    print(markdown_table(["30, 30, 20", *header, "Estimated drops/s"], rows))
+    print(markdown_table(["30, 30, 20", "Batch", *header, "Estimated drops/s"], rows))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxd2d import Scenario, Settings
+from jaxd2d.kernels import tracing_for
 from jaxd2d.options.settings import THRESHOLDS
 from jaxd2d.simulation import pipeline
 from jaxd2d.simulation.job import make_job
@@ -27,10 +28,15 @@ def batched(name: str, drops: int, first: int = 0) -> tuple[Callable[..., Any], 
         index = np.arange(first, first + drops, dtype=np.uint32)
         batch = Batch(np.uint32(0), np.uint32(0), index, None, Scenario(), Settings())
         run = functools.partial(gradient_batch, allocator="hypergraph", method=name, together=True)
-        return run, (batch, dict.fromkeys(THRESHOLDS, 20.0), np.ones(4, np.float32), 2.0)
+        return tracing_for(False)(run), (
+            batch,
+            dict.fromkeys(THRESHOLDS, 20.0),
+            np.ones(4, np.float32),
+            2.0,
+        )
     is_monodegree = name in ("greedy", "degree")
     settings = Settings(monodegree=name) if is_monodegree else None
     job = make_job(scenario_for(name), settings, "hypergraph" if is_monodegree else name, 0)
     shape, inputs = pipeline.split(job)
     run = functools.partial(pipeline.run_batch, shape=shape, batch_size=drops, together=True)
-    return run, (inputs, np.uint32(first), np.int32(drops))
+    return tracing_for(False)(run), (inputs, np.uint32(first), np.int32(drops))

@@ -119,9 +119,7 @@ def _gains(problem: Problem, state: _State, x: Array, objective: str) -> tuple[A
     joining, taking = _sums_by_channel([if_joined, if_ousted], state.channel, problem.links, slots)
 
     from_holder = (
-        at(problem.coupling, x, axis=1)
-        .at[state.holder]
-        .get(mode="clip", wrap_negative_indices=False)
+        at(problem.received, x).at[state.holder].get(mode="clip", wrap_negative_indices=False)
     )
     heard = at(state.from_pairs, x, axis=1)[1:]
     heard += jnp.where((state.holder != UNSERVED) & ~is_cellular, from_holder, 0)

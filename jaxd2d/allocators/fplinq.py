@@ -27,7 +27,7 @@ _TINY = 1e-37
 @kernel
 def _schedule(problem: Problem) -> Array:
     link, snr, weight = indices(len(problem.snr)), problem.snr, problem.weight
-    received = problem.coupling.T
+    received = problem.received
 
     def sinr_at_full_power(x: Array) -> tuple[Array, Array]:
         floor = 1 + row_sums(received * x[None, :])

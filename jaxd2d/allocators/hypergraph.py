@@ -4,13 +4,11 @@ from jaxtyping import PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.hypergraph import conflicts, hyperedges
-from jaxd2d.hypergraph.colouring import Rule, colour_drop
+from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.ordering import smallest_last
-from jaxd2d.hypergraph.weak_rule import TripleRule, WeakRule
+from jaxd2d.hypergraph.weak_rule import weak_rule
 from jaxd2d.pytrees import Settings
 from jaxd2d.radio.drop import Drop
-
-_MOST_SLOTS_IN_CACHE = 128  # past this, the powers are quicker to read than the link graphs
 
 
 def hypergraph(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
@@ -24,12 +22,10 @@ def hypergraph(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
     victims = conflicts.victims_of(drop, settings)
     triples = None if q == 1 else hyperedges.triples(victims, edge)
     order, bound = smallest_last(edge, triples, drop.links, settings.monodegree)
-    rule: Rule | None = None
+    rule = None
     if q != 1 and settings.rule == "strong":
         edge = hyperedges.co_members(victims, edge, q=int(q))
-    elif q == 2 and triples is not None and drop.link_slots <= _MOST_SLOTS_IN_CACHE:
-        rule = TripleRule(triples)
-    elif q != 1:
-        rule = WeakRule(victims, q)
+    elif triples is not None:
+        rule = weak_rule(victims, triples, q)
     is_exact = q == 1 or (q == 2 and settings.monodegree == "exact")
     return Allocation(colour_drop(key, drop, order, edge, rule), order, bound if is_exact else None)

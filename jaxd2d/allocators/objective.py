@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.arrays import indices, pad_to
+from jaxd2d.arrays import indices, off_diagonal, pad_to
 from jaxd2d.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.units import from_db
@@ -33,6 +33,7 @@ class Problem(NamedTuple):
     """One drop as an optimisation problem, with powers in units of the noise."""
 
     coupling: Float[Array, "tx rx"]  # zero on the diagonal
+    received: Float[Array, "rx tx"]  # the same, since reading a column costs many times a row
     snr: Array
     weight: Array
     is_cellular: Array
@@ -58,8 +59,10 @@ def problem_of(drop: Drop, settings: Settings) -> Problem:
         is_protected = drop.is_cellular & (snr >= floor)
         may_serve &= is_protected | ~drop.is_cellular
         headroom = jnp.where(is_protected, jnp.maximum(snr / (floor * _MARGIN) - 1, 0), headroom)
+    received = jnp.where(off_diagonal(drop.link_slots), drop.power_mw / drop.noise_mw, 0)
     return Problem(
-        coupling=jnp.where(link[:, None] == link[None, :], 0, drop.power_mw.T / drop.noise_mw),
+        coupling=received.T,
+        received=received,
         snr=snr,
         weight=link_weights(drop, settings),
         is_cellular=drop.is_cellular,

@@ -16,7 +16,7 @@ from jaxd2d.radio.randomness import key_words
 
 
 def _interference(problem: Problem, channel: Array) -> Array:
-    return row_sums(jnp.where(channel[:, None] == channel[None, :], problem.coupling.T, 0))
+    return row_sums(jnp.where(channel[:, None] == channel[None, :], problem.received, 0))
 
 
 def _count_before(mask: Array) -> Array:

@@ -91,7 +91,9 @@ def only(member: ArrayLike, words: int) -> Set:
 def identity(length: int) -> Table:
     """The table in which each owner's set is itself."""
     owner = indices(length)[None, :]
-    return jnp.where(indices(length // BITS)[:, None] == word_of(owner), bit_of(owner), np.uint32(0))
+    return jnp.where(
+        indices(length // BITS)[:, None] == word_of(owner), bit_of(owner), np.uint32(0)
+    )
 
 
 def count(words: Array) -> Array:
@@ -118,7 +120,10 @@ def _outermost_word(rows: Iterable[tuple[int, Array]]) -> tuple[Array, Array]:
     """For each set, the last of these numbered words that is not 0, and its first member."""
     word, offset = jnp.uint32(0), int32(0)
     for index, words in rows:
-        word, offset = jnp.where(words != 0, words, word), jnp.where(words != 0, index * BITS, offset)
+        word, offset = (
+            jnp.where(words != 0, words, word),
+            jnp.where(words != 0, index * BITS, offset),
+        )
     return word, offset
 
 
@@ -156,7 +161,9 @@ def holds(words: Set, members: Array) -> Array:
 
 def largest(values: Array) -> Array:
     """The maximum of a vector of whole words. A CPU vectorises a reduction of 32, and no longer."""
-    return functools.reduce(jnp.maximum, values.reshape(-1, BITS if is_for_cpu() else len(values))).max()
+    return functools.reduce(
+        jnp.maximum, values.reshape(-1, BITS if is_for_cpu() else len(values))
+    ).max()
 
 
 def argmax(values: Array) -> Array:

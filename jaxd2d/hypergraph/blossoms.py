@@ -22,7 +22,7 @@ from jaxd2d.kernels import apart_on_cpu, stored
 from jaxd2d.loops import either, for_now
 
 _INNER, _UNSEEN = -2, -3
-_LEVELS_A_TURN = 2  # settle most searches in one turn of an accelerator's loop
+_LEVELS_A_TURN = 3  # settle most searches in one turn of an accelerator's loop
 
 
 class _Walker(NamedTuple):
@@ -61,7 +61,9 @@ class Search(NamedTuple):
         mate = jnp.full(slots, NOBODY, bitset.member_type(slots))
         age = mate.astype(np.int16 if mate.dtype == np.int8 else np.int32)
         no, walker = jnp.bool(False), _Walker(int32(NOBODY), int32(NOBODY))
-        return cls(no, no, nothing, int32(0), *[nothing] * 3, mate, mate, age, (walker, walker), nothing)
+        sets = dict.fromkeys(("free", "outer", "in_blossoms", "in_new_blossom", "path"), nothing)
+        vectors = {"mate": mate, "parent": mate, "age": age}
+        return cls(no, no, level=int32(0), walkers=(walker, walker), **sets, **vectors)
 
     def rooted(self, free: bitset.Set, when: Array | bool = True) -> Self:
         """With bare roots in place of the trees, `free` being those that `mate` leaves free."""
@@ -117,7 +119,8 @@ def _explored(search: Search, graph: bitset.Table, exact: bool) -> Search:
         )
     )
 
-    has_grown, u, v = bitset.is_occupied(changed), *(op(edge, int32(slots)) for op in (lax.div, lax.rem))
+    has_grown = bitset.is_occupied(changed)
+    u, v = lax.div(edge, int32(slots)), lax.rem(edge, int32(slots))
     return search._replace(
         is_exploring=is_due & (edge == NOBODY) & (has_grown | is_new),
         is_climbing=search.is_climbing | (edge != NOBODY),

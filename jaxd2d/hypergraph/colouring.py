@@ -71,7 +71,9 @@ def colour_in_order(
             shut_out |= also
         bits = jnp.where(shut_out & (chosen != UNSERVED), bitset.bit_of(chosen), np.uint32(0))
         word = bitset.word_of(chosen)
-        closed = closed | bits[None] if len(closed) == 1 else update(closed, (word, None), bits.__or__)
+        closed = (
+            closed | bits[None] if len(closed) == 1 else update(closed, (word, None), bits.__or__)
+        )
         return step + 1, colour, closed, memory
 
     start = (

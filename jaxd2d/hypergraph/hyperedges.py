@@ -112,7 +112,9 @@ def _dense_triples(victims: Victims, edge: bitset.Table) -> Triples:
     # Only these V^2 numbers are stored. The V^3 tests, on axes [x, a, b], are packed as they go.
     into_mw, out_of_mw = stored((power_mw, power_mw.T))
     signal_mw, eta = victims.signal_mw, victims.eta
-    x_breaks = signal_mw[:, None, None] < eta[:, None, None] * (into_mw[:, :, None] + into_mw[:, None])
+    x_breaks = signal_mw[:, None, None] < eta[:, None, None] * (
+        into_mw[:, :, None] + into_mw[:, None]
+    )
     b_breaks = signal_mw[None, None] < eta[None, None] * (out_of_mw[:, None] + out_of_mw[None])
     found = stored(bitset.pack(x_breaks | b_breaks))
     others = ~bitset.identity(slots).T

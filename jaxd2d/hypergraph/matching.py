@@ -44,7 +44,7 @@ def _may_grow(graph: bitset.Table, usable: bitset.Set, mate: Array, inner: bitse
     The vertices that such walks enter by an unmatched edge are inner, and their mates are outer.
     """
 
-    def one_level(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def one_level(state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         inner, _, _ = state
         is_outer = apart_on_cpu(lambda: int32(bitset.holds(inner, mate))) != 0
         reached = bitset.union_of(graph, is_outer) & usable | inner

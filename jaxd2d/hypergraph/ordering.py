@@ -153,7 +153,9 @@ def _ended_by_clique(state: _Deletion) -> tuple[Order, Array]:
         _, order = bitset.for_each(state.alive, place, (state.left, state.order))
     else:
         later = state.left - 1 - indices(len(state.order))
-        order = jnp.where(later >= 0, jax.vmap(bitset.nth, (None, 0))(state.alive, later), state.order)
+        order = jnp.where(
+            later >= 0, jax.vmap(bitset.nth, (None, 0))(state.alive, later), state.order
+        )
     return int32(order), jnp.maximum(state.largest_least, state.left - 1)
 
 

@@ -1,4 +1,4 @@
-"""The weak rule for a drop, straight from its powers.
+"""The weak rule for a drop: from its link graphs, or straight from its powers.
 
 A colour class holds a hyperedge exactly when some member's Q strongest interferers, two at the
 least, put its SIR under eta. So colouring needs no list of hyperedges, whatever Q is.
@@ -13,9 +13,12 @@ from jaxtyping import Array, Float
 
 from jaxd2d.arrays import at, indices, put, update
 from jaxd2d.hypergraph import bitset
+from jaxd2d.hypergraph.colouring import Rule
 from jaxd2d.hypergraph.conflicts import Victims
 from jaxd2d.hypergraph.hyperedges import Triples
 from jaxd2d.radio.drop import UNSERVED
+
+_MOST_SLOTS_IN_CACHE = 128  # past this, the powers are quicker to read than the link graphs
 
 
 class _Memory(NamedTuple):
@@ -39,7 +42,7 @@ def _total(strongest_mw: list[Array], least: int) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class WeakRule:
+class PowerRule:
     """Blocks a colour that would complete a hyperedge of up to `q` interferers."""
 
     victims: Victims
@@ -65,7 +68,9 @@ class WeakRule:
             )
         return _larger(held_mw, jnp.where(is_top | (above_mw > new_mw), new_mw, above_mw))
 
-    def record(self, memory: _Memory, chosen: Array, colour: Array, x: Array) -> tuple[_Memory, Array]:
+    def record(
+        self, memory: _Memory, chosen: Array, colour: Array, x: Array
+    ) -> tuple[_Memory, Array]:
         row = chosen - UNSERVED
         new_mw = put(at(memory.coupling_mw, x), x, -jnp.inf)
         table = update(
@@ -78,7 +83,7 @@ class WeakRule:
         return _Memory(memory.coupling_mw, table, borne_mw), closed_to
 
 
-class TripleRule(NamedTuple):
+class _TripleRule(NamedTuple):
     """The weak rule at Q = 2, read off the link graphs. It remembers each colour's holders."""
 
     triples: Triples
@@ -93,3 +98,9 @@ class TripleRule(NamedTuple):
         row = chosen - UNSERVED
         holders = update(holders, (row, None), bitset.only(x, holders.shape[1]).__or__)
         return holders, bitset.is_occupied(bitset.among(at(self.triples, x), at(holders, row)))
+
+
+def weak_rule(victims: Victims, triples: Triples, q: int | str) -> Rule:
+    """The rule for hyperedges of up to `q` interferers."""
+    is_small = q == 2 and len(triples) <= _MOST_SLOTS_IN_CACHE
+    return _TripleRule(triples) if is_small else PowerRule(victims, q)

@@ -40,7 +40,7 @@ class Stream(IntEnum):
 
 def key_words(key: PRNGKeyArray) -> KeyWords:
     """The two words of a typed or a raw JAX key."""
-    return (key if key.dtype == np.uint32 else jax.random.key_data(key))[-2:]
+    return jax.random.key_data(key)[-2:]
 
 
 def threefry(key: KeyWords, x: Array, y: Array) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ _DEVICES = ("auto", "cpu", "gpu", "tpu")
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """One operating point. `device` and `batch_size` say how it runs, not what comes out."""
+    """One operating point. The last three fields say how it runs, not what comes out."""
 
     scenario: Scenario
     settings: Settings
@@ -34,6 +34,7 @@ class Job:
     per_drop: bool = False
     device: str = "auto"
     batch_size: int | None = None
+    planned_drops: int = DEFAULT_DROPS  # an accelerator pays for a whole batch, however few count
 
     def pinned(self) -> "Job":
         """The job with the user's functions as they compute now."""

@@ -62,6 +62,13 @@ def split(job: Job) -> tuple[Shape, Inputs]:
     )
 
 
+def bytes_per_drop(job: Job) -> int:
+    """No less working memory than the built-in allocators take on an accelerator."""
+    slots = split(job)[0].slots
+    subsets = 3**slots.most_links * 16 if "optimal" in job.allocators.values() else 0
+    return slots.links**3 // 4 + 12 * slots.links * (slots.links + slots.channels) + subsets
+
+
 def drop_keys(seed: Array, first: Array, count: int) -> PRNGKeyArray:
     """`fold_in(key(seed), i)` for `count` drops from `first`."""
     key = jax.random.key(seed, impl="threefry2x32")
@@ -72,7 +79,6 @@ def drop_keys(seed: Array, first: Array, count: int) -> PRNGKeyArray:
 def _one_by_one(run: Callable[[Any], Result], keys: PRNGKeyArray, count: Array) -> Result:
     """vmap for a CPU: a drop goes through every stage while in cache, and only `count` run."""
     run = jax.jit(run)
-    keys = jax.random.key_data(keys)
     empty = jax.tree.map(
         lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(run, keys[0])
     )
@@ -81,7 +87,7 @@ def _one_by_one(run: Callable[[Any], Result], keys: PRNGKeyArray, count: Array) 
         put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
         return jax.tree.map(put, results, run(keys[i]))
 
-    return as_one_function(jax.jit(lambda count: lax.fori_loop(int32(0), count, add, empty)))(count)
+    return as_one_function(lambda count: lax.fori_loop(int32(0), count, add, empty))(count)
 
 
 def run_batch(

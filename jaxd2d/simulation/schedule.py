@@ -30,6 +30,8 @@ class Point:
 
     def __post_init__(self) -> None:
         check_fit(self.job.allocators.values(), self.job.scenario.links, self.job.settings)
+        if self.target_se is None:
+            self.job = dataclasses.replace(self.job, planned_drops=self.drops)
 
     @property
     def done(self) -> int:

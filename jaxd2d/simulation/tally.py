@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 _FRACTION_BITS, _DIGITS = 22, 5
-MAX_BATCH = 2**15  # so many products of two bytes fit in 32 bits
+_PARTS = 4  # of a batch, summed apart
+MAX_BATCH = _PARTS * 2**15  # so many products of two bytes fit in 32 bits
 
 # Rates are binned by their square root: the bins are 0.03 bit/s/Hz wide at 1, and 0.12 at 16.
 # Bin 0 holds the unserved, and the last one everything above it too.
@@ -51,14 +52,19 @@ def tally_batch(
     counts: Bool[Array, " drops"],
     reports_bound: tuple[bool, ...],
 ) -> Tally:
-    """Totals over the drops that count. `kind` is 0 for cellular, 1 for D2D and 2 for padding."""
+    """Totals over the drops that count. `kind` is 0 for cellular, 1 for D2D and 2 for padding.
+
+    The products are left in parts, for `whole` to add in 64 bits.
+    """
     fixed = jnp.round(
         jnp.clip(values, 0, 2.0 ** (8 * _DIGITS - _FRACTION_BITS) - 1) * 2.0**_FRACTION_BITS
     )
     shifted = jnp.stack([jnp.floor(fixed / 256.0**i) for i in range(_DIGITS + 1)], axis=-1)
     digits = (shifted[..., :-1] - 256 * shifted[..., 1:]).astype(jnp.int32)
     digits = jnp.where(counts[:, None, None, None], digits, 0)
-    products = jnp.einsum("dami,dbmj->maibj", digits, digits, precision=lax.Precision.HIGHEST)
+    parts = jnp.pad(digits, [(0, -len(digits) % _PARTS), (0, 0), (0, 0), (0, 0)])
+    parts = parts.reshape(_PARTS, -1, *digits.shape[1:])
+    products = jnp.einsum("pdami,pdbmj->pmaibj", parts, parts, precision=lax.Precision.HIGHEST)
 
     allocators = values.shape[1]
     row = 3 * jnp.arange(allocators, dtype=jnp.int32)[:, None] + kind[None, :]
@@ -73,6 +79,11 @@ def tally_batch(
         histogram=histogram.reshape(allocators, 3, RATE_BINS)[:, :2],
         reported=drops * jnp.array(reports_bound, jnp.int32),
     )
+
+
+def whole(tally: Tally) -> Tally:
+    """What `tally_batch` gave, on the host."""
+    return tally._replace(products=np.asarray(tally.products, np.int64).sum(axis=0))
 
 
 class Moments(NamedTuple):

@@ -14,9 +14,8 @@ from jaxd2d.kernels import is_portable, program
 from jaxd2d.simulation import pipeline
 from jaxd2d.simulation.devices import CPU_BATCH, Device, find_devices, fitting_batch
 from jaxd2d.simulation.job import Job
-from jaxd2d.simulation.tally import EMPTY, Tally
+from jaxd2d.simulation.tally import EMPTY, Tally, whole
 
-_PROBE_BATCH = 8
 _KEPT_PROGRAMS = 64
 
 
@@ -30,6 +29,15 @@ class Span(NamedTuple):
     environment: str  # what computed it
 
 
+def _batch_size(job: Job, device: Device) -> int:
+    """Drops a call: on an accelerator as many as fit, or as the job has."""
+    if device.platform == "cpu":
+        # One program whatever the batch size, so that even its rounding is the same.
+        return job.batch_size if job.batch_size and is_portable() else CPU_BATCH
+    needed = 1 << (max(job.planned_drops, CPU_BATCH) - 1).bit_length()
+    return job.batch_size or min(fitting_batch(device, pipeline.bytes_per_drop(job)), needed)
+
+
 class _Program:
     """A pipeline compiled for one device, at a batch size that it has room for."""
 
@@ -37,20 +45,18 @@ class _Program:
         self._shape, inputs = pipeline.split(job)
         self._inputs = jax.device_put(inputs, device)
         self.together = device.platform != "cpu" or is_portable()
-        if self.together:
-            size = job.batch_size or (CPU_BATCH if device.platform == "cpu" else self._fit(device))
-        else:  # one program whatever the batch size, so that even its rounding is the same
-            size = CPU_BATCH
+        size = _batch_size(job, device)
         self.ready = size, self._compile(size)
+        if device.platform != "cpu" and not job.batch_size:
+            # The guess holds for the built-in allocators; a user's may need more.
+            needed_bytes = max(self.ready[1].memory_analysis().temp_size_in_bytes, 1)
+            if (fitting := fitting_batch(device, needed_bytes / size)) < size:
+                self.ready = fitting, self._compile(fitting)
 
     def _compile(self, batch_size: int) -> Any:
         static = {"shape": self._shape, "batch_size": batch_size, "together": self.together}
         jitted = program(pipeline.run_batch, not self.together, *static)
         return jitted.lower(self._inputs, np.uint32(0), np.int32(0), **static).compile()
-
-    def _fit(self, device: Device) -> int:
-        memory = self._compile(_PROBE_BATCH).memory_analysis()
-        return fitting_batch(device, max(memory.temp_size_in_bytes, 1) / _PROBE_BATCH)
 
     def run(self, inputs: pipeline.Inputs, first: int, most: int) -> pipeline.Batch:
         """One batch from drop `first`, halved for as long as memory runs out."""
@@ -79,6 +85,7 @@ def _program_for(job: Job, device: Device) -> tuple[_Program, pipeline.Inputs]:
         shape,
         jax.tree.structure(inputs),
         job.batch_size,
+        device.platform == "cpu" or (job.planned_drops - 1).bit_length(),
         device,
         jax.config.read("jax_enable_x64"),
     )
@@ -112,7 +119,7 @@ def run_span(job: Job, start: int, stop: int, device: Device | None = None) -> S
     while (first := start + int(tally.drops)) < stop:
         batch = compiled.run(inputs, first, min(stop - first, job.batch_size or stop))
         check_faults(job, batch.unlawful, batch.not_finite)
-        tally = tally.plus(batch.tally)
+        tally = tally.plus(whole(batch.tally))
         if batch.values is not None:
             values.append(np.array(batch.values[: batch.tally.drops]))
     speed = (stop - start) / (time.perf_counter() - began_s)

@@ -91,14 +91,21 @@ def perturbed_outcome(
     power_width_db = jnp.minimum(width_db, most_power_width_db)
     unit_db = {name: width_db if name in THRESHOLDS else power_width_db for name in parameters}
 
-    def hard(noisy: Parameters) -> Outcome:
-        in_db = {name: noisy[name] * unit_db[name] for name in noisy}
-        return hard_outcome(trial, allocator, jax.lax.stop_gradient(in_db))
+    def hard(noisy: dict[str, Array]) -> Outcome:
+        return hard_outcome(trial, allocator, {name: noisy[name] * unit_db[name] for name in noisy})
 
-    # Every sample, and the baseline taken off it, shares the drop and the colouring's luck.
-    smooth = optax.perturbations.make_perturbed_fun(hard, samples, 1.0)
     values = {name: jnp.asarray(value, float) / unit_db[name] for name, value in parameters.items()}
-    return jnp.asarray(smooth(key_in_32_bits(trial.key, Stream.PERTURBATION), values))
+    keys = jax.random.split(key_in_32_bits(trial.key, Stream.PERTURBATION), samples)
+    noise = jax.vmap(lambda key: optax.tree.random_like(key, values))(keys)
+    # The baseline goes first, in the samples' batch. All share the drop and the colouring's luck.
+    noisy = jax.lax.stop_gradient(
+        {name: values[name] + jnp.pad(noise[name], (1, 0)) for name in values}
+    )
+    outcomes = jax.vmap(hard)(noisy)
+    # The score-function estimator: a weight of 1, with the derivatives of a sample's likelihood.
+    log_chance = sum(-((noisy[name][1:] - values[name]) ** 2) / 2 for name in values)
+    weight = jnp.exp(log_chance - jax.lax.stop_gradient(log_chance))[:, None]
+    return (weight * outcomes[1:] + (1 - weight) * outcomes[:1]).mean(axis=0)
 
 
 GRADIENTS: dict[str, Callable[[Trial, str, Parameters, ArrayLike], Outcome]] = {

@@ -21,7 +21,7 @@ from jaxd2d.simulation.gains import Gains
 from jaxd2d.tuning.outcomes import GRADIENTS, Parameters, Trial, hard_outcome, make_trial
 
 _MOST_CPU_BATCH = 64
-_ACCELERATOR_BATCH_BYTES = 2**28
+_ACCELERATOR_BATCH_BYTES = 2**30
 LEAST_DROPS_TO_HOLD_OUT = 8
 
 
@@ -104,7 +104,7 @@ class Trials:
         self._lanes = lanes(self.device)
         self._threads = ThreadPoolExecutor(len(self._lanes), "jaxd2d")
         self.together = self._lanes[0].platform != "cpu"
-        fitting = _ACCELERATOR_BATCH_BYTES // max(self.scenario.links, 32) ** 3
+        fitting = _ACCELERATOR_BATCH_BYTES // (2 * max(self.scenario.links, 64) ** 3)
         share = -(-self.drops_per_step // len(self._lanes))
         self._batch_size = max(min(share, fitting if self.together else _MOST_CPU_BATCH), 1)
         count = 0 if self.gains is None else len(self.gains)

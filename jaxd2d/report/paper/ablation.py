@@ -8,7 +8,7 @@ from jaxd2d.allocators.graph import graph
 from jaxd2d.allocators.table import Choice, allocate
 from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.colouring import colour_drop
-from jaxd2d.hypergraph.weak_rule import WeakRule
+from jaxd2d.hypergraph.weak_rule import PowerRule
 from jaxd2d.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.report.summary import markdown_table, with_error
@@ -26,7 +26,7 @@ def _hyperedges_in_graph_order(key: PRNGKeyArray, drop: Drop, settings: Settings
     order = graph(key, padded, settings).order
     assert order is not None
     edge = conflicts.hypergraph_edges(padded, settings)
-    rule = WeakRule(conflicts.victims_of(padded, settings), 2)
+    rule = PowerRule(conflicts.victims_of(padded, settings), 2)
     return colour_drop(key, padded, order, edge, rule)[: drop.link_slots]
 
 

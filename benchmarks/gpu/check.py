@@ -1,0 +1,98 @@
+"""Compiles every allocator and both gradients for a GPU, and tries them on one if there is one.
+
+make gpu-check
+"""
+
+import sys
+import time
+
+import jax
+import numpy as np
+
+import jaxd2d
+from benchmarks.gpu import programs
+from benchmarks.gpu.card import compile_for_card
+from benchmarks.timing import Timed
+from jaxd2d.allocators.table import BUILT_IN
+from jaxd2d.simulation import pipeline
+from jaxd2d.simulation.job import make_job
+from jaxd2d.simulation.tally import MAX_BATCH
+from jaxd2d.tuning.outcomes import GRADIENTS
+
+MOST_BYTES_A_DROP = 120_000
+# A perturbed gradient runs four allocations a drop, and a soft one keeps its tape.
+MOST_GRADIENT_BYTES_A_DROP = {"perturbed": 4 * MOST_BYTES_A_DROP, "soft": 5 * MOST_BYTES_A_DROP}
+_GRADIENT_BATCH, _COMPARED_DROPS = 256, 4096
+
+
+def users_own_batch(keys: jax.Array) -> jax.Array:
+    """Algorithm II as a user writes it."""
+
+    def capacity(key: jax.Array) -> jax.Array:
+        drop = jaxd2d.draw_drop(key, jaxd2d.Scenario())
+        return jaxd2d.rates(drop, jaxd2d.allocate(key, drop).channel).sum()
+
+    return jax.vmap(capacity)(keys)
+
+
+def compiles() -> bool:
+    """Whether every program compiles, within its memory."""
+    cases = {}
+    for name in BUILT_IN:
+        guess = pipeline.bytes_per_drop(make_job(programs.scenario_for(name), None, name, 0))
+        # Over the guess, a worker would have to compile again for a smaller batch.
+        limit = guess if name == "optimal" else min(guess, MOST_BYTES_A_DROP)
+        cases[name] = programs.batched(name, MAX_BATCH), MAX_BATCH, limit
+    keys = np.zeros((MAX_BATCH, 2), np.uint32)
+    cases["a user's jit and vmap"] = (users_own_batch, (keys,)), MAX_BATCH, MOST_BYTES_A_DROP
+    for name in GRADIENTS:
+        batch = programs.batched(name, _GRADIENT_BATCH)
+        cases[f"{name} gradient"] = batch, _GRADIENT_BATCH, MOST_GRADIENT_BYTES_A_DROP[name]
+    fits = []
+    for name, ((function, arguments), drops, limit) in cases.items():
+        began_s = time.perf_counter()
+        compiled = compile_for_card(function, *arguments)
+        taken = compiled.memory_analysis().temp_size_in_bytes / drops
+        fits.append(taken <= limit)
+        verdict = "" if fits[-1] else f": OVER {limit / 1e3:,.0f} KB"
+        taken_s = time.perf_counter() - began_s
+        print(f"{name}: {taken_s:.1f} s, {taken / 1e3:,.0f} KB a drop{verdict}", flush=True)
+    return all(fits)
+
+
+def agrees(name: str, device: str) -> bool:
+    """Compares an allocator on a device with the CPU, and prints its speed there."""
+
+    def simulated(device: str, drops: int, per_drop: bool = False) -> np.ndarray:
+        choices = {"drops": drops, "device": device, "per_drop": per_drop, "progress": False}
+        result = jaxd2d.simulate(programs.scenario_for(name), None, name, **choices)
+        return result["capacity_per_drop" if per_drop else "capacity"].values
+
+    found, expected = (simulated(each, _COMPARED_DROPS, True) for each in (device, "cpu"))
+    # Rounding differs, so a few drops fall the other way at a threshold, and a search takes
+    # another path on many. Neither may move the mean.
+    same, gap = np.isclose(found, expected, rtol=1e-3).mean(), (found - expected).astype(float)
+    is_close = abs(gap.mean()) <= 4 * gap.std() / gap.size**0.5 + 1e-4 * expected.mean()
+    is_right = is_close and (same >= 0.95 or name in ("search", "fplinq"))
+    speed = Timed(lambda drops: simulated(device, drops), 4.0, MAX_BATCH).drops_per_second()
+    verdict = "agrees" if is_right else "DIFFERS"
+    print(
+        f"{name}: {verdict}, {same:.1%} of drops alike; MEASURED {speed:,.0f} drops/s", flush=True
+    )
+    return bool(is_right)
+
+
+def main() -> int:
+    """The exit code."""
+    is_good = compiles()
+    if jax.default_backend() == "gpu":
+        print(f"On {jax.devices()[0].device_kind}, beside the CPU:")
+        for name in BUILT_IN:
+            is_good &= agrees(name, "gpu")
+    else:
+        print("JAX finds no GPU here, so nothing was run or timed on one.")
+    return 0 if is_good else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
