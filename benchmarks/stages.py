@@ -13,11 +13,11 @@ from jax import lax
 import jaxd2d
 from benchmarks.timing import Size, machine, scenario_of, seconds
 from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.backend.target import program
 from jaxd2d.hypergraph import conflicts, hyperedges
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.ordering import smallest_last
 from jaxd2d.hypergraph.weak_rule import weak_rule
-from jaxd2d.kernels import program
 from jaxd2d.radio.draw import draw_padded, size_of, slots_for
 from jaxd2d.report.summary import markdown_table
 from jaxd2d.simulation.metrics import measure

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 
 import jaxd2d
-from jaxd2d.simulation.devices import core_count
-from jaxd2d.simulation.tally import MAX_BATCH
+from jaxd2d.backend.devices import core_count
+from jaxd2d.options.limits import MAX_BATCH
 
 Size = tuple[int, int, int]
 

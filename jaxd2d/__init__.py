@@ -7,7 +7,7 @@ first use, so importing the package is instant, starts no JAX backend and change
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from jaxd2d.version import __version__ as __version__
 
 _HOMES = {
     "Allocation": "allocators.allocation",
@@ -15,8 +15,8 @@ _HOMES = {
     "Gains": "simulation.gains",
     "Hypergraph": "hypergraph.explicit",
     "InputError": "errors",
-    "Scenario": "pytrees",
-    "Settings": "pytrees",
+    "Scenario": "backend.pytrees",
+    "Settings": "backend.pytrees",
     "Tuned": "tuning.result",
     "allocate": "allocators.table",
     "allocate_gains": "simulation.given_gains",
@@ -34,10 +34,10 @@ _HOMES = {
     "read_study": "files.study",
     "read_tuned": "files.tuned",
     "reproduce_paper": "report.paper.reproduce",
-    "simulate": "simulation.simulate",
+    "simulate": "sweeps.simulate",
     "sinr": "radio.rates",
     "soft_capacity": "tuning.capacities",
-    "sweep": "simulation.sweep",
+    "sweep": "sweeps.sweep",
     "tidy_csv": "report.csv_files",
     "tune": "tuning.tune",
 }
@@ -46,14 +46,14 @@ __all__ = list(_HOMES)
 if TYPE_CHECKING:
     from jaxd2d.allocators.allocation import Allocation as Allocation
     from jaxd2d.allocators.table import allocate as allocate
+    from jaxd2d.backend.pytrees import Scenario as Scenario
+    from jaxd2d.backend.pytrees import Settings as Settings
     from jaxd2d.errors import InputError as InputError
     from jaxd2d.files.gains import read_gains as read_gains
     from jaxd2d.files.study import read_study as read_study
     from jaxd2d.files.tuned import read_tuned as read_tuned
     from jaxd2d.hypergraph.explicit import Hypergraph as Hypergraph
     from jaxd2d.hypergraph.listing import build_hypergraph as build_hypergraph
-    from jaxd2d.pytrees import Scenario as Scenario
-    from jaxd2d.pytrees import Settings as Settings
     from jaxd2d.radio.draw import draw_drop as draw_drop
     from jaxd2d.radio.draw import draw_positions as draw_positions
     from jaxd2d.radio.draw import drop_from_gains as drop_from_gains
@@ -68,8 +68,8 @@ if TYPE_CHECKING:
     from jaxd2d.report.tuning import plot_tuning as plot_tuning
     from jaxd2d.simulation.gains import Gains as Gains
     from jaxd2d.simulation.given_gains import allocate_gains as allocate_gains
-    from jaxd2d.simulation.simulate import simulate as simulate
-    from jaxd2d.simulation.sweep import sweep as sweep
+    from jaxd2d.sweeps.simulate import simulate as simulate
+    from jaxd2d.sweeps.sweep import sweep as sweep
     from jaxd2d.tuning.capacities import perturbed_capacity as perturbed_capacity
     from jaxd2d.tuning.capacities import soft_capacity as soft_capacity
     from jaxd2d.tuning.result import Tuned as Tuned

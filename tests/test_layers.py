@@ -4,14 +4,27 @@ import pytest
 
 from tests.conftest import ROOT
 
-LAYERS = """errors options progress storage kernels loops arrays functions pytrees radio hypergraph
-allocators simulation tuning files report cli""".split()
+LAYERS = """version errors options system backend radio hypergraph allocators simulation sweeps
+tuning files report cli""".split()
+PACKAGE = ROOT / "jaxd2d"
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+
+
+def test_every_part_has_a_layer():
+    parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {part.removesuffix(".py") for part in parts} == {*LAYERS, "__init__"}
 
 
 @pytest.mark.parametrize("layer", LAYERS[1:])
 def test_imports_go_one_way(layer):
-    package = ROOT / "jaxd2d"
-    for path in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/*.py")]:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxd2d."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
+        for package, _, rest in (module.partition(".") for module in imported(path)):
+            if package == "jaxd2d":
+                assert rest.split(".")[0] in LAYERS[: LAYERS.index(layer) + 1], path

@@ -14,9 +14,9 @@ from benchmarks.gpu import programs
 from benchmarks.gpu.card import compile_for_card
 from benchmarks.timing import Timed
 from jaxd2d.allocators.table import BUILT_IN
+from jaxd2d.options.limits import MAX_BATCH
 from jaxd2d.simulation import pipeline
 from jaxd2d.simulation.job import make_job
-from jaxd2d.simulation.tally import MAX_BATCH
 from jaxd2d.tuning.outcomes import GRADIENTS
 
 MOST_BYTES_A_DROP = 120_000

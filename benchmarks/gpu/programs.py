@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxd2d import Scenario, Settings
-from jaxd2d.kernels import tracing_for
+from jaxd2d.backend.target import tracing_for
 from jaxd2d.options.settings import THRESHOLDS
 from jaxd2d.simulation import pipeline
 from jaxd2d.simulation.job import make_job

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxd2d.pytrees import Settings
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 
 

@@ -14,9 +14,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxd2d.allocators.objective import Problem, utility
-from jaxd2d.arrays import at, indices, int32, put, row_sums, update
-from jaxd2d.hypergraph import bitset
-from jaxd2d.kernels import is_for_cpu, kernel
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, indices, int32, put, row_sums, update
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.target import is_for_cpu
 from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 

@@ -15,9 +15,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import Problem, problem_of
-from jaxd2d.arrays import indices, int32, row_sums
-from jaxd2d.kernels import kernel
-from jaxd2d.pytrees import Settings
+from jaxd2d.backend.arrays import indices, int32, row_sums
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 _ITERATIONS = 25  # with every cellular UE in the running, and again with the one that is kept

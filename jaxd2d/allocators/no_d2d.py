@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.arrays import indices
-from jaxd2d.pytrees import Settings
+from jaxd2d.backend.arrays import indices
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 

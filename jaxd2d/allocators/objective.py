@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.arrays import indices, off_diagonal, pad_to
-from jaxd2d.pytrees import Settings
+from jaxd2d.backend.arrays import indices, off_diagonal, pad_to
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.units import from_db
 

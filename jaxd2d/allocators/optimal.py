@@ -17,9 +17,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import Problem, problem_of
-from jaxd2d.arrays import at, indices, int32, update
-from jaxd2d.kernels import kernel
-from jaxd2d.pytrees import Settings
+from jaxd2d.backend.arrays import at, indices, int32, update
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 _VECTOR_BITS = 6  # so many low bits of a subset are handled at once, and the rest in a loop

@@ -7,10 +7,10 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.annealing import anneal
 from jaxd2d.allocators.hypergraph import hypergraph
 from jaxd2d.allocators.objective import Problem, problem_of
-from jaxd2d.arrays import indices, int32, row_sums
-from jaxd2d.hypergraph.bitset import whole_words
-from jaxd2d.kernels import kernel
-from jaxd2d.pytrees import Settings
+from jaxd2d.backend.arrays import indices, int32, row_sums
+from jaxd2d.backend.bitset import whole_words
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.randomness import key_words
 

@@ -15,11 +15,11 @@ from jaxd2d.allocators.no_d2d import no_d2d
 from jaxd2d.allocators.optimal import optimal
 from jaxd2d.allocators.random_channel import random_channel
 from jaxd2d.allocators.search import search
+from jaxd2d.backend.functions import name_of
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.functions import name_of
 from jaxd2d.hypergraph.conflicts import in_whole_words
 from jaxd2d.options.limits import MAX_OPTIMAL_LINKS
-from jaxd2d.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 
 # Built-in allocators take drops padded to whole words.

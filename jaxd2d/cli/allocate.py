@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxd2d.cli import flags
-from jaxd2d.storage import check_apart, replacing
+from jaxd2d.system.storage import check_apart, replacing
 
 
 @flags.with_file_options

@@ -15,7 +15,7 @@ from jaxd2d.options.groups import changed
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Options
-from jaxd2d.storage import check_writable
+from jaxd2d.system.storage import check_writable
 
 Command = Callable[..., None]
 # The scenario and allocator options that were typed, parsed, under their Python names.

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.files.gains import open_gains
 from jaxd2d.files.tuned import load_tuning
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.groups import SPECS, changed
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.gains import Gains, as_gains
 
 

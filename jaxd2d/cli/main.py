@@ -6,7 +6,6 @@ from typing import Annotated
 
 import typer
 
-import jaxd2d
 from jaxd2d.cli.allocate import allocate
 from jaxd2d.cli.cache import use_compilation_cache
 from jaxd2d.cli.paper import paper
@@ -16,6 +15,7 @@ from jaxd2d.cli.signals import stopping_on_signals
 from jaxd2d.cli.sweep import sweep
 from jaxd2d.cli.tune import tune
 from jaxd2d.errors import InputError
+from jaxd2d.version import __version__
 
 app = typer.Typer(
     add_completion=False,
@@ -29,7 +29,7 @@ for _command in run, allocate, sweep, plot, paper, tune:
 
 def _print_version(is_asked: bool) -> None:
     if is_asked:
-        print(f"jaxd2d {jaxd2d.__version__}")
+        print(f"jaxd2d {__version__}")
         raise typer.Exit
 
 

@@ -57,7 +57,7 @@ def plot(
 
     from jaxd2d.report import cell_map, curves
     from jaxd2d.report.figures import check_picture_path, save_figure
-    from jaxd2d.simulation.result_file import load_result
+    from jaxd2d.sweeps.result_file import load_result
 
     if file is None:
         out = out or Path(f"drop_{drop}.png")

@@ -4,7 +4,7 @@ import json
 
 from jaxd2d.cli import flags
 from jaxd2d.options.groups import as_dict
-from jaxd2d.storage import check_apart, write_whole
+from jaxd2d.system.storage import check_apart, write_whole
 
 
 @flags.with_model_options
@@ -28,8 +28,8 @@ def run(
 
     from jaxd2d.report.summary import summary_json, summary_tables
     from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
-    from jaxd2d.simulation.simulate import as_dataset, run_point
     from jaxd2d.simulation.statistics import point_variables
+    from jaxd2d.sweeps.simulate import as_dataset, run_point
 
     job = make_job(
         scenario, settings, allocators or DEFAULT_ALLOCATORS, seed or 0, False, device, batch_size

@@ -10,7 +10,7 @@ from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE, assignments, parse_axes
 from jaxd2d.options.groups import changed
-from jaxd2d.storage import check_apart, check_writable
+from jaxd2d.system.storage import check_apart, check_writable
 
 _MOST_PRINTED_POINTS = 60
 
@@ -55,7 +55,7 @@ def sweep(
     from jaxd2d.files.tuned import load_tuning
     from jaxd2d.report.csv_files import point_statistics, tidy_csv
     from jaxd2d.report.summary import sweep_table
-    from jaxd2d.simulation.sweep import sweep as run_sweep
+    from jaxd2d.sweeps.sweep import sweep as run_sweep
 
     asked: dict[str, Any] = read_study(study) if study else {}
     if study and is_result(study) and (drops, target_se) != (None, None):

@@ -8,7 +8,7 @@ import typer
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
-from jaxd2d.storage import check_apart, check_writable
+from jaxd2d.system.storage import check_apart, check_writable
 
 
 @flags.with_file_options

@@ -19,7 +19,7 @@ import scipy.sparse
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.files.text import HDF5_MARK
 from jaxd2d.options.limits import MAX_LINKS, MAX_LOADED_BYTES
-from jaxd2d.progress import notify
+from jaxd2d.system.progress import notify
 
 _MATLAB_NUMBERS = {"double", "single", "sparse"} | {
     f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
 from jaxd2d.files import binary, positions
 from jaxd2d.files.meaning import DB_UNITS, Place, linear_gains, warn_unless_like_db
@@ -18,9 +19,8 @@ from jaxd2d.files.text_matrix import read_matrix
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_DROPS, MAX_SEED, MAX_TEXT_BYTES
 from jaxd2d.options.spec import check_count
-from jaxd2d.progress import notify
-from jaxd2d.pytrees import Scenario
 from jaxd2d.simulation.gains import Gains, checked
+from jaxd2d.system.progress import notify
 
 # The scenario for a file of so many links, of which it may itself say how many are cellular.
 Sizer = Callable[[int, int | None], Scenario]

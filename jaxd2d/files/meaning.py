@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
-from jaxd2d.progress import notify
-from jaxd2d.pytrees import Scenario
+from jaxd2d.system.progress import notify
 
 # Where the value at (drop in this batch, row, column) stands in the file.
 Place = Callable[[int, int, int], str]

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.files.numbers import decimal_mark
 from jaxd2d.files.table import Row, value_at
-from jaxd2d.kernels import kernel
-from jaxd2d.progress import notify
-from jaxd2d.pytrees import Scenario
 from jaxd2d.radio.draw import size_of
 from jaxd2d.radio.path_loss import pinned
 from jaxd2d.radio.placement import Positions
 from jaxd2d.radio.propagation import gains
 from jaxd2d.radio.randomness import key_words
 from jaxd2d.simulation.gains import Gains
+from jaxd2d.system.progress import notify
 
 _COORDINATES = "tx_x", "tx_y", "rx_x", "rx_y"
 _COLUMNS = (*_COORDINATES, "label", "kind", "drop")

@@ -4,12 +4,12 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxd2d.backend.functions import FUNCTION_MARK
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError
 from jaxd2d.files.text import read_text
-from jaxd2d.functions import FUNCTION_MARK
 from jaxd2d.options.groups import changed
 from jaxd2d.options.limits import MAX_TUNED_BYTES
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.tuning.result import FORMAT, FORMAT_VERSION
 
 

@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxd2d.arrays import at, int32, lookup, put
-from jaxd2d.hypergraph import bitset
-from jaxd2d.hypergraph.bitset import NOBODY
-from jaxd2d.kernels import apart_on_cpu, stored
-from jaxd2d.loops import either, for_now
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, int32, lookup, put
+from jaxd2d.backend.bitset import NOBODY
+from jaxd2d.backend.loops import either, for_now
+from jaxd2d.backend.native import apart_on_cpu, stored
 
 _INNER, _UNSEEN = -2, -3
 _LEVELS_A_TURN = 3  # settle most searches in one turn of an accelerator's loop

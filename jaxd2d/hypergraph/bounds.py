@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxd2d.arrays import indices, int32, put
-from jaxd2d.hypergraph import bitset
-from jaxd2d.hypergraph.bitset import NOBODY
-from jaxd2d.kernels import is_for_cpu
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import indices, int32, put
+from jaxd2d.backend.bitset import NOBODY
+from jaxd2d.backend.target import is_for_cpu
 
 
 def _shift(packed: Array) -> int:

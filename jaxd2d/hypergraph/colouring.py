@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxd2d.arrays import at, indices, int32, put, update
-from jaxd2d.hypergraph import bitset
-from jaxd2d.kernels import kernel
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, indices, int32, put, update
+from jaxd2d.backend.kernels import kernel
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.randomness import KeyWords, Stream, key_words, pick, uniforms
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.arrays import at
-from jaxd2d.hypergraph import bitset
-from jaxd2d.kernels import kernel
-from jaxd2d.pytrees import Settings
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.units import from_db
 

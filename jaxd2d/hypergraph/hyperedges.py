@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxd2d.arrays import at, indices, off_diagonal, update
-from jaxd2d.hypergraph import bitset
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, indices, off_diagonal, update
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.native import stored
 from jaxd2d.hypergraph.conflicts import Victims
-from jaxd2d.kernels import kernel, stored
 
 State = TypeVar("State")
 # triples[x] is the table of x's link graph: a's set holds b if {x, a, b} is a hyperedge.

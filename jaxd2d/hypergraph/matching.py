@@ -7,12 +7,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxd2d.arrays import at, indices, int32, lookup, update
-from jaxd2d.hypergraph import bitset, blossoms
-from jaxd2d.hypergraph.bitset import NOBODY
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, indices, int32, lookup, update
+from jaxd2d.backend.bitset import NOBODY
+from jaxd2d.backend.loops import until
+from jaxd2d.backend.native import apart_on_cpu
+from jaxd2d.backend.target import is_for_cpu
+from jaxd2d.hypergraph import blossoms
 from jaxd2d.hypergraph.blossoms import Search
-from jaxd2d.kernels import apart_on_cpu, is_for_cpu
-from jaxd2d.loops import until
 
 
 def _within(usable: bitset.Set, mate: Array) -> Array:

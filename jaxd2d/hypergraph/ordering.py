@@ -11,14 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxd2d.arrays import at, indices, int32, put
-from jaxd2d.hypergraph import bitset
-from jaxd2d.hypergraph.bitset import NOBODY
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, indices, int32, put
+from jaxd2d.backend.bitset import NOBODY
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.loops import until
+from jaxd2d.backend.target import is_for_cpu
 from jaxd2d.hypergraph.bounds import Bounds
 from jaxd2d.hypergraph.hyperedges import Triples
 from jaxd2d.hypergraph.matching import Matchings
-from jaxd2d.kernels import is_for_cpu, kernel
-from jaxd2d.loops import until
 
 Order = Int[Array, " links"]
 _DELETED = 2**30  # stays above every living vertex, whatever later deletions take off it

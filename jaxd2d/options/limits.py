@@ -2,6 +2,7 @@
 
 MAX_LINKS = 2048  # the hyperedge mask takes V^3 / 8 bytes: 1 GiB here
 MAX_CHANNELS = 2048
+MAX_BATCH = 2**17
 MAX_DROPS = 2**32 - 1  # a drop's index is folded into its key as 32 bits
 MAX_SEED = 2**32 - 1
 MAX_OPTIMAL_LINKS = 16  # each further link triples the time

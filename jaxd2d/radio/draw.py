@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxd2d.arrays import indices, int32
+from jaxd2d.backend.arrays import indices, int32
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
-from jaxd2d.kernels import kernel
-from jaxd2d.pytrees import Scenario
 from jaxd2d.radio.drop import Drop, Size, Slots
 from jaxd2d.radio.path_loss import pinned
 from jaxd2d.radio.placement import Positions, place

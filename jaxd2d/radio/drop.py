@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxd2d.arrays import indices, pad_to
+from jaxd2d.backend.arrays import indices, pad_to
 
 UNSERVED = -1
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxd2d.functions import Pinned, pin
+from jaxd2d.backend.functions import Pinned, pin
 
 
 class Path(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jaxd2d.arrays import indices
-from jaxd2d.pytrees import Scenario
+from jaxd2d.backend.arrays import indices
+from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 
 

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxd2d.arrays import at, indices, int32, update
-from jaxd2d.kernels import apart_on_cpu, is_for_cpu
-from jaxd2d.pytrees import Scenario
+from jaxd2d.backend.arrays import at, indices, int32, update
+from jaxd2d.backend.native import apart_on_cpu
+from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.backend.target import is_for_cpu
 from jaxd2d.radio.drop import Size
 from jaxd2d.radio.path_loss import Path, los_probability, model_of
 from jaxd2d.radio.placement import Positions, link_ids

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxd2d.arrays import off_diagonal, row_sums
+from jaxd2d.backend.arrays import off_diagonal, row_sums
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 

@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 
 from jaxd2d.allocators.table import Choice, allocate, by_label
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.hypergraph.listing import build_hypergraph
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_drop, draw_positions
 from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.radio.rates import rates

@@ -1,1 +1,1 @@
-"""Many drops: batches over devices, exact running sums, sweeps and their files."""
+"""One operating point: the compiled pipeline, totals, spans, users' functions and gains."""

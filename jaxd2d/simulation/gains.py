@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
-from jaxd2d.progress import notify
-from jaxd2d.pytrees import Scenario
+from jaxd2d.system.progress import notify
 
 _CHECKED_AT_ONCE = 2**20
 # Float32 reaches from 1e-38 to 1e38, and must hold gains times powers and thresholds.

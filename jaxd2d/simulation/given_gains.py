@@ -10,17 +10,17 @@ import xarray as xr
 from jaxtyping import Array
 
 from jaxd2d.allocators.table import Choice, allocate
-from jaxd2d.kernels import program
-from jaxd2d.progress import progress_of
-from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.backend.devices import CPU_BATCH, find_devices
+from jaxd2d.backend.pytrees import Scenario, Settings
+from jaxd2d.backend.target import program
 from jaxd2d.radio.draw import drop_from_gains
 from jaxd2d.radio.rates import rates
-from jaxd2d.simulation.devices import CPU_BATCH, find_devices
 from jaxd2d.simulation.gains import Gains, as_gains
 from jaxd2d.simulation.job import Job, make_job, warn_of_unused
 from jaxd2d.simulation.metrics import RATE_UNIT, breaks_constraints
 from jaxd2d.simulation.pipeline import drop_keys
 from jaxd2d.simulation.worker import check_faults
+from jaxd2d.system.progress import progress_of
 
 _BATCH_BYTES = 2**26
 

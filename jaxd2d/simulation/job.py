@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxd2d.allocators.table import Choice, Choices, allocate, by_label
+from jaxd2d.backend.functions import pin
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.functions import pin
-from jaxd2d.options.limits import MAX_SEED
+from jaxd2d.options.limits import MAX_BATCH, MAX_SEED
 from jaxd2d.options.spec import check_count
-from jaxd2d.progress import notify
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import drop_from_gains
 from jaxd2d.radio.path_loss import pinned
-from jaxd2d.simulation.tally import MAX_BATCH
+from jaxd2d.system.progress import notify
 
 DEFAULT_ALLOCATORS = ("graph", "hypergraph")
 DEFAULT_DROPS = 10_000

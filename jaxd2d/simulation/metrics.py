@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.arrays import row_sums
+from jaxd2d.backend.arrays import row_sums
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.hypergraph.conflicts import victims_of
-from jaxd2d.kernels import kernel
-from jaxd2d.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.rates import interference_mw, shannon_rate
 

@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.table import Choice, allocate, run_built_in
-from jaxd2d.arrays import indices, int32, pad_to
-from jaxd2d.kernels import as_one_function
-from jaxd2d.pytrees import Scenario, Settings
+from jaxd2d.backend.arrays import indices, int32, pad_to
+from jaxd2d.backend.native import as_one_function
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_padded, size_of, sizeless, slots_for
 from jaxd2d.radio.drop import UNSERVED, Size, Slots
 from jaxd2d.simulation.job import Job

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxd2d.simulation.metrics import METRICS, RATE_UNIT
-from jaxd2d.simulation.schedule import Point
+from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.tally import RATE_EDGES, moments, percentile
 
 _PAIRED = "allocator", "baseline"

@@ -12,9 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxd2d.options.limits import MAX_BATCH
+
 _FRACTION_BITS, _DIGITS = 22, 5
-_PARTS = 4  # of a batch, summed apart
-MAX_BATCH = _PARTS * 2**15  # so many products of two bytes fit in 32 bits
+_PARTS = MAX_BATCH // 2**15  # of a batch: so many products of two bytes fit in 32 bits
 
 # Rates are binned by their square root: the bins are 0.03 bit/s/Hz wide at 1, and 0.12 at 16.
 # Bin 0 holds the unserved, and the last one everything above it too.

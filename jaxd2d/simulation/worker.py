@@ -8,13 +8,13 @@ import jax
 import jaxlib
 import numpy as np
 
-import jaxd2d
+from jaxd2d.backend.devices import CPU_BATCH, Device, find_devices, fitting_batch
+from jaxd2d.backend.target import is_portable, program
 from jaxd2d.errors import InputError
-from jaxd2d.kernels import is_portable, program
 from jaxd2d.simulation import pipeline
-from jaxd2d.simulation.devices import CPU_BATCH, Device, find_devices, fitting_batch
 from jaxd2d.simulation.job import Job
 from jaxd2d.simulation.tally import EMPTY, Tally, whole
+from jaxd2d.version import __version__
 
 _KEPT_PROGRAMS = 64
 
@@ -123,6 +123,12 @@ def run_span(job: Job, start: int, stop: int, device: Device | None = None) -> S
         if batch.values is not None:
             values.append(np.array(batch.values[: batch.tally.drops]))
     speed = (stop - start) / (time.perf_counter() - began_s)
-    versions = ", ".join(f"{lib.__name__} {lib.__version__}" for lib in (jaxd2d, jax, jaxlib, np))
+    versions = ", ".join(f"{lib.__name__} {lib.__version__}" for lib in (jax, jaxlib, np))
     least_drops = compiled.ready[0] if compiled.together else 1
-    return Span(tally, values, speed, least_drops, f"{versions} on {device.device_kind}")
+    return Span(
+        tally,
+        values,
+        speed,
+        least_drops,
+        f"jaxd2d {__version__}, {versions} on {device.device_kind}",
+    )

@@ -3,10 +3,10 @@
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.spec import check_count, check_number, is_traced
 from jaxd2d.options.tunable import DEFAULT_BOUNDS
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.tuning.outcomes import CAPACITY, make_trial, perturbed_outcome, soft_outcome
 
 

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxd2d.allocators.objective import link_weights, utility
 from jaxd2d.allocators.table import allocate
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.groups import changed
 from jaxd2d.options.settings import THRESHOLDS
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_gains, drop_from_gains
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.randomness import Stream, key_in_32_bits

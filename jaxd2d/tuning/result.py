@@ -5,11 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from jaxd2d.functions import FUNCTION_MARK, name_of
+from jaxd2d.backend.functions import FUNCTION_MARK, name_of
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.settings import THRESHOLDS
-from jaxd2d.pytrees import Scenario, Settings
-from jaxd2d.storage import write_whole
+from jaxd2d.system.storage import write_whole
 
 FORMAT, FORMAT_VERSION = "jaxd2d tuning", 1
 

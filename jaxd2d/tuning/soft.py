@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxd2d.allocators.table import allocate
-from jaxd2d.arrays import indices
+from jaxd2d.backend.arrays import indices
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError
-from jaxd2d.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.randomness import Stream, key_words, uniforms
 

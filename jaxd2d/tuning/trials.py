@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxd2d.kernels import program
-from jaxd2d.pytrees import Scenario, Settings
-from jaxd2d.simulation.devices import lanes
+from jaxd2d.backend.devices import lanes
+from jaxd2d.backend.pytrees import Scenario, Settings
+from jaxd2d.backend.target import program
 from jaxd2d.simulation.gains import Gains
 from jaxd2d.tuning.outcomes import GRADIENTS, Parameters, Trial, hard_outcome, make_trial
 

@@ -8,21 +8,21 @@ import jax
 import numpy as np
 import optax
 
-import jaxd2d
 from jaxd2d.allocators.table import check_fit
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.groups import as_dict, changed
 from jaxd2d.options.spec import check_count, check_number
 from jaxd2d.options.tunable import parse_bounds
-from jaxd2d.progress import notify, progress_of
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.gains import as_gains
 from jaxd2d.simulation.job import make_job, warn_of_unused
+from jaxd2d.system.progress import notify, progress_of
 from jaxd2d.tuning.descent import SCHEDULES, Plan, Step, descend
 from jaxd2d.tuning.judging import choose, has_helped, score
 from jaxd2d.tuning.outcomes import GRADIENTS, OUTCOMES
 from jaxd2d.tuning.result import Tuned
 from jaxd2d.tuning.trials import Trials, Use, for_size
+from jaxd2d.version import __version__
 
 # Up to 64 links; see `for_size`.
 _DROPS_PER_STEP = {"perturbed": 256, "soft": 32}
@@ -126,5 +126,5 @@ def tune(
         method={
             name: getattr(plan, name) for name in ("bounds", "gradient", "steps", "drops_per_step")
         }
-        | {"seed": job.seed, "versions": f"jaxd2d {jaxd2d.__version__}, jax {jax.__version__}"},
+        | {"seed": job.seed, "versions": f"jaxd2d {__version__}, jax {jax.__version__}"},
     )

@@ -6,10 +6,10 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxd2d.allocators.allocation import Allocator
 from jaxd2d.allocators.graph import graph
 from jaxd2d.allocators.table import Choice, allocate
+from jaxd2d.backend.pytrees import Settings
 from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.weak_rule import PowerRule
-from jaxd2d.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.report.summary import markdown_table, with_error
 

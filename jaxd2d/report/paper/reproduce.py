@@ -5,16 +5,16 @@ from typing import Any
 
 import xarray as xr
 
+from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
-from jaxd2d.progress import notify
-from jaxd2d.pytrees import Scenario
 from jaxd2d.report.csv_files import save_as_csv, tidy_csv
 from jaxd2d.report.curves import plot_cdf, plot_sweep
 from jaxd2d.report.figures import save_figure
 from jaxd2d.report.paper import ablation, claims
 from jaxd2d.report.paper.experiments import EXPERIMENTS, Experiment
-from jaxd2d.simulation.sweep import sweep
-from jaxd2d.storage import cannot_write, check_writable, write_whole
+from jaxd2d.sweeps.sweep import sweep
+from jaxd2d.system.progress import notify
+from jaxd2d.system.storage import cannot_write, check_writable, write_whole
 
 DEFAULT_DROPS = 4000
 _DPI = 160

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxd2d.kernels import apart_on_cpu, is_for_cpu
+from jaxd2d.backend.native import apart_on_cpu
+from jaxd2d.backend.target import is_for_cpu
 
 
 def int32(value: ArrayLike) -> Array:

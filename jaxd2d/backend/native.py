@@ -1,30 +1,26 @@
-"""Makes loop-heavy functions of one drop fast on a CPU and leaves them batched elsewhere.
+"""Asks XLA's CPU compiler for native loops. Results do not depend on the requests being met.
 
 XLA's CPU runtime dispatches each operation of a loop body on its own, which costs many times
 the arithmetic on vectors as short as a drop's. It can instead compile a whole call, loops
 included, into one native function. It does so by itself for tiny loops, and marks them with the
-attributes below; `kernel` asks for the same. Results do not depend on the request being met.
+attributes below.
 """
 
-import contextlib
-import functools
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+
+from jaxd2d.backend.target import is_for_cpu
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arrays = TypeVar("Arrays")
 
 _ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}
-# Level 2 is the one at which XLA vectorises short unrolled loops; the default, 3, does not.
-_CPU_OPTIONS = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
 
 # XLA cannot put sorts, scatters or library calls in such a function, and users' path-loss
 # functions may hold anything. So the request is made only for these primitives.
@@ -50,46 +46,6 @@ def _is_plain(equation: Any) -> bool:
         return False
     inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
     return name in _PLAIN_PRIMITIVES and all(map(_is_plain, inner))
-
-
-# Whether what is being traced will run on a CPU; None where that is not known. JAX's caches tell
-# the three apart.
-_tracing_for_cpu = jax.make_user_context(None)
-
-
-def is_for_cpu() -> bool:
-    """Within a kernel, whether this is the CPU's version of it."""
-    return bool(_tracing_for_cpu.value)
-
-
-@contextlib.contextmanager
-def tracing_for(on_cpu: bool) -> Iterator[None]:
-    """Kernels are traced for one kind of device in place of both. Also a decorator."""
-    with _tracing_for_cpu(on_cpu and not is_portable()):
-        yield
-
-
-def _by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    cpu, accelerator = tracing_for(True)(cpu), tracing_for(False)(accelerator)
-    if is_portable() or _tracing_for_cpu.value is not None:
-        return (cpu if is_for_cpu() else accelerator)(*args)
-    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
-
-
-def is_portable() -> bool:
-    """Whether JAXD2D_PORTABLE=1 asks for the accelerators' program on a CPU too."""
-    return os.environ.get("JAXD2D_PORTABLE") == "1"
-
-
-@functools.cache
-def program(function: Callable[..., Any], on_cpu: bool, *static: str) -> Any:
-    """`jax.jit` for an outermost function, whose keywords `static` are static."""
-    is_tuned = on_cpu and not is_portable()
-    return jax.jit(
-        tracing_for(on_cpu)(function),
-        static_argnames=static,
-        compiler_options=_CPU_OPTIONS if is_tuned else None,
-    )
 
 
 def apart_on_cpu(function: Callable[..., Array], *args: Any) -> Array:
@@ -138,53 +94,5 @@ def as_one_function(function: Function) -> Function:
         # keeps the token alive. Marking a result marks the call that made it.
         token, result = reading_all(*lax.optimization_barrier(inputs))
         return lax.optimization_barrier((set_xla_metadata(token, **_ONE_FUNCTION), result))[1]
-
-    return cast(Function, call)
-
-
-def kernel(function: Function, *, for_accelerator: Function | None = None) -> Function:
-    """Wraps a function of one drop whose positional arguments are arrays or pytrees of them.
-
-    Keyword arguments are static. Under vmap, a CPU takes the drops one after another, so that
-    each stays in cache and runs only its own iterations, while an accelerator takes them
-    together. `for_accelerator` gives the same result by a method that suits one better.
-    No gradient passes through a kernel.
-    """
-
-    @functools.lru_cache(maxsize=64)
-    def specialised(**static: Any) -> Callable[..., Any]:
-        plain = jax.jit(functools.wraps(function)(functools.partial(function, **static)))
-        wide = functools.partial(for_accelerator, **static) if for_accelerator else plain
-
-        @custom_vmap
-        def one(*args: Any) -> Any:
-            return _by_platform(*args, cpu=as_one_function(plain), accelerator=wide)
-
-        @one.def_vmap
-        def many(_size: int, is_batched: list[Any], *args: Any) -> tuple[Any, Any]:
-            leaves, tree = jax.tree.flatten(args)
-            flags = jax.tree.leaves(is_batched)
-
-            def over_batched(run: Callable[..., Any]) -> Callable[[list[Any]], Any]:
-                def run_one(own: list[Any]) -> Any:
-                    rest = iter(own)
-                    merged = [next(rest) if f else x for x, f in zip(leaves, flags, strict=True)]
-                    return run(*jax.tree.unflatten(tree, merged))
-
-                return run_one
-
-            result = _by_platform(
-                [x for x, flag in zip(leaves, flags, strict=True) if flag],
-                cpu=lambda batch: lax.map(over_batched(one), batch),
-                accelerator=jax.vmap(over_batched(wide)),
-            )
-            return result, jax.tree.map(lambda _: True, result)
-
-        # Not differentiable through custom_vmap, and jitted so that eager calls compile once.
-        return jax.jit(lambda *args: one(*lax.stop_gradient(jax.tree.map(jnp.asarray, args))))
-
-    @functools.wraps(function)
-    def call(*args: Any, **static: Any) -> Any:
-        return specialised(**static)(*args)
 
     return cast(Function, call)

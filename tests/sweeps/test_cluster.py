@@ -9,7 +9,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import jaxd2d
-from jaxd2d.simulation import cluster
+from jaxd2d.sweeps import cluster
 
 CELL = jaxd2d.Scenario(cellular=3, pairs=9)
 

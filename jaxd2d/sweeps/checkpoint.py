@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from jaxd2d.errors import InputError
-from jaxd2d.simulation.schedule import Point
+from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.tally import Tally
-from jaxd2d.storage import cannot_write
+from jaxd2d.system.storage import cannot_write
 
 FORMAT_VERSION = 1
 _TABLES = {

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxd2d.kernels import is_for_cpu, tracing_for
+from jaxd2d.backend.target import is_for_cpu, tracing_for
 
 State = TypeVar("State")
 _STRAGGLERS_ONE_IN, _LEAST_BATCH_TO_SPLIT = 4, 1024

@@ -13,10 +13,10 @@ from xarray.backends import H5NetCDFStore
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE
 from jaxd2d.options.groups import spec_of
-from jaxd2d.simulation.schedule import Point
+from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.statistics import coordinates, point_variables
 from jaxd2d.simulation.tally import Tally
-from jaxd2d.storage import write_whole
+from jaxd2d.system.storage import write_whole
 
 FORMAT_VERSION = 1
 # The exact totals, which let a later run add drops.

@@ -4,14 +4,15 @@ import contextlib
 from typing import TYPE_CHECKING
 
 from jaxd2d.allocators.table import Choices
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.limits import MAX_DROPS
 from jaxd2d.options.spec import check_count
-from jaxd2d.progress import progress_of
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, Job, make_job, warn_of_unused
-from jaxd2d.simulation.pools import LocalPool
-from jaxd2d.simulation.schedule import Point, advance
+from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.statistics import coordinates, point_variables
+from jaxd2d.sweeps.pools import LocalPool
+from jaxd2d.sweeps.schedule import advance
+from jaxd2d.system.progress import progress_of
 
 if TYPE_CHECKING:
     import xarray as xr

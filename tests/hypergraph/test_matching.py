@@ -6,10 +6,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from jaxd2d.hypergraph import bitset
+from jaxd2d.backend import bitset
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.loops import either, until
+from jaxd2d.backend.target import tracing_for
 from jaxd2d.hypergraph.matching import Matchings
-from jaxd2d.kernels import kernel, tracing_for
-from jaxd2d.loops import either, until
 from tests.reference import matching_size
 
 

@@ -14,8 +14,9 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, UInt32
 
-from jaxd2d.arrays import at, indices, int32, lookup
-from jaxd2d.kernels import apart_on_cpu, is_for_cpu
+from jaxd2d.backend.arrays import at, indices, int32, lookup
+from jaxd2d.backend.native import apart_on_cpu
+from jaxd2d.backend.target import is_for_cpu
 
 BITS = 32
 NOBODY = -1

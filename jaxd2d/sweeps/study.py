@@ -6,13 +6,13 @@ import json
 import math
 from typing import Any
 
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE, Axes
 from jaxd2d.options.groups import as_dict, changed
 from jaxd2d.options.limits import MAX_PER_DROP_VALUES
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.simulation.job import Job
-from jaxd2d.simulation.schedule import Point
+from jaxd2d.simulation.point import Point
 
 # A run may go on under other values of these.
 _EXTENDABLE = "drops", "target_se"

@@ -14,7 +14,7 @@ import xarray as xr
 import jaxd2d
 from jaxd2d import InputError
 from jaxd2d.cli import signals
-from jaxd2d.simulation import sweep as sweep_module
+from jaxd2d.sweeps import sweep as sweep_module
 from tests.conftest import ROOT
 
 LINE = "sweep -N 3 -M 9 --vary channels=2 --allocator no-d2d --out"
@@ -23,8 +23,8 @@ ENDLESS = "--drops 4e9"
 
 
 def start(out, prelude, flags=ENDLESS, **options):
-    imports = "import resource, signal, jaxd2d.progress; from jaxd2d.cli.main import main"
-    code = f"{imports}; jaxd2d.progress._LOG_EVERY_S = 1; {prelude}; exit(main())"
+    imports = "import resource, signal, jaxd2d.system.progress; from jaxd2d.cli.main import main"
+    code = f"{imports}; jaxd2d.system.progress._LOG_EVERY_S = 1; {prelude}; exit(main())"
     command = [sys.executable, "-c", code, *LINE.split(), out, *flags.split()]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=ROOT, **options)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxd2d.errors import InputError
-from jaxd2d.simulation.tally import MAX_BATCH
+from jaxd2d.options.limits import MAX_BATCH
 
 Device = Any
 # A CPU takes a batch's drops one by one, so its batch only spreads the cost of a call.

@@ -12,10 +12,11 @@ import xarray as xr
 import jaxd2d
 from jaxd2d import Scenario, Settings
 from jaxd2d.allocators.table import BUILT_IN
-from jaxd2d.kernels import tracing_for
-from jaxd2d.simulation import devices, pipeline, worker
+from jaxd2d.backend import devices
+from jaxd2d.backend.target import tracing_for
+from jaxd2d.simulation import pipeline, worker
 from jaxd2d.simulation.job import make_job
-from jaxd2d.simulation.schedule import Point
+from jaxd2d.simulation.point import Point
 from jaxd2d.tuning.outcomes import GRADIENTS
 from jaxd2d.tuning.trials import Batch, gradient_batch
 from tests.conftest import python

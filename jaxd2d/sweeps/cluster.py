@@ -6,9 +6,9 @@ import time
 from typing import Any
 
 from jaxd2d.errors import InputError
-from jaxd2d.progress import notify
 from jaxd2d.simulation.job import Job
 from jaxd2d.simulation.worker import run_span
+from jaxd2d.system.progress import notify
 
 try:
     import cloudpickle

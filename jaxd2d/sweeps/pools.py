@@ -4,7 +4,7 @@ import queue
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
-from jaxd2d.simulation.devices import Device, lanes
+from jaxd2d.backend.devices import Device, lanes
 from jaxd2d.simulation.job import Job
 from jaxd2d.simulation.worker import Span, run_span
 

@@ -10,20 +10,21 @@ from typing import Any
 import xarray as xr
 
 from jaxd2d.allocators.table import Choices
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import Axes, parse_axes
 from jaxd2d.options.limits import MAX_DROPS, MAX_PER_DROP_VALUES
 from jaxd2d.options.spec import check_count, check_number
-from jaxd2d.progress import notify, progress_of
-from jaxd2d.pytrees import Scenario, Settings
 from jaxd2d.radio.path_loss import pinned
-from jaxd2d.simulation import result_file
-from jaxd2d.simulation.checkpoint import Checkpoint
 from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, Job, make_job, warn_of_unused
-from jaxd2d.simulation.pools import LocalPool, Pool
-from jaxd2d.simulation.schedule import Point, advance
-from jaxd2d.simulation.study import Study, first_difference
-from jaxd2d.storage import check_writable, remove_drafts
+from jaxd2d.simulation.point import Point
+from jaxd2d.sweeps import result_file
+from jaxd2d.sweeps.checkpoint import Checkpoint
+from jaxd2d.sweeps.pools import LocalPool, Pool
+from jaxd2d.sweeps.schedule import advance
+from jaxd2d.sweeps.study import Study, first_difference
+from jaxd2d.system.progress import notify, progress_of
+from jaxd2d.system.storage import check_writable, remove_drafts
 
 _SAVE_EVERY_S = 1.0
 _MOST_DROPS_FOR_A_TARGET = 10_000_000
@@ -39,7 +40,7 @@ def _usual_drops(job: Job, axes: Axes, target_se: float | None) -> int:
 def _pool(scheduler: Any, device: str) -> Pool:
     if scheduler is None:
         return LocalPool(device)
-    from jaxd2d.simulation.cluster import ClusterPool  # Dask is an extra
+    from jaxd2d.sweeps.cluster import ClusterPool  # Dask is an extra
 
     return ClusterPool(scheduler)
 

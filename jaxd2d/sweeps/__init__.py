@@ -1,0 +1,1 @@
+"""Many points: studies, scheduling, pools, the checkpoint and the result file."""

@@ -1,0 +1,1 @@
+"""The terminal, the disk and the machine. Nothing here imports JAX."""
