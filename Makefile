@@ -4,13 +4,20 @@ BIN := $(VENV)/bin
 HAS_CUDA = $(shell $(BIN)/pip list 2>/dev/null | grep -E '^jax.cuda[0-9]+.plugin')
 WITH_GPU_COMPILER = $(if $(HAS_CUDA),,PYTHONPATH=$(VENV)/gpu-compiler JAX_PLATFORMS=cpu)
 
-.PHONY: demo test lint bench gpu-check gpu-estimate
+.PHONY: demo test test-oldest lint bench gpu-check gpu-estimate
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxd2d run
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Proves the lower bounds in pyproject.toml, by testing on exactly those versions.
+test-oldest:
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	$(VENV)-oldest/bin/pip install --quiet --editable ".[dev]" \
+		$$(grep -oE '"[a-z0-9]+>=[0-9.]+' pyproject.toml | grep -v hatchling | sed 's/"//; s/>=/==/')
+	$(VENV)-oldest/bin/pytest -q -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

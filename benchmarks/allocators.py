@@ -8,8 +8,8 @@ from typing import Any
 
 import jaxd2d
 from benchmarks.timing import machine, scenario_of, timed_simulation
-from jaxd2d.backend.devices import core_count
 from jaxd2d.report.summary import markdown_table
+from jaxd2d.system.resources import core_count
 
 ROWS: dict[str, tuple[str, dict[str, Any]]] = {
     "`no-d2d`": ("no-d2d", {}),

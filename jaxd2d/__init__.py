@@ -24,6 +24,7 @@ _HOMES = {
     "draw_drop": "radio.draw",
     "draw_positions": "radio.draw",
     "drop_from_gains": "radio.draw",
+    "from_numpy": "simulation.numpy_functions",
     "perturbed_capacity": "tuning.capacities",
     "plot_cdf": "report.curves",
     "plot_drop": "report.cell_map",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from jaxd2d.report.tuning import plot_tuning as plot_tuning
     from jaxd2d.simulation.gains import Gains as Gains
     from jaxd2d.simulation.given_gains import allocate_gains as allocate_gains
+    from jaxd2d.simulation.numpy_functions import from_numpy as from_numpy
     from jaxd2d.sweeps.simulate import simulate as simulate
     from jaxd2d.sweeps.sweep import sweep as sweep
     from jaxd2d.tuning.capacities import perturbed_capacity as perturbed_capacity

@@ -2,6 +2,8 @@
 
 import functools
 from collections.abc import Iterable, Mapping
+from types import MethodType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +34,9 @@ BUILT_IN: dict[str, Allocator] = {
     "optimal": optimal,
     "fplinq": fplinq,
 }
+# Raise one when a change gives other channels on the same drop. Stored totals of another revision
+# are redone, not extended. The paper's two algorithms never change.
+REVISIONS = dict.fromkeys(BUILT_IN, 1)
 
 Choice = str | Allocator
 Choices = Choice | Iterable[Choice] | Mapping[str, Choice]
@@ -49,10 +54,15 @@ def by_label(allocators: Choices) -> dict[str, Choice]:
         labelled = {str(label): _checked(each) for label, each in allocators.items()}
     else:
         labelled = {}
-        is_one = isinstance(allocators, str) or not isinstance(allocators, Iterable)
+        is_one = (
+            isinstance(allocators, str)
+            or callable(allocators)
+            or not isinstance(allocators, Iterable)
+        )
         for each in map(_checked, [allocators] if is_one else allocators):  # type: ignore[arg-type]
             label = each if isinstance(each, str) else name_of(each)
-            if labelled.setdefault(label, each) != each:
+            first = labelled.setdefault(label, each)
+            if first is not each and not (isinstance(each, str | MethodType) and first == each):
                 raise InputError(f"Two allocators are called {label!r}. Pass {{label: allocator}}.")
     if not labelled:
         raise InputError(f"Name at least one allocator: {', '.join(BUILT_IN)}.")
@@ -69,6 +79,15 @@ def check_fit(allocators: Iterable[Choice], links: int, settings: Settings) -> N
     if settings.link_weights is not None and len(settings.link_weights) != links:
         raise InputError(
             f"link_weights has {len(settings.link_weights)} weights for {links} links."
+        )
+
+
+def check_channels(channel: Any, links: int) -> None:
+    """Refuses what a user's allocator returned, unless it has the form of channels."""
+    if channel.shape != (links,) or not jnp.issubdtype(channel.dtype, jnp.integer):
+        raise InputError(
+            f"An allocator must return {links} integers, a channel or -1 for each link, "
+            f"not {channel.dtype} of shape {channel.shape}."
         )
 
 
@@ -101,13 +120,10 @@ def allocate(
         raise InputError("allocate takes one drop. Use jax.vmap for a batch of them.")
     check_fit([allocator], drop.link_slots, settings)
     if isinstance(allocator, str):
-        return run_built_in(key, drop, settings, allocator)
+        # Padding to its own length frees the sizes, so that one program serves every N.
+        return run_built_in(key, drop.padded(drop.link_slots), settings, allocator)
     found = allocator(key, drop, settings)
     channel = jnp.asarray(found.channel if isinstance(found, Allocation) else found)
-    if channel.shape != (drop.link_slots,) or not jnp.issubdtype(channel.dtype, jnp.integer):
-        raise InputError(
-            f"An allocator must return {drop.link_slots} integers, a channel or -1 for each link, "
-            f"not {channel.dtype} of shape {channel.shape}."
-        )
+    check_channels(channel, drop.link_slots)
     rest = found[1:] if isinstance(found, Allocation) else ()
     return Allocation(channel.astype(jnp.int32), *rest)

@@ -1,46 +1,88 @@
-"""Which devices there are, and how many drops fit on one."""
+"""Which devices there are, how many threads drive them, and how many drops fit on one."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_BATCH
+from jaxd2d.system.progress import notify
+from jaxd2d.system.resources import core_count, free_memory_bytes
 
 Device = Any
 # A CPU takes a batch's drops one by one, so its batch only spreads the cost of a call.
 CPU_BATCH = 1024
-_MEMORY_SHARE = 0.5
+_MEMORY_SHARE, _CPU_MEMORY_SHARE = 0.5, 0.8
+_INSTALL_CUDA = (
+    'Install the CUDA extra from the checkout with `pip install ".[cuda12]"` or `".[cuda13]"`, '
+    "and check that `nvidia-smi` shows the card"
+)
+# JAX keeps these for each thread, and they bear on what a program computes.
+_SWITCHES = (
+    "enable_x64",
+    "default_matmul_precision",
+    "threefry_partitionable",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+)
+Switches = tuple[tuple[str, Any], ...]
+
+
+def current_switches() -> Switches:
+    """JAX's settings in this thread, for `switched_to` in another, or on a worker."""
+    return tuple((name, getattr(jax.config, f"jax_{name}")) for name in _SWITCHES)
+
+
+@contextlib.contextmanager
+def switched_to(switches: Switches) -> Iterator[None]:
+    """Gives this thread another's settings."""
+    with contextlib.ExitStack() as stack:
+        for name, value in switches:
+            stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+def check_platforms() -> None:
+    """Names JAX_PLATFORMS if it keeps JAX from starting at all."""
+    if not (platforms := jax.config.values["jax_platforms"]):
+        return
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError):
+        is_cuda = {"cuda", "gpu"} & set(platforms.split(","))
+        also = f" For a GPU it must be cuda. {_INSTALL_CUDA}." if is_cuda else ""
+        raise InputError(
+            f"JAX_PLATFORMS is {platforms!r}, and JAX cannot start that here. Unset the variable, "
+            f"or set it to cpu.{also}"
+        ) from None
 
 
 def find_devices(kind: str) -> list[Device]:
     """This process's devices of a kind; "auto" takes the best that JAX has."""
+    check_platforms()
     try:
         return jax.local_devices(backend=None if kind == "auto" else kind)
     except RuntimeError:
-        fix = (
-            'Install the CUDA extra from the checkout with `pip install ".[cuda12]"` or '
-            '`".[cuda13]"`, and check that `nvidia-smi` shows the card'
-            if kind == "gpu"
-            else "Install JAX's support for it"
-        )
-        raise InputError(f"JAX finds no {kind.upper()}. {fix}; or use --device cpu.") from None
+        fix = _INSTALL_CUDA if kind == "gpu" else "Install JAX's support for it"
+        if platforms := os.environ.get("JAX_PLATFORMS"):
+            fix = f"JAX_PLATFORMS is {platforms!r}, which hides all others: unset it. {fix}"
+        raise InputError(f"JAX finds no {kind.upper()}. {fix}; or use --device auto.") from None
 
 
-def core_count() -> int:
-    """The cores that this process may use, which in a batch job is not all of the node's."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def lanes(kind: str) -> list[Device]:
-    """A device for each thread to drive: every accelerator once, and a CPU once for each core."""
+def lanes(kind: str, threads: int | None = None, bytes_each: float = 1) -> list[Device]:
+    """A device for each thread: every accelerator once, and a CPU for each core that has memory."""
     devices = find_devices(kind)
     if devices[0].platform != "cpu":
-        return devices
-    return [devices[i % len(devices)] for i in range(max(core_count(), len(devices)))]
+        return devices[:threads]
+    wanted = max(core_count(), len(devices))
+    wanted = min(wanted, threads or wanted)
+    count = max(int(min(wanted, free_memory_bytes() * _CPU_MEMORY_SHARE / bytes_each)), 1)
+    if count < wanted:
+        notify(f"Memory allows {count} of {wanted} threads, at {bytes_each / 1e9:.1f} GB each.")
+    return [devices[i % len(devices)] for i in range(count)]
 
 
 def fitting_batch(device: Device, bytes_per_drop: float) -> int:

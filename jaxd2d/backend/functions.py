@@ -1,20 +1,27 @@
 """Users' functions, told apart by what they compute.
 
 JAX keeps a compiled program for as long as a function is the same object. After an edit to a
-global or an array that the function reads, that would silently give the old numbers.
+global or an array that the function reads, that would silently give the old numbers. So a function
+is traced each time it is given, into a program and the weights that the program reads.
 """
 
 import dataclasses
 import hashlib
 import re
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal, Var
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.spec import is_traced
+from jaxd2d.system.fingerprint import fingerprint
 
 FUNCTION_MARK = "function "
+_CALLBACKS = "pure_callback", "io_callback"
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -22,37 +29,118 @@ def name_of(function: Callable[..., Any]) -> str:
     return str(getattr(function, "__name__", "custom"))
 
 
-@dataclasses.dataclass(frozen=True)
-class Pinned:
-    """A function and a digest of what it computed when pinned; equal only if both are."""
+def digest_of(parts: Iterable[str | bytes]) -> str:
+    """A short digest of these."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part.encode() if isinstance(part, str) else part)
+    return digest.hexdigest()[:16]
 
-    function: Callable[..., Any]
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """Functions with equal programs share a compilation, whatever their weights."""
+
     digest: str
+    results: Any
+    owner: int | None  # a callback runs the very function that was traced, side effects and all
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pinned:
+    """A function as it computed when pinned, for arguments of one shape. Weights are its leaves."""
+
+    program: _Program
+    weights: list[Any]
+    # These two do not pass through JAX's transformations.
+    function: Any = None
+    digest: str = ""
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        jaxpr = self.program.jaxpr
+        inputs = [
+            leaf if jnp.result_type(leaf) == var.aval.dtype else jnp.asarray(leaf, var.aval.dtype)
+            for leaf, var in zip(jax.tree.leaves(args), jaxpr.invars, strict=True)
+        ]
+        results = jax.core.eval_jaxpr(jaxpr, self.weights, *inputs)
+        return jax.tree.unflatten(self.program.results, results)
 
-    def __str__(self) -> str:
-        return f"{FUNCTION_MARK}{name_of(self.function)} {self.digest}"
+    def tree_flatten(self) -> tuple[list[Any], _Program]:
+        return self.weights, self.program
+
+    @classmethod
+    def tree_unflatten(cls, program: _Program, weights: Iterable[Any]) -> Self:
+        return cls(program, list(weights))
 
 
-def _constants(traced: Any) -> Iterator[Any]:
-    """Every array in a jaxpr, inner ones included; its text shows only their shapes."""
-    yield from getattr(traced, "consts", ())
+def _bytes_of(array: Any) -> bytes:
+    if is_traced(array):
+        return b""
+    is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def _unprinted(traced: Any) -> Iterator[str | bytes]:
+    """What a jaxpr's text leaves out: its arrays, and the code of its callbacks as text."""
+    yield from map(_bytes_of, getattr(traced, "consts", ()))
     for equation in getattr(getattr(traced, "jaxpr", traced), "eqns", ()):
-        yield from (each.val for each in equation.invars if isinstance(each, Literal))
+        yield from (_bytes_of(each.val) for each in equation.invars if isinstance(each, Literal))
+        if equation.primitive.name in _CALLBACKS:
+            yield fingerprint(equation.params["callback"])
         for inner in jax.tree.leaves(list(equation.params.values())):
-            yield from _constants(inner)
+            yield from _unprinted(inner)
 
 
-def pin(function: Callable[..., Any], use: Callable[[], Any]) -> Pinned:
-    """Pins a function by tracing `use`, which calls it once."""
-    traced = jax.make_jaxpr(use)()
-    digest = hashlib.sha256(re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(traced)).encode())
-    for constant in _constants(traced):
-        if isinstance(constant, jax.core.Tracer):
-            digest.update(str(id(constant)).encode())
-            continue
-        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return Pinned(function, digest.hexdigest()[:12])
+def _with_numbers_as_weights(jaxpr: Jaxpr, weights: list[Any]) -> tuple[Jaxpr, list[Any]]:
+    numbers: dict[Var, Any] = {}
+
+    def as_variable(operand: Any) -> Any:
+        kind = operand.aval
+        if not (isinstance(operand, Literal) and jnp.issubdtype(kind.dtype, jnp.floating)):
+            return operand
+        numbers[variable := Var(kind)] = np.asarray(operand.val, kind.dtype)
+        return variable
+
+    equations = [each.replace(invars=list(map(as_variable, each.invars))) for each in jaxpr.eqns]
+    lifted = jaxpr.replace(constvars=[*jaxpr.constvars, *numbers], eqns=equations)
+    return lifted, [*weights, *numbers.values()]
+
+
+def _needed_values(error: BaseException | None) -> bool:
+    """Whether an error came of treating a traced array as NumPy's."""
+    return error is not None and (
+        isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+        or "JAX arrays are immutable" in str(error)
+        or _needed_values(error.__cause__ or error.__context__)
+    )
+
+
+def pin(
+    function: Callable[..., Any], use: Callable[..., Any], *args: Any, free_numbers: bool = False
+) -> Pinned:
+    """Pins a function by tracing `use(*args)`, which calls it.
+
+    With `free_numbers`, single real numbers are weights too. That can change the last digit.
+    """
+    try:
+        # A new function each time, or JAX would hand back an earlier trace.
+        traced, results = jax.make_jaxpr(lambda *args: use(*args), return_shape=True)(*args)
+    except Exception as error:
+        if not _needed_values(error):
+            raise
+        raise InputError(
+            f"{name_of(function)} needs its arrays' values, which JAX does not give while it "
+            f"compiles ({type(error).__name__}). If it is written in NumPy, SciPy or plain Python, "
+            f"pass jaxd2d.from_numpy({name_of(function)}) in its place."
+        ) from error
+    jaxpr = traced.jaxpr
+    weights = [w if isinstance(w, jax.Array) else np.array(w) for w in traced.consts]  # a copy
+    if free_numbers:
+        jaxpr, weights = _with_numbers_as_weights(jaxpr, weights)
+    text = re.sub(r"callback=.*| at (0x[0-9a-f]+|\S+:\d+)", "", str(jaxpr))
+    hidden = list(_unprinted(jaxpr))
+    owner = id(function) if any(isinstance(part, str) for part in hidden) else None
+    program = _Program(digest_of([text, *hidden]), jax.tree.structure(results), owner, jaxpr)
+    return Pinned(program, weights, function, digest_of([program.digest, *map(_bytes_of, weights)]))

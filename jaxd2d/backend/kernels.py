@@ -9,8 +9,35 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxd2d.backend.meshes import shard_by_shard, unchecked
 from jaxd2d.backend.native import Function, as_one_function
 from jaxd2d.backend.target import by_platform
+
+# Puts a function's arguments together again from one drop's leaves and those that all share.
+Merge = Callable[[list[Any], list[Any]], tuple[Any, ...]]
+
+
+def _rule(many: Callable[[Merge, list[Any], list[Any]], Any]) -> Callable[..., Any]:
+    """A vmap rule that runs `many` on each device's drops, under any further vmaps too."""
+
+    def rule(_size: int, is_batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        (leaves, tree), flags = jax.tree.flatten(args), jax.tree.leaves(is_batched)
+
+        def merged(own: list[Any], shared: list[Any]) -> Any:
+            sources = iter(shared), iter(own)
+            return jax.tree.unflatten(tree, [next(sources[flag]) for flag in flags])
+
+        def further(merged: Merge, batch: list[Any], shared: list[Any]) -> Any:
+            return jax.vmap(lambda own: on_batch(*merged(own, shared)))(batch)
+
+        on_batch = functools.partial(shard_by_shard, functools.partial(many, merged))
+        call = custom_vmap(lambda batch, shared: on_batch(batch, shared))
+        call.def_vmap(_rule(further))
+        batch = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        result = call(batch, [leaf for leaf, flag in zip(leaves, flags, strict=True) if not flag])
+        return result, jax.tree.map(lambda _: True, result)
+
+    return rule
 
 
 def kernel(function: Function, *, for_accelerator: Function | None = None) -> Function:
@@ -31,28 +58,19 @@ def kernel(function: Function, *, for_accelerator: Function | None = None) -> Fu
         def one(*args: Any) -> Any:
             return by_platform(*args, cpu=as_one_function(plain), accelerator=wide)
 
-        @one.def_vmap
-        def many(_size: int, is_batched: list[Any], *args: Any) -> tuple[Any, Any]:
-            leaves, tree = jax.tree.flatten(args)
-            flags = jax.tree.leaves(is_batched)
-
-            def over_batched(run: Callable[..., Any]) -> Callable[[list[Any]], Any]:
-                def run_one(own: list[Any]) -> Any:
-                    rest = iter(own)
-                    merged = [next(rest) if f else x for x, f in zip(leaves, flags, strict=True)]
-                    return run(*jax.tree.unflatten(tree, merged))
-
-                return run_one
-
-            result = by_platform(
-                [x for x, flag in zip(leaves, flags, strict=True) if flag],
-                cpu=lambda batch: lax.map(over_batched(one), batch),
-                accelerator=jax.vmap(over_batched(wide)),
+        def many(merged: Merge, batch: list[Any], shared: list[Any]) -> Any:
+            return by_platform(
+                batch,
+                cpu=lambda batch: lax.map(lambda own: one(*merged(own, shared)), batch),
+                accelerator=jax.vmap(lambda own: wide(*merged(own, shared))),
             )
-            return result, jax.tree.map(lambda _: True, result)
+
+        one.def_vmap(_rule(many))
 
         # Not differentiable through custom_vmap, and jitted so that eager calls compile once.
-        return jax.jit(lambda *args: one(*lax.stop_gradient(jax.tree.map(jnp.asarray, args))))
+        return jax.jit(
+            lambda *args: unchecked(one, *lax.stop_gradient(jax.tree.map(jnp.asarray, args)))
+        )
 
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:

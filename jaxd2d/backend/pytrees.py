@@ -1,32 +1,66 @@
 """The option groups as JAX pytrees. Code that uses JAX imports them from here."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 
+from jaxd2d.backend.functions import Pinned
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Options
 
-__all__ = ["Scenario", "Settings"]
+__all__ = ["Scenario", "Settings", "register_by_value"]
+
+
+class _ByIdentity:
+    """Lets a function that cannot be hashed be part of a program's key."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.function is self.function
+
+
+def _hashable(choice: Any) -> Any:
+    try:
+        hash(choice)
+    except TypeError:
+        return _ByIdentity(choice)
+    return choice
+
+
+def register_by_value(
+    kind: type, names: Sequence[str], is_static: Callable[[str, Any], bool]
+) -> None:
+    """Makes a frozen dataclass a pytree whose fields are static or not by what they hold."""
+
+    def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        values = {name: getattr(node, name) for name in names}
+        static = {name: _hashable(v) for name, v in values.items() if is_static(name, v)}
+        rest = [(jax.tree_util.GetAttrKey(n), v) for n, v in values.items() if n not in static]
+        return rest, tuple(static.items())
+
+    def unflatten(static: tuple[Any, ...], children: Iterable[Any]) -> Any:
+        # Skips any checks: JAX rebuilds trees around gradients, batches and placeholders.
+        node: Any = object.__new__(kind)
+        values = {n: v.function if isinstance(v, _ByIdentity) else v for n, v in static}
+        vars(node).update(values)
+        vars(node).update(zip((n for n in names if n not in values), children, strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
 
 
 def _register(group: type[Options]) -> None:
-    static = [name for name, spec in group.specs().items() if spec.static]
-    traced = [name for name in group.specs() if name not in static]
-
-    def flatten(options: Options) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(options, name)) for name in traced]
-        return leaves, tuple(getattr(options, name) for name in static)
-
-    def unflatten(choices: tuple[Any, ...], leaves: Iterable[Any]) -> Options:
-        # Skips the checks: JAX rebuilds trees around gradients, batches and placeholders.
-        options = object.__new__(group)
-        vars(options).update(zip(static + traced, (*choices, *leaves), strict=True))
-        return options
-
-    jax.tree_util.register_pytree_with_keys(group, flatten, unflatten)
+    specs = group.specs()
+    register_by_value(
+        group, list(specs), lambda name, value: specs[name].static and not isinstance(value, Pinned)
+    )
 
 
 _register(Scenario)

@@ -61,6 +61,15 @@ TableOut = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Device = Annotated[str, typer.Option("--device", metavar="NAME", help="auto, cpu, gpu or tpu.")]
+Threads = Annotated[
+    int | None,
+    typer.Option(
+        "--threads",
+        metavar="COUNT",
+        help="Use at most so many cores or accelerators.",
+        show_default="all that memory allows",
+    ),
+]
 BatchSize = Annotated[
     int | None,
     typer.Option(

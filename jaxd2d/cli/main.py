@@ -11,10 +11,11 @@ from jaxd2d.cli.cache import use_compilation_cache
 from jaxd2d.cli.paper import paper
 from jaxd2d.cli.plot import plot
 from jaxd2d.cli.run import run
-from jaxd2d.cli.signals import stopping_on_signals
+from jaxd2d.cli.signals import leaving_soon_after_a_signal, stopping_on_signals
 from jaxd2d.cli.sweep import sweep
 from jaxd2d.cli.tune import tune
 from jaxd2d.errors import InputError
+from jaxd2d.system.encoding import print_anything
 from jaxd2d.version import __version__
 
 app = typer.Typer(
@@ -47,21 +48,34 @@ def launch() -> int:
     """`main` for a process of its own, which spares the collector its start-up and its exit."""
     gc.set_threshold(200_000)  # importing and tracing JAX make many objects and little garbage
     try:
-        return main()
+        with leaving_soon_after_a_signal():
+            return main()
     finally:
         gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Runs a command line and returns its exit code: 2 for bad input."""
+    print_anything()
     with stopping_on_signals() as codes:
         codes.append(_run(arguments))
     return codes[0]
 
 
-def _run(arguments: list[str] | None) -> int:
+def _run_command(arguments: list[str] | None) -> int:
     try:
         return int(app(arguments, prog_name="jaxd2d", standalone_mode=False) or 0)
+    except (RuntimeError, AssertionError):
+        if "jax" in sys.modules:  # it starts at its first use, wherever that is
+            from jaxd2d.backend.devices import check_platforms
+
+            check_platforms()
+        raise
+
+
+def _run(arguments: list[str] | None) -> int:
+    try:
+        return _run_command(arguments)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2

@@ -15,10 +15,11 @@ def paper(
     force: flags.Force = False,
     scheduler: flags.Scheduler = None,
     device: flags.Device = "auto",
+    threads: flags.Threads = None,
 ) -> None:
     """Run the paper's experiments: seven figures, their data, and its numbers beside ours."""
     from jaxd2d.report.paper.reproduce import reproduce_paper
 
-    choices = flags.typed(drops=drops, seed=seed)
+    choices = flags.typed(drops=drops, seed=seed, threads=threads)
     report = reproduce_paper(out, **choices, force=force, scheduler=scheduler, device=device)
     print(f"The report is in {report}.")

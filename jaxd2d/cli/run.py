@@ -17,6 +17,7 @@ def run(
     tuned: flags.Tuned = None,
     as_json: flags.Json = False,
     device: flags.Device = "auto",
+    threads: flags.Threads = None,
     batch_size: flags.BatchSize = None,
 ) -> None:
     """Compare allocators over random drops."""
@@ -32,7 +33,14 @@ def run(
     from jaxd2d.sweeps.simulate import as_dataset, run_point
 
     job = make_job(
-        scenario, settings, allocators or DEFAULT_ALLOCATORS, seed or 0, False, device, batch_size
+        scenario,
+        settings,
+        allocators or DEFAULT_ALLOCATORS,
+        seed or 0,
+        False,
+        device,
+        batch_size,
+        threads,
     )
     point = run_point(job, drops or DEFAULT_DROPS, progress=True)
     summary = list(job.allocators), point_variables(point)

@@ -41,6 +41,7 @@ def sweep(
     scheduler: flags.Scheduler = None,
     as_json: flags.Json = False,
     device: flags.Device = "auto",
+    threads: flags.Threads = None,
     batch_size: flags.BatchSize = None,
 ) -> None:
     """Vary options over a grid. Run it again to go on after an interruption."""
@@ -89,7 +90,13 @@ def sweep(
     )
     asked |= {"scenario": scenario, "settings": settings, "vary": kept | axes}
     result = run_sweep(
-        **asked, out=out, force=force, scheduler=scheduler, device=device, batch_size=batch_size
+        **asked,
+        out=out,
+        force=force,
+        scheduler=scheduler,
+        device=device,
+        batch_size=batch_size,
+        threads=threads,
     )
     if csv:
         tidy_csv(result, csv)

@@ -55,6 +55,7 @@ def tune(
     force: flags.Force = False,
     as_json: flags.Json = False,
     device: flags.Device = "auto",
+    threads: flags.Threads = None,
 ) -> None:
     """Tune thresholds and powers by gradient, and score them on unseen drops."""
     from rich.console import Console
@@ -88,14 +89,15 @@ def tune(
         gains=gains,
         gradient=gradient,
         device=device,
+        threads=threads,
         **flags.typed(steps=steps, drops_per_step=drops, seed=seed),
     )
+    if out:
+        tuned.save(out)
     if as_json:
         print(tuned.to_json())
     else:
         values, scores = tuning_tables(tuned)
         Console().print(values, "", scores)
-    if out:
-        tuned.save(out)
     if plot:
         save_figure(plot_tuning(tuned), plot)

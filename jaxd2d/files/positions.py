@@ -146,7 +146,8 @@ def gains_of(layouts: Layouts, scenario: Scenario, fades: int, seed: int) -> Gai
             f"Warning: the longest link is {lengths_m.max():g} m. Positions must be in metres, and "
             "an empty receiver is an eNB at (0, 0)."
         )
-    model = scenario.replace(path_loss=pinned(scenario.path_loss))
+    pinned(scenario.path_loss, 32)  # for its warning, which needs more paths than a small cell has
+    model = scenario.replace(path_loss=pinned(scenario.path_loss, scenario.links))
 
     def read(index: np.ndarray) -> np.ndarray:
         each = (

@@ -37,7 +37,7 @@ def _entries(path: Path) -> dict[str, Any]:
         result = load_result(path)
         if f'"{FUNCTION_MARK}' in result.attrs["configuration"]:
             raise InputError(f"{path} used a Python function of yours. Redo it with jaxd2d.sweep.")
-        return record_of(result)
+        return {name: value for name, value in record_of(result).items() if name != "revisions"}
     try:
         return tomllib.loads(read_text(path, MAX_STUDY_BYTES)[0])
     except (tomllib.TOMLDecodeError, RecursionError) as error:

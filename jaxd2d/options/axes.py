@@ -41,7 +41,7 @@ def _values(name: str, given: Any) -> list[Any]:
     if isinstance(given, str):
         items = [item.strip() for item in given.split(",")]
         return [v for item in items for v in (_range(name, item) if ":" in item else [item])]
-    if not isinstance(given, Iterable):
+    if callable(given) or not isinstance(given, Iterable):
         return [given]
     return [value for value, _ in zip(given, range(MAX_POINTS + 1), strict=False)]
 
@@ -59,7 +59,9 @@ def parse_axes(vary: Mapping[str, Any]) -> Axes:
                 raise InputError(f"{option} is varied twice. Give all its values in one list.")
             seen.add(option)
             axes[name] = [spec.parse(option, value) for value in _values(name, given)]
-        if not axes[name] or len(set(axes[name])) < len(axes[name]):
+        if not axes[name] or len({id(v) if callable(v) else v for v in axes[name]}) < len(
+            axes[name]
+        ):
             raise InputError(f"{name} needs at least one value, and no value twice.")
     if (points := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise InputError(f"The sweep has {points:,} points; the limit is {MAX_POINTS:,}.")

@@ -1,13 +1,17 @@
 """Makes drops: at random from a scenario, or from given gains."""
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxd2d.backend.arrays import indices, int32
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.backend.target import tracing_for
 from jaxd2d.errors import InputError
+from jaxd2d.options.spec import is_traced
 from jaxd2d.radio.drop import Drop, Size, Slots
 from jaxd2d.radio.path_loss import pinned
 from jaxd2d.radio.placement import Positions, place
@@ -25,7 +29,8 @@ def size_of(scenario: Scenario) -> Size:
 
 def sizeless(scenario: Scenario) -> Scenario:
     """The scenario for a program that takes its size apart, and so serves many sizes."""
-    return scenario.replace(cellular=0, pairs=0, channels=1, path_loss=pinned(scenario.path_loss))
+    path_loss = pinned(scenario.path_loss, slots_for(size_of(scenario)).links)
+    return scenario.replace(cellular=0, pairs=0, channels=1, path_loss=path_loss)
 
 
 def slots_for(size: Size) -> Slots:
@@ -78,15 +83,26 @@ def draw_padded(key: PRNGKeyArray, scenario: Scenario, size: Size, slots: Slots)
 
 def draw_gains(key: PRNGKeyArray, scenario: Scenario) -> Float[Array, "rx tx"]:
     """The linear power gains of `draw_drop(key, scenario)`."""
-    size = size_of(scenario)
-    gain = _draw_gains(key_words(key), sizeless(scenario), size, link_slots=slots_for(size).links)
+    size, model = size_of(scenario), sizeless(scenario)
+    words, slots = key_words(key), slots_for(size).links
+    if model.path_loss is scenario.path_loss or not any(
+        map(is_traced, jax.tree.leaves(model.path_loss))
+    ):
+        gain = _draw_gains(words, model, size, link_slots=slots)
+    else:  # its parameters are being transformed, and no gradient passes through a kernel
+        model = lax.stop_gradient(model.replace(path_loss="m2135")).replace(
+            path_loss=model.path_loss
+        )
+        with tracing_for(on_cpu=False):
+            gain = gains(words, model, size, place(words, model, size.cellular, slots))
     return gain[: scenario.links, : scenario.links]
 
 
 def draw_drop(key: PRNGKeyArray, scenario: Scenario) -> Drop:
     """A random drop. Drop i of a simulation has the key `fold_in(key(seed), i)`.
 
-    Differentiable in the two transmit powers and the noise, and in nothing else.
+    Differentiable in the two transmit powers, the noise, and whatever a path loss of yours closes
+    over, and in nothing else.
     """
     return drop_from_gains(draw_gains(key, scenario), scenario)
 

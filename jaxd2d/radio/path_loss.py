@@ -1,12 +1,16 @@
 """Urban micro path loss in dB. docs/model.md gives the formulas and their range."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxd2d.backend.functions import Pinned, pin
+from jaxd2d.backend.functions import Pinned, name_of, pin
+from jaxd2d.options.spec import is_traced
+from jaxd2d.system.progress import notify
 
 
 class Path(NamedTuple):
@@ -70,8 +74,37 @@ def model_of(path_loss: str | Callable[[Path], Array]) -> Model:
     return Model(path_loss) if callable(path_loss) else _MODELS[path_loss]
 
 
-def pinned(path_loss: str | Callable[[Path], Array]) -> str | Callable[[Path], Array]:
-    """A scenario's `path_loss`, fit to be part of a compiled program's key."""
+_PROBED_M = np.geomspace(5, 1000, 8, dtype=np.float32)
+_MOST_LIKELY_LOSS_DB = 1000
+_checked: set[str] = set()
+
+
+def _warn_if_no_loss(path_loss: Pinned, links: int) -> None:
+    if path_loss.digest in _checked or any(map(is_traced, path_loss.weights)):
+        return
+    _checked.add(path_loss.digest)
+    with jax.ensure_compile_time_eval():
+        path = Path(
+            jnp.asarray(np.resize(_PROBED_M, links)), jnp.zeros(links, bool), 10.0, 1.5, 2.3
+        )
+        loss_db = np.broadcast_to(jax.jit(Pinned.__call__)(path_loss, path), links)
+    near_db, far_db = loss_db[0], loss_db[len(_PROBED_M) - 1]
+    if far_db < max(near_db, 0) or far_db > max(near_db, _MOST_LIKELY_LOSS_DB):
+        kind = "a gain" if far_db <= near_db else "a linear loss"
+        notify(
+            f"Warning: the path loss {name_of(path_loss.function)} gives {near_db:.3g} at 5 m and "
+            f"{far_db:.3g} at 1 km, which looks like {kind}. It must return a loss in dB."
+        )
+
+
+def pinned(path_loss: str | Callable[[Path], Array], links: int) -> str | Pinned:
+    """A scenario's `path_loss` on paths from so many links, fit to pass into a compiled program."""
     if isinstance(path_loss, str | Pinned):
         return path_loss
-    return pin(path_loss, lambda: path_loss(Path(jnp.ones(32), jnp.ones(32, bool), *jnp.ones(3))))
+    distance_m: Any = jax.ShapeDtypeStruct((links,), jnp.result_type(float))
+    is_los: Any = jax.ShapeDtypeStruct((links,), bool)
+    example = Path(distance_m, is_los, 1.0, 1.0, 1.0)
+    found = pin(path_loss, path_loss, example)
+    if links >= len(_PROBED_M):
+        _warn_if_no_loss(found, links)
+    return found

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from jaxd2d.simulation.metrics import METRICS
 from jaxd2d.simulation.statistics import Variables
+from jaxd2d.system.encoding import as_printed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +30,7 @@ def with_error(mean: float, error: float) -> str:
 
 
 def _as_text(cell: str) -> Text:
-    return Text("".join(c if c.isprintable() else " " for c in cell))
+    return Text(as_printed("".join(c if c.isprintable() else " " for c in cell)))
 
 
 def plain_table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> Table:

@@ -1,5 +1,6 @@
 """Allocates channels on gains that the user brings."""
 
+import dataclasses
 from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from jaxd2d.simulation.gains import Gains, as_gains
 from jaxd2d.simulation.job import Job, make_job, warn_of_unused
 from jaxd2d.simulation.metrics import RATE_UNIT, breaks_constraints
 from jaxd2d.simulation.pipeline import drop_keys
-from jaxd2d.simulation.worker import check_faults
+from jaxd2d.simulation.worker import check_faults, explaining_failures
 from jaxd2d.system.progress import progress_of
 
 _BATCH_BYTES = 2**26
@@ -40,11 +41,12 @@ def _allocate_batch(
     first: Array,
     scenario: Scenario,
     settings: Settings,
-    allocator: Choice,
+    own: Any,
+    name: str | None,
 ) -> tuple[Allocated, Array]:
     def one(key: Array, gain: Array) -> tuple[Allocated, Array]:
         drop = drop_from_gains(gain, scenario)
-        found = allocate(key, drop, settings, allocator)
+        found = allocate(key, drop, settings, name or own)
         result = Allocated(found.channel, rates(drop, found.channel), *found[1:])
         return result, breaks_constraints(drop, found.channel)
 
@@ -54,9 +56,12 @@ def _allocate_batch(
 def allocate_batches(gains: Gains, job: Job, progress: bool = False) -> Iterator[Allocated]:
     """Allocates the drops a batch at a time, in fixed memory."""
     warn_of_unused([job])
-    (allocator,) = job.pinned().allocators.values()
+    # The gains are made already, so a path loss has no part here.
+    job = dataclasses.replace(job, scenario=job.scenario.replace(path_loss="m2135")).pinned()
+    (allocator,) = job.allocators.values()
+    own, name = (allocator, None) if callable(allocator) else (None, allocator)
     device = find_devices(job.device)[0]
-    jitted = program(_allocate_batch, device.platform == "cpu", "allocator")
+    jitted = program(_allocate_batch, device.platform == "cpu", "name")
     links = max(job.scenario.links, 32)
     fitting = min(max(_BATCH_BYTES // (links**3 // 8 + 32 * links**2), 1), CPU_BATCH)
     size = min(job.batch_size or fitting, len(gains))
@@ -67,8 +72,11 @@ def allocate_batches(gains: Gains, job: Job, progress: bool = False) -> Iterator
             # The last batch is filled up, so that there is one shape to compile.
             full = jax.device_put(np.resize(batch, (size, *batch.shape[1:])), device)
             where = np.uint32(job.seed), np.uint32(first)
-            outcome = jitted(full, *where, job.scenario, job.settings, allocator)
-            result, unlawful = jax.tree.map(itemgetter(slice(len(batch))), jax.device_get(outcome))
+            with explaining_failures():
+                outcome = jax.device_get(
+                    jitted(full, *where, job.scenario, job.settings, own, name)
+                )
+            result, unlawful = jax.tree.map(itemgetter(slice(len(batch))), outcome)
             check_faults(job, [unlawful.any()], not np.isfinite(result.rate).all())
             yield result
 

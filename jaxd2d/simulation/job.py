@@ -1,19 +1,21 @@
 """What is to be simulated: everything that a worker needs, checked."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxd2d.allocators.table import Choice, Choices, allocate, by_label
+from jaxd2d.backend.devices import Switches, check_platforms, current_switches, switched_to
 from jaxd2d.backend.functions import pin
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_BATCH, MAX_SEED
 from jaxd2d.options.spec import check_count
-from jaxd2d.radio.draw import drop_from_gains
+from jaxd2d.radio.draw import drop_from_gains, size_of, slots_for
 from jaxd2d.radio.path_loss import pinned
 from jaxd2d.system.progress import notify
 
@@ -24,7 +26,7 @@ _DEVICES = ("auto", "cpu", "gpu", "tpu")
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """One operating point. The last three fields say how it runs, not what comes out."""
+    """One operating point. The fields from `device` on say how it runs, not what comes out."""
 
     scenario: Scenario
     settings: Settings
@@ -34,23 +36,51 @@ class Job:
     device: str = "auto"
     batch_size: int | None = None
     planned_drops: int = DEFAULT_DROPS  # an accelerator pays for a whole batch, however few count
+    threads: int | None = None
+    switches: Switches = dataclasses.field(default_factory=current_switches)
 
-    def pinned(self) -> "Job":
-        """The job with the user's functions as they compute now."""
-        scenario, settings = self.scenario, self.settings
+    @property
+    def functions(self) -> list[Any]:
+        """The user's own, among the path loss and the allocators."""
+        return list(filter(callable, (self.scenario.path_loss, *self.allocators.values())))
 
-        def as_it_is(allocator: Any) -> Choice:
-            def use() -> Any:
-                drop = drop_from_gains(jnp.eye(scenario.links), scenario)
-                return allocate(jax.random.key(0), drop, settings, allocator)
+    def with_functions(self, change: Callable[[Any], Any]) -> "Job":
+        """The job with `change` applied to each of the user's functions."""
 
-            return allocator if isinstance(allocator, str) else pin(allocator, use)
+        def changed(choice: Any) -> Any:
+            return change(choice) if callable(choice) else choice
 
         return dataclasses.replace(
             self,
-            scenario=scenario.replace(path_loss=pinned(scenario.path_loss)),
-            allocators={label: as_it_is(each) for label, each in self.allocators.items()},
+            scenario=self.scenario.replace(path_loss=changed(self.scenario.path_loss)),
+            allocators={label: changed(each) for label, each in self.allocators.items()},
         )
+
+    def pinned(self, known: dict[Any, Any] | None = None) -> "Job":
+        """The job with the user's functions as they compute now. `known` spares tracing twice."""
+        if not self.functions:
+            return self
+        size, settings, pins = size_of(self.scenario), self.settings, {} if known is None else known
+
+        def pinned_allocator(allocator: Any) -> Any:
+            def example() -> Any:
+                links = self.scenario.links
+                return jax.random.key(0, impl="threefry2x32"), drop_from_gains(
+                    jnp.eye(links), self.scenario.replace(path_loss="m2135")
+                )
+
+            use = functools.partial(allocate, allocator=allocator)
+            return pin(allocator, use, *jax.eval_shape(example), settings, free_numbers=True)
+
+        def as_it_is(function: Any) -> Any:
+            is_loss, links = function is self.scenario.path_loss, slots_for(size).links
+            key = id(function), links if is_loss else (size, jax.tree.structure(settings))
+            if key not in pins:
+                pins[key] = pinned(function, links) if is_loss else pinned_allocator(function)
+            return pins[key]
+
+        with switched_to(self.switches):
+            return self.with_functions(as_it_is)
 
 
 def warn_of_unused(jobs: Sequence[Job]) -> None:
@@ -77,8 +107,10 @@ def make_job(
     per_drop: bool = False,
     device: str = "auto",
     batch_size: int | None = None,
+    threads: int | None = None,
 ) -> Job:
     """A job from a user's arguments."""
+    check_platforms()
     if device not in _DEVICES:
         raise unknown_name("device", device, _DEVICES)
     return Job(
@@ -89,4 +121,5 @@ def make_job(
         bool(per_drop),
         device,
         None if batch_size is None else check_count("batch_size", batch_size, 1, MAX_BATCH),
+        threads=None if threads is None else check_count("threads", threads, 1, 2**16),
     )

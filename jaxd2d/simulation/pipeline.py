@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.allocators.table import Choice, allocate, run_built_in
+from jaxd2d.allocators.table import run_built_in
 from jaxd2d.backend.arrays import indices, int32, pad_to
 from jaxd2d.backend.native import as_one_function
 from jaxd2d.backend.pytrees import Scenario, Settings
@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 class Shape(NamedTuple):
     """What a program is specialised to. Jobs that agree on it, and on choices, share one."""
 
-    allocators: tuple[Choice, ...]
+    allocators: tuple[str | None, ...]  # None for each of the user's, which are among the inputs
     slots: Slots
     exact_size: Size | None  # users' allocators are spared the padding
     per_drop: bool
@@ -39,6 +39,7 @@ class Inputs(NamedTuple):
     scenario: Scenario
     settings: Settings
     size: Size
+    own_allocators: list[Any]
 
 
 class Batch(NamedTuple):
@@ -56,10 +57,17 @@ def split(job: Job) -> tuple[Shape, Inputs]:
     slots = slots_for(size)
     if "optimal" in allocators:
         slots = slots._replace(most_links=max(job.scenario.links + job.scenario.links % 2, 8))
-    shape = Shape(allocators, slots, size if any(map(callable, allocators)) else None, job.per_drop)
-    return shape, Inputs(
-        np.uint32(job.seed), sizeless(job.scenario), job.settings, Size(*map(np.int32, size))
-    )
+    names = tuple(each if isinstance(each, str) else None for each in allocators)
+    own = list(filter(callable, allocators))
+    sizes = Size(*map(np.int32, size))
+    inputs = Inputs(np.uint32(job.seed), sizeless(job.scenario), job.settings, sizes, own)
+    return Shape(names, slots, size if own else None, job.per_drop), inputs
+
+
+def bytes_per_thread(links: int) -> int:
+    """About what one thread of a CPU takes at most."""
+    slots = slots_for(Size(links, 0, 1)).links
+    return slots**3 // 8 + 160 * slots**2 + 2**24
 
 
 def bytes_per_drop(job: Job) -> int:
@@ -98,7 +106,7 @@ def run_batch(
 
     def run_drop(key: PRNGKeyArray) -> tuple[Array, ...]:
         drop = draw_padded(key, inputs.scenario, inputs.size, shape.slots)
-        rows = []
+        rows, own = [], iter(inputs.own_allocators)
         for index, allocator in enumerate(shape.allocators):
             if isinstance(allocator, str):
                 found, is_unlawful = (
@@ -107,7 +115,7 @@ def run_batch(
                 )
             else:
                 assert shape.exact_size is not None
-                found = allocate(key, drop.trimmed(shape.exact_size), inputs.settings, allocator)
+                found = next(own)(key, drop.trimmed(shape.exact_size), inputs.settings)
                 found = found._replace(channel=pad_to(found.channel, drop.link_slots, UNSERVED))
                 is_unlawful = breaks_constraints(drop, found.channel)
             values, rate = measure(drop, inputs.settings, found)

@@ -32,6 +32,10 @@ class Point:
         """How many drops are in the totals."""
         return int(self.tally.drops)
 
+    def clear(self) -> None:
+        """Forgets the drops done."""
+        self.tally, self.values, self.environments = EMPTY, [], set()
+
     def goal(self) -> int:
         """How many drops are known to be needed."""
         if self.target_se is None or self.done >= self.drops:

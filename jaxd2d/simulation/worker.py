@@ -1,14 +1,17 @@
 """Runs a span of drops on one device. Local threads and cluster workers both call this."""
 
+import contextlib
+import re
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 
-from jaxd2d.backend.devices import CPU_BATCH, Device, find_devices, fitting_batch
+from jaxd2d.backend.devices import CPU_BATCH, Device, find_devices, fitting_batch, switched_to
 from jaxd2d.backend.target import is_portable, program
 from jaxd2d.errors import InputError
 from jaxd2d.simulation import pipeline
@@ -27,6 +30,26 @@ class Span(NamedTuple):
     drops_per_second: float
     least_drops: int  # fewer would take as long
     environment: str  # what computed it
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
+
+
+@contextlib.contextmanager
+def explaining_failures() -> Iterator[None]:
+    """Turns the failures of a running program that a user can mend into input errors."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if _is_out_of_memory(error):
+            raise InputError(
+                "A drop of this size does not fit in the device's memory. Use fewer links, fewer "
+                "--threads or another device."
+            ) from None
+        if from_callback := re.search(r"^InputError: (.*)", str(error), re.MULTILINE):
+            raise InputError(from_callback[1]) from None
+        raise
 
 
 def _batch_size(job: Job, device: Device) -> int:
@@ -59,19 +82,15 @@ class _Program:
         return jitted.lower(self._inputs, np.uint32(0), np.int32(0), **static).compile()
 
     def run(self, inputs: pipeline.Inputs, first: int, most: int) -> pipeline.Batch:
-        """One batch from drop `first`, halved for as long as memory runs out."""
+        """One batch from drop `first`. An accelerator's is halved while memory runs out."""
         while True:
             size, compiled = self.ready
             try:
                 return jax.device_get(compiled(inputs, np.uint32(first), np.int32(min(most, size))))
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
+                # A CPU holds one drop at a time, whatever the batch.
+                if not (self.together and size > 1 and _is_out_of_memory(error)):
                     raise
-                if size == 1:
-                    raise InputError(
-                        "One drop of this size does not fit in the device's memory. "
-                        "Use fewer links or another device."
-                    ) from None
                 self.ready = size // 2, self._compile(size // 2)
 
 
@@ -87,7 +106,8 @@ def _program_for(job: Job, device: Device) -> tuple[_Program, pipeline.Inputs]:
         job.batch_size,
         device.platform == "cpu" or (job.planned_drops - 1).bit_length(),
         device,
-        jax.config.read("jax_enable_x64"),
+        job.switches,
+        tuple(map(jax.typeof, jax.tree.leaves(inputs))),
     )
     with _compiling:
         found = _programs.pop(key, None) or _Program(job, device)
@@ -113,7 +133,11 @@ def check_faults(job: Job, unlawful: Any, not_finite: Any) -> None:
 
 def run_span(job: Job, start: int, stop: int, device: Device | None = None) -> Span:
     """Simulates drops `start` to `stop` - 1."""
-    device = device or find_devices(job.device)[0]
+    with switched_to(job.switches), explaining_failures():
+        return _run_span(job, start, stop, device or find_devices(job.device)[0])
+
+
+def _run_span(job: Job, start: int, stop: int, device: Device) -> Span:
     compiled, inputs = _program_for(job, device)
     tally, values, began_s = EMPTY, [], time.perf_counter()
     while (first := start + int(tally.drops)) < stop:

@@ -4,6 +4,7 @@ That is an SQLite database. Its transactions survive a kill or a full disk, savi
 changed, and its lock, which dies with the process, keeps a second job off the same output.
 """
 
+import contextlib
 import io
 import json
 import sqlite3
@@ -16,9 +17,11 @@ import numpy as np
 from jaxd2d.errors import InputError
 from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.tally import Tally
+from jaxd2d.sweeps.record import checksum
 from jaxd2d.system.storage import cannot_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_DISK_FAULTS = "SQLITE_CANTOPEN", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PERM", "SQLITE_READONLY"
 _TABLES = {
     "study": "record TEXT",
     "totals": "point INTEGER PRIMARY KEY, arrays BLOB, environments TEXT",
@@ -45,20 +48,23 @@ class Checkpoint:
         self._is_worth_keeping = True
         try:
             self._open()
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorname.startswith("SQLITE_BUSY"):
+        except sqlite3.Error as error:
+            cause = getattr(error, "sqlite_errorname", "")
+            if cause.startswith("SQLITE_BUSY"):
                 raise InputError(
                     f"Another job is writing {out}. Wait, or use another --out."
                 ) from None
-            raise cannot_write(self.path, error) from None
-        except sqlite3.DatabaseError:
+            if cause.startswith(_DISK_FAULTS):
+                raise cannot_write(self.path, error) from None
             if not force:
-                raise self._damaged() from None
+                raise InputError(
+                    f"{self._damaged()} Delete it, or pass --force to go on without it."
+                ) from None
             self.path.unlink()
             self._open()
 
     def _damaged(self) -> InputError:
-        return InputError(f"{self.path} is damaged. Delete it, or pass --force to start again.")
+        return InputError(f"{self.path} is damaged.")
 
     def _open(self) -> None:
         self._db = sqlite3.connect(self.path, timeout=0.5)
@@ -69,7 +75,9 @@ class Checkpoint:
                 (version,) = self._db.execute("PRAGMA user_version").fetchone()
                 if version > FORMAT_VERSION:
                     raise InputError(f"{self.path} is from a newer jaxd2d. Upgrade to go on.")
-                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                if self._db.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
+                    raise sqlite3.DatabaseError
+                self._version = version
                 for name, columns in _TABLES.items():
                     self._db.execute(f"CREATE TABLE IF NOT EXISTS {name} ({columns})")
             self._is_worth_keeping = bool(self._db.execute("SELECT 1 FROM totals").fetchone())
@@ -79,14 +87,24 @@ class Checkpoint:
 
     def record(self) -> dict[str, Any] | None:
         """The configuration of the saved work, if there is any."""
-        row = self._db.execute("SELECT record FROM study").fetchone()
-        return dict(json.loads(row[0])) if row and self._is_worth_keeping else None
+        if not self._is_worth_keeping:
+            return None
+        with contextlib.suppress(Exception):  # from SQLite, or from text that is no JSON
+            record = dict(json.loads(self._db.execute("SELECT record FROM study").fetchone()[0]))
+            is_unchecked = self._version == 1 and "revisions" not in record
+            if is_unchecked or record.pop("checksum") == checksum(json.dumps(record)):
+                return record
+        raise self._damaged()
 
     def restore(self, points: list[Point]) -> None:
         """Moves each point on to the saved work, where that is further."""
         try:
             for index, arrays, environments in self._db.execute("SELECT * FROM totals").fetchall():
-                point, tally = points[index], Tally(*_from_bytes(arrays))
+                totals = _from_bytes(arrays)
+                # From version 2 the index is also among the arrays, which have checksums.
+                if len(totals) > len(Tally._fields) and totals.pop() != index:
+                    raise self._damaged()
+                point, tally = points[index], Tally(*totals)
                 if tally.drops > point.done:
                     later = "SELECT arrays FROM drops WHERE point = ? ORDER BY start"
                     saved = [_from_bytes(row[0])[0] for row in self._db.execute(later, (index,))]
@@ -103,11 +121,17 @@ class Checkpoint:
         parts = dict(self._saved_parts)
         try:
             with self._db:
-                if not self._is_worth_keeping or self.record() is None:
-                    self._clear()
-                    self._db.execute("INSERT INTO study VALUES (?)", (json.dumps(record),))
+                for name in ["study"] if self._is_worth_keeping else _TABLES:
+                    self._db.execute(f"DELETE FROM {name}")
+                checked = json.dumps(record | {"checksum": checksum(json.dumps(record))})
+                self._db.execute("INSERT INTO study VALUES (?)", (checked,))
+                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                 for index, point in points:
-                    row = index, _to_bytes(*point.tally), json.dumps(sorted(point.environments))
+                    row = (
+                        index,
+                        _to_bytes(*point.tally, index),
+                        json.dumps(sorted(point.environments)),
+                    )
                     self._db.execute("REPLACE INTO totals VALUES (?, ?, ?)", row)
                     if new := point.values[parts.get(index, 0) :]:
                         start = point.done - sum(map(len, new))
@@ -120,10 +144,6 @@ class Checkpoint:
         except sqlite3.Error as error:
             raise cannot_write(self.path, error) from None
         self._saved_parts, self._is_worth_keeping = parts, True
-
-    def _clear(self) -> None:
-        for name in _TABLES:
-            self._db.execute(f"DELETE FROM {name}")
 
     def discard(self) -> None:
         """Marks the saved work as no longer needed."""

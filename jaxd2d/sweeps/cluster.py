@@ -1,13 +1,16 @@
 """A pool on a Dask cluster. Dask itself reruns the spans of a worker that dies."""
 
-import dataclasses
+import contextlib
 import functools
+import logging
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxd2d.errors import InputError
+from jaxd2d.simulation.build import build
 from jaxd2d.simulation.job import Job
-from jaxd2d.simulation.worker import run_span
+from jaxd2d.simulation.worker import Span, run_span
 from jaxd2d.system.progress import notify
 
 try:
@@ -20,16 +23,53 @@ except ImportError:
 
 _CONNECT_TIMEOUT_S = 15
 _RECOUNT_EVERY_S = 2.0
+# These log tracebacks when the scheduler is lost, which the pool says in one line.
+_NOISY_LOGGERS = (
+    "distributed.client",
+    "distributed.batched",
+    "distributed.core",
+    "tornado.application",
+)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Shipped:
-    """A user's function that stays equal to itself on arrival, so that a worker compiles once."""
+@functools.lru_cache(maxsize=16)
+def _unpacked(packed: bytes) -> Job:
+    """On a worker: the job, if the user's functions compute there what they did when sent."""
+    sent, digests = cloudpickle.loads(packed)
+    job: Job = sent.pinned()
+    if [each.digest for each in job.functions] != digests:
+        raise InputError(
+            "A worker's copy of your allocator or path loss differs from the one here. Give the "
+            "workers the same code and libraries, and restart them."
+        )
+    return job
 
-    pickled: bytes
 
-    def __call__(self, *args: Any) -> Any:
-        return cloudpickle.loads(self.pickled)(*args)
+def _run_packed(packed: bytes, start: int, stop: int) -> Span:
+    return run_span(_unpacked(packed), start, stop)
+
+
+def _task(expected: str) -> Callable[..., Any]:
+    """What a worker runs. A closure travels whole, so it works whatever is installed there."""
+
+    def run(packed: bytes, start: int, stop: int) -> Any:
+        from distributed import get_worker
+
+        try:
+            from jaxd2d.sweeps import cluster
+
+            found = cluster.build()
+        except ImportError as error:
+            found = f"none, or an old one ({error})"
+        if found != expected:
+            return f"Worker {get_worker().address} has another jaxd2d: {found}, not {expected}."
+        return cluster._run_packed(packed, start, stop)
+
+    return run
+
+
+def _is_quiet(record: logging.LogRecord) -> bool:
+    return record.exc_info is None and "reconnect" not in str(record.msg)
 
 
 class ClusterPool:
@@ -50,33 +90,57 @@ class ClusterPool:
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
         self._threads, self._counted_s = 1, -_RECOUNT_EVERY_S
-        self._ship = functools.cache(lambda f: _Shipped(cloudpickle.dumps(f)) if callable(f) else f)
+        self._task = _task(build())
+        for name in _NOISY_LOGGERS:
+            logging.getLogger(name).addFilter(_is_quiet)
+
+    @contextlib.contextmanager
+    def _explaining_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            if self._client.status != "running" or isinstance(error, OSError):
+                cause = "The connection to the scheduler was lost."
+            elif isinstance(error, distributed.KilledWorker):
+                cause = "Workers died on the same drops again and again, perhaps out of memory."
+            elif isinstance(error, distributed.CancelledError):
+                cause = "The scheduler cancelled the work, or was lost."
+            else:
+                raise
+            raise InputError(f"{cause} Run again to go on.") from None
 
     def width(self) -> int:
         # Workers come and go as a batch system grants them.
         if time.monotonic() - self._counted_s >= _RECOUNT_EVERY_S:
-            before, self._threads = self._threads, sum(self._client.nthreads().values())
+            with self._explaining_failures():
+                if self._client.status != "running":
+                    raise ConnectionError
+                before, self._threads = self._threads, sum(self._client.nthreads().values())
             self._counted_s = time.monotonic()
             if before and not self._threads:
                 notify("The scheduler has no workers. Waiting for some.")
         return max(self._threads, 1)
 
     def submit(self, job: Job, start: int, stop: int) -> Any:
-        job = dataclasses.replace(
-            job,
-            scenario=job.scenario.replace(path_loss=self._ship(job.scenario.path_loss)),
-            allocators={label: self._ship(each) for label, each in job.allocators.items()},
-        )
-        # Bound into the function, since Dask would take apart a dataclass among the arguments.
-        return self._client.submit(functools.partial(run_span, job), start, stop, pure=False)
+        digests = [each.digest for each in job.functions]
+        packed = cloudpickle.dumps((job.with_functions(lambda pinned: pinned.function), digests))
+        with self._explaining_failures():
+            return self._client.submit(self._task, packed, start, stop, pure=False)
 
     def result(self, future: Any) -> Any:
-        try:
-            return future.result()
-        except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
-            cause = str(error).splitlines()[0] if str(error) else type(error).__name__
-            raise InputError(f"The cluster failed: {cause} Run again to go on.") from None
+        while True:
+            with self._explaining_failures(), contextlib.suppress(distributed.TimeoutError):
+                span = future.result(timeout=_RECOUNT_EVERY_S)
+                if isinstance(span, str):
+                    raise InputError(f"{span} Install the same one everywhere, and run again.")
+                return span
+            self.width()
 
     def close(self) -> None:
         if self._owns_client:
-            self._client.close()
+            with contextlib.suppress(OSError):
+                self._client.close(timeout=1)
+        for name in _NOISY_LOGGERS:
+            logging.getLogger(name).removeFilter(_is_quiet)

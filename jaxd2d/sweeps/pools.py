@@ -1,11 +1,13 @@
 """Where spans of drops are sent."""
 
 import queue
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 from jaxd2d.backend.devices import Device, lanes
 from jaxd2d.simulation.job import Job
+from jaxd2d.simulation.pipeline import bytes_per_thread
 from jaxd2d.simulation.worker import Span, run_span
 
 
@@ -32,9 +34,10 @@ class LocalPool:
 
     span_s = 0.2
 
-    def __init__(self, device: str) -> None:
+    def __init__(self, jobs: Sequence[Job]) -> None:
         self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
-        for lane in lanes(device):
+        bytes_each = bytes_per_thread(max(job.scenario.links for job in jobs))
+        for lane in lanes(jobs[0].device, jobs[0].threads, bytes_each):
             self._idle.put(lane)
         self._width = self._idle.qsize()
         self._threads = ThreadPoolExecutor(self._width, "jaxd2d")

@@ -1,5 +1,7 @@
 """A sweep's result: one Dataset, stored as netCDF. docs/results.md gives the format."""
 
+import contextlib
+import hashlib
 import io
 import json
 import threading
@@ -16,9 +18,10 @@ from jaxd2d.options.groups import spec_of
 from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.statistics import coordinates, point_variables
 from jaxd2d.simulation.tally import Tally
+from jaxd2d.sweeps.record import checksum
 from jaxd2d.system.storage import write_whole
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The exact totals, which let a later run add drops.
 _TOTALS = {
     "sums": ("total_metric", "allocator", "total_digit"),
@@ -35,42 +38,66 @@ def _axis(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str, str]
     return name, np.array(cells), {"units": spec.unit or "1", "description": spec.help}
 
 
-def _stacked(arrays: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    if len({array.shape for array in arrays}) > 1:  # per-drop values, stopped at a target
-        most = max(array.shape[-1] for array in arrays)
-        arrays = [
-            np.pad(a, [(0, 0), (0, most - a.shape[-1])], constant_values=np.nan) for a in arrays
-        ]
-    return np.stack(arrays).reshape((*shape, *arrays[0].shape))
+def _variables(axes: list[str], shape: tuple[int, ...], points: list[Point]) -> dict[str, Any]:
+    """Filled a point at a time, whose totals then move into them, so that nothing is held twice."""
+    variables: dict[str, Any] = {}
+    most_drops = max(point.done for point in points)
+    for where, point in zip(np.ndindex(shape), points, strict=True):
+        own = point_variables(point)
+        for name, dims in _TOTALS.items():
+            labels = {"long_name": "Exact total, kept for extending the run", "units": "1"}
+            own[f"total_{name}"] = dims, getattr(point.tally, name), labels
+        totals = {}
+        for name, (dims, values, labels) in own.items():
+            if name not in variables:
+                sizes = dict(zip((*axes, *dims), (*shape, *values.shape), strict=True))
+                sizes |= {"drop": most_drops} if "drop" in sizes else {}
+                order = sorted(sizes, key=lambda dim: dim != "allocator")
+                fill = np.nan if "drop" in sizes else 0  # after a point's last drop
+                array = np.full([sizes[dim] for dim in order], fill, values.dtype)
+                by_point = array.transpose([order.index(dim) for dim in sizes])
+                variables[name] = order, array, labels, by_point
+            totals[name] = variables[name][-1][(*where, *map(slice, values.shape), ...)]
+            totals[name][...] = values
+        point.tally = Tally(point.tally.drops, *(totals[f"total_{name}"] for name in _TOTALS))
+    return {name: parts[:-1] for name, parts in variables.items()}
+
+
+def _totals_checksum(result: xr.Dataset) -> str:
+    """Of all that extending reads."""
+    digest = hashlib.sha256(result.attrs["versions"].encode(errors="replace"))
+    for name in "drops", *(f"total_{name}" for name in _TOTALS):
+        digest.update(np.ascontiguousarray(result[name].values, "<i8").data)
+    return digest.hexdigest()
 
 
 def sweep_dataset(record: dict[str, Any], points: list[Point]) -> xr.Dataset:
     """The result of a finished sweep."""
     axes = record["vary"]
-    shape = tuple(map(len, axes.values()))
-    parts = [point_variables(point) for point in points]
-    for part, point in zip(parts, points, strict=True):
-        for name, dims in _TOTALS.items():
-            labels = {"long_name": "Exact total, kept for extending the run", "units": "1"}
-            part[f"total_{name}"] = dims, getattr(point.tally, name), labels
-    variables = {
-        name: ((*axes, *dims), _stacked([part[name][1] for part in parts], shape), labels)
-        for name, (dims, _, labels) in parts[0].items()
-    }
+    variables = _variables(list(axes), tuple(map(len, axes.values())), points)
     attributes = {
         "format": "jaxd2d sweep",
         "format_version": FORMAT_VERSION,
         "configuration": json.dumps(record),
+        "configuration_checksum": checksum(json.dumps(record)),
         "seed": record["seed"],
         "versions": "\n".join(sorted(set().union(*(point.environments for point in points)))),
     }
     along = coordinates(list(record["allocators"])) | {k: _axis(k, v) for k, v in axes.items()}
-    return xr.Dataset(variables, along, attributes).transpose("allocator", ...)
+    result = xr.Dataset(variables, along, attributes)
+    result.attrs["totals_checksum"] = _totals_checksum(result)
+    return result
 
 
-def restore(result: xr.Dataset, points: list[Point]) -> None:
+def restore(result: xr.Dataset, points: list[Point], path: Path) -> None:
     """Gives the points of the same sweep the totals that a result holds."""
     axes = list(record_of(result)["vary"])
+    is_intact = result.drops.size == len(points) and (
+        result.format_version == 1
+        or result.attrs.get("totals_checksum") == _totals_checksum(result)
+    )
+    if not is_intact:
+        raise InputError(f"{path} is damaged or was edited: its totals are not those written.")
 
     def by_point(name: str, dims: tuple[str, ...]) -> np.ndarray:
         values = result[name].transpose(*axes, *dims).values
@@ -97,13 +124,27 @@ def save_result(result: xr.Dataset, path: Path) -> None:
     content = io.BytesIO()
     checked = {
         name: {"zlib": True, "complevel": 1, "fletcher32": True}
-        for name in result.data_vars
-        if result[name].ndim
+        for name, variable in result.variables.items()
+        if variable.ndim and variable.dtype.kind in "iuf"
     }
     # With its own lock: once a Dask client exists, xarray would ask the scheduler for one.
     with H5NetCDFStore.open(content, mode="w", lock=threading.Lock()) as store:
         result.dump_to_store(store, encoding=checked)
     write_whole(path, content.getbuffer())
+
+
+def _is_intact(result: xr.Dataset) -> bool:
+    """Whether the text in a file, which HDF5 does not check, is as it was written."""
+    record, attributes = record_of(result), result.attrs
+    result[["capacity", "drops", *(f"total_{name}" for name in _TOTALS)]]
+    labels = {name: _axis(name, values)[1] for name, values in record["vary"].items()}
+    labels["allocator"] = labels["baseline"] = np.array(list(record["allocators"]))
+    # A user may have kept only some points.
+    if not all(np.isin(result[k].astype(str), v.astype(str)).all() for k, v in labels.items()):
+        return False
+    if result.format_version == 1 and "revisions" not in record:
+        return bool(attributes["seed"] == record["seed"])
+    return bool(attributes["configuration_checksum"] == checksum(attributes["configuration"]))
 
 
 def load_result(path: str | Path) -> xr.Dataset:
@@ -112,16 +153,14 @@ def load_result(path: str | Path) -> xr.Dataset:
         content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    try:
+    problem = "is not a whole result of `jaxd2d sweep`."
+    with contextlib.suppress(Exception):  # HDF5 reports damage in many ways
         result = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
-        is_ours, version = result.attrs["format"] == "jaxd2d sweep", int(result.format_version)
-        if is_ours and version <= FORMAT_VERSION:
-            result[
-                ["capacity", "drops", *(f"total_{n}" for n in _TOTALS), *record_of(result)["vary"]]
-            ]
-            return result
-    except Exception:  # HDF5 reports damage in many ways
-        is_ours = False
-    if is_ours:
-        raise InputError(f"{path} has format version {version}. Upgrade jaxd2d to read it.")
-    raise InputError(f"{path} is not a whole result of `jaxd2d sweep`.")
+        if result.attrs["format"] == "jaxd2d sweep":
+            if (version := int(result.format_version)) > FORMAT_VERSION:
+                problem = f"has format version {version}. Upgrade jaxd2d to read it."
+            elif _is_intact(result):
+                return result
+            else:
+                problem = "is damaged: its configuration is not the one that was written."
+    raise InputError(f"{path} {problem}")

@@ -23,7 +23,7 @@ class _Cursor:
 
 def _first_span(job: Job) -> int:
     """A cautious guess, until a span has been timed."""
-    return max(1, int(16 * (64 / max(job.scenario.links, 64)) ** 2))
+    return max(1, int(16 * (64 / max(job.scenario.links, 64)) ** 2 / max(job.settings.effort, 1)))
 
 
 def advance(points: list[Point], pool: Pool) -> Generator[Point, None, None]:

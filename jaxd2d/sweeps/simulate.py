@@ -23,7 +23,7 @@ def run_point(job: Job, drops: int | str, progress: bool) -> Point:
     warn_of_unused([job])
     point = Point(job.pinned(), check_count("drops", drops, 1, MAX_DROPS))
     with (
-        contextlib.closing(LocalPool(job.device)) as pool,
+        contextlib.closing(LocalPool([job])) as pool,
         progress_of("drops", progress) as report,
     ):
         report(0, point.drops)
@@ -49,15 +49,17 @@ def simulate(
     per_drop: bool = False,
     device: str = "auto",
     batch_size: int | None = None,
+    threads: int | None = None,
     progress: bool = True,
 ) -> "xr.Dataset":
     """Runs the allocators on the same random drops, on every local core or accelerator.
 
-    Memory does not grow with `drops` unless `per_drop` keeps each drop's values.
+    Memory does not grow with `drops` unless `per_drop` keeps each drop's values. `threads`
+    caps the cores or accelerators used.
 
     >>> result = simulate(Scenario(channels=40), allocators=["no-d2d"], drops=100)
     >>> result.d2d_outage.sel(allocator="no-d2d").item()
     30.0
     """
-    job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size)
+    job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size, threads)
     return as_dataset(run_point(job, drops, progress))

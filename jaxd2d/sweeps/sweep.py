@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxd2d.allocators.table import Choices
@@ -15,14 +16,14 @@ from jaxd2d.errors import InputError
 from jaxd2d.options.axes import Axes, parse_axes
 from jaxd2d.options.limits import MAX_DROPS, MAX_PER_DROP_VALUES
 from jaxd2d.options.spec import check_count, check_number
-from jaxd2d.radio.path_loss import pinned
 from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, Job, make_job, warn_of_unused
 from jaxd2d.simulation.point import Point
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint
 from jaxd2d.sweeps.pools import LocalPool, Pool
+from jaxd2d.sweeps.resume import is_finished, resume
 from jaxd2d.sweeps.schedule import advance
-from jaxd2d.sweeps.study import Study, first_difference
+from jaxd2d.sweeps.study import Study
 from jaxd2d.system.progress import notify, progress_of
 from jaxd2d.system.storage import check_writable, remove_drafts
 
@@ -37,71 +38,40 @@ def _usual_drops(job: Job, axes: Axes, target_se: float | None) -> int:
     return min(room, _MOST_DROPS_FOR_A_TARGET) if job.per_drop else _MOST_DROPS_FOR_A_TARGET
 
 
-def _pool(scheduler: Any, device: str) -> Pool:
+def _pool(scheduler: Any, points: list[Point]) -> Pool:
     if scheduler is None:
-        return LocalPool(device)
+        return LocalPool([point.job for point in points])
     from jaxd2d.sweeps.cluster import ClusterPool  # Dask is an extra
 
     return ClusterPool(scheduler)
-
-
-def _resume(
-    out: Path, checkpoint: Checkpoint, record: dict[str, Any], points: list[Point], force: bool
-) -> xr.Dataset | None:
-    """Takes up the work in `out` and its checkpoint; returns the former if it is of this sweep."""
-
-    def check(path: Path, stored: dict[str, Any]) -> None:
-        if difference := first_difference(stored, record):
-            raise InputError(f"{path} is from another configuration: {difference}.")
-
-    result = None
-    try:
-        if out.exists() and out.stat().st_size:
-            stored = result_file.load_result(out)
-            check(out, result_file.record_of(stored))
-            result_file.restore(stored, points)
-            result = stored
-    except InputError as error:
-        if not force:
-            raise InputError(f"{error} Use another --out, or --force to replace it.") from None
-    try:
-        if saved := checkpoint.record():
-            check(checkpoint.path, saved)
-            checkpoint.restore(points)
-    except InputError as error:
-        if not force:
-            raise InputError(f"{error} Use another --out, or --force to replace it.") from None
-        checkpoint.discard()
-    return result
 
 
 def _run(
     points: list[Point], pool: Pool, save: Callable[[dict[int, Point]], None], progress: bool
 ) -> None:
     number = {point: index for index, point in enumerate(points)}
-    expected = [point.expected_drops() for point in points]
-    done = [point.done for point in points]
+    expected = np.array([point.expected_drops() for point in points])
+    done = np.array([point.done for point in points])
     unsaved: dict[int, Point] = {}
     saved_s = time.monotonic()
 
     def total() -> int:
         # A point that has not begun is taken to need what the others do.
-        begun = [drops for drops, so_far in zip(expected, done, strict=True) if so_far]
-        if points[0].target_se is None or not begun:
-            return sum(expected)
-        return sum(begun) * len(points) // len(begun)
+        if points[0].target_se is None or not done.any():
+            return int(expected.sum())
+        return int(expected[done > 0].mean() * len(points))
 
     with (
         progress_of("drops", progress) as report,
         contextlib.closing(advance(points, pool)) as work,
     ):
-        report(sum(done), total())
+        report(int(done.sum()), total())
         try:
             for point in work:
                 index = number[point]
                 unsaved[index], done[index] = point, point.done
                 expected[index] = point.expected_drops()
-                report(sum(done), total())
+                report(int(done.sum()), total())
                 if time.monotonic() - saved_s >= _SAVE_EVERY_S:
                     save(unsaved)
                     unsaved, saved_s = {}, time.monotonic()
@@ -125,6 +95,7 @@ def sweep(
     scheduler: Any = None,
     device: str = "auto",
     batch_size: int | None = None,
+    threads: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
     """`simulate` at every combination of the values in `vary`, each on the same seed.
@@ -140,10 +111,10 @@ def sweep(
     >>> result.cellular_outage.values.tolist()
     [[20.0, 0.0]]
     """
-    job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size)
+    job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size, threads)
+    if threads is not None and scheduler is not None:
+        raise InputError("threads does not go with a scheduler. Set the threads of its workers.")
     axes = parse_axes({} if vary is None else vary)
-    if "path_loss" in axes:
-        axes["path_loss"] = list(map(pinned, axes["path_loss"]))
     study = Study(
         job,
         axes,
@@ -153,7 +124,7 @@ def sweep(
         None if target_se is None else check_number("target_se", target_se, 1e-9, 1e9),
     )
     points = study.points()
-    record = study.record(points[0].job)
+    record = study.record(points)
     warn_of_unused([point.job for point in points])
     with contextlib.ExitStack() as stack:
         result, checkpoint = None, None
@@ -161,11 +132,11 @@ def sweep(
             out = check_writable(out)
             checkpoint = stack.enter_context(contextlib.closing(Checkpoint(out, force)))
             remove_drafts(out)
-            result = _resume(out, checkpoint, record, points, force)
+            result = resume(out, checkpoint, record, points, force)
         if progress and (so_far := sum(point.done for point in points)):
             notify(f"Going on from {so_far:,} drops already done.")
 
-        if target_se is None and (most := max(point.done for point in points)) > study.drops:
+        if target_se is None and (most := max(point.goal() for point in points)) > study.drops:
             # Done work is never thrown away, and one count for all keeps the result redoable.
             notify(f"{most:,} drops are already done at a point, so every point gets that many.")
             record["drops"] = most
@@ -176,19 +147,16 @@ def sweep(
             if checkpoint:
                 checkpoint.save(record, changed.items())
 
-        is_good_enough = (
-            result is not None
-            and result.drops.sum() == sum(point.done for point in points)
-            and all(p.target_se and p.error() <= p.target_se for p in points)
-        )
-        if not is_good_enough and any(point.goal() > point.done for point in points):
+        is_stored = result is not None and result.drops.sum() == sum(p.done for p in points)
+        if not (is_stored and is_finished(points)) and any(p.goal() > p.done for p in points):
             _run(
                 points,
-                stack.enter_context(contextlib.closing(_pool(scheduler, device))),
+                stack.enter_context(contextlib.closing(_pool(scheduler, points))),
                 save,
                 progress,
             )
         if result is None or result.drops.sum() < sum(point.done for point in points):
+            result = None  # the old one's memory is needed
             result = result_file.sweep_dataset(record, points)
             if out is not None:
                 result_file.save_result(result, Path(out))

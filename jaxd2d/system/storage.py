@@ -10,6 +10,8 @@ from typing import IO, Any
 
 from jaxd2d.errors import InputError
 
+_drafts: set[Path] = set()
+
 
 def cannot_write(path: Path, error: Exception) -> InputError:
     """The error for a failed write."""
@@ -42,6 +44,7 @@ def replacing(path: str | Path, mode: str) -> Iterator[IO[Any]]:
     """A stream whose content replaces the file at `path` in one step, if all goes well."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
+    _drafts.add(draft)
     try:
         with draft.open(mode, encoding=None if "b" in mode else "utf-8") as file:
             yield file
@@ -51,6 +54,14 @@ def replacing(path: str | Path, mode: str) -> Iterator[IO[Any]]:
     except OSError as error:
         raise cannot_write(Path(path), error) from None
     finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        _drafts.discard(draft)
+
+
+def remove_own_drafts() -> None:
+    """Clears what this process is still writing, before it ends without unwinding."""
+    for draft in list(_drafts):
         with contextlib.suppress(OSError):
             draft.unlink()
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxd2d.allocators.table import allocate
 from jaxd2d.backend.arrays import indices
+from jaxd2d.backend.meshes import on_mesh_of, varying_like
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError
 from jaxd2d.radio.drop import Drop
@@ -87,7 +88,10 @@ def _soft_channels(
         choice = jnp.minimum(is_open, wanted)
         return jnp.where((link == x)[:, None], choice[None, :], held).astype(held.dtype), None
 
-    return lax.scan(colour_next, jnp.zeros((len(link), len(k)), power.dtype), order)[0]
+    mixed_in = key, no_edge, eta_db, order
+    with on_mesh_of(mixed_in):
+        nothing = varying_like(jnp.zeros((len(link), len(k)), power.dtype), mixed_in)
+        return lax.scan(colour_next, nothing, order)[0]
 
 
 def _expected_rates(drop: Drop, shares_channel: Float[Array, "rx tx"]) -> Array:

@@ -14,10 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxd2d.backend.devices import lanes
+from jaxd2d.backend.devices import current_switches, lanes, switched_to
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.backend.target import program
 from jaxd2d.simulation.gains import Gains
+from jaxd2d.simulation.pipeline import bytes_per_thread
+from jaxd2d.simulation.worker import explaining_failures
 from jaxd2d.tuning.outcomes import GRADIENTS, Parameters, Trial, hard_outcome, make_trial
 
 _MOST_CPU_BATCH = 64
@@ -99,9 +101,10 @@ class Trials:
     gains: Gains | None
     device: str
     drops_per_step: int
+    threads: int | None = None
 
     def __post_init__(self) -> None:
-        self._lanes = lanes(self.device)
+        self._lanes = lanes(self.device, self.threads, bytes_per_thread(self.scenario.links))
         self._threads = ThreadPoolExecutor(len(self._lanes), "jaxd2d")
         self.together = self._lanes[0].platform != "cpu"
         fitting = _ACCELERATOR_BATCH_BYTES // (2 * max(self.scenario.links, 64) ** 3)
@@ -140,11 +143,11 @@ class Trials:
         """`hard_batch` or `gradient_batch` on `count` drops, as float64 on the host."""
 
         static |= {"allocator": self.allocator, "together": self.together}
-        jitted = program(function, not self.together, *static)
+        jitted, switches = program(function, not self.together, *static), current_switches()
 
         def on_lane(start: int, device: Any) -> Any:
             batch = self.batch(use, start, self._batch_size)
-            with jax.default_device(device):
+            with jax.default_device(device), switched_to(switches), explaining_failures():
                 return jax.device_get(jitted(batch, *args, **static))
 
         starts = range(first, first + count, self._batch_size)

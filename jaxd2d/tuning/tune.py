@@ -43,6 +43,7 @@ def tune(
     drops_per_step: int | None = None,
     seed: int = 0,
     device: str = "auto",
+    threads: int | None = None,
     progress: bool = True,
 ) -> Tuned:
     """Maximises `settings.objective`, from the thresholds and powers given.
@@ -58,7 +59,7 @@ def tune(
     if gains is not None:
         gains = as_gains(gains, scenario)
         scenario = gains.scenario
-    job = make_job(scenario, settings, [allocator], seed, device=device)
+    job = make_job(scenario, settings, [allocator], seed, device=device, threads=threads)
     scenario, settings, options = job.scenario, job.settings, as_dict(job.scenario, job.settings)
     warn_of_unused([job])
     check_fit([], scenario.links, settings)
@@ -84,7 +85,14 @@ def tune(
 
     with contextlib.closing(
         Trials(
-            job.pinned().scenario, settings, allocator, job.seed, gains, device, plan.drops_per_step
+            job.pinned().scenario,
+            settings,
+            allocator,
+            job.seed,
+            gains,
+            device,
+            plan.drops_per_step,
+            job.threads,
         )
     ) as trials:
         paths: list[list[Step]] = [[] for _ in SCHEDULES[gradient]]

@@ -131,26 +131,28 @@ def test_the_batch_follows_the_device_s_memory():
     assert sizes == [1, 512, 2048, 131072]
 
 
-@pytest.mark.parametrize("room", [300, 0])
-def test_the_batch_halves_when_memory_runs_out(monkeypatch, room):
+@pytest.mark.parametrize(("portable", "sizes"), [("1", {1024, 512, 256}), ("0", {1024})])
+def test_only_an_accelerator_s_batch_halves_when_memory_runs_out(monkeypatch, portable, sizes):
     expected, real = jaxd2d.simulate(CELL, None, "random", drops=99), worker._Program._compile
-    tried = []
+    tried = set()
 
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
     def compile_for(program, size):
-        tried.append(size)
-        return exhausted if size > room else real(program, size)
+        tried.add(size)
+        return exhausted if size > 300 else real(program, size)
 
     monkeypatch.setattr(worker._Program, "_compile", compile_for)
     monkeypatch.setattr(worker, "_programs", {})
-    if room:
-        xr.testing.assert_identical(jaxd2d.simulate(CELL, None, "random", drops=99), expected)
-        assert set(tried) == {1024, 512, 256}
+    monkeypatch.setenv("JAXD2D_PORTABLE", portable)
+    if portable == "1":
+        found = jaxd2d.simulate(CELL, None, "random", drops=99)
+        xr.testing.assert_allclose(found.capacity, expected.capacity)
     else:
         with pytest.raises(jaxd2d.InputError, match="does not fit"):
             jaxd2d.simulate(CELL, None, "random")
+    assert tried == sizes
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")

@@ -1,9 +1,13 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 import jaxd2d
 from tests import reference
-from tests.conftest import python
+from tests.conftest import ROOT, python
 
 SMALL = "-N 5 -M 20 -K 4"
 
@@ -74,3 +78,27 @@ def test_importing_starts_no_backend_and_changes_no_setting():
         "print(backends_are_initialized(), before.items() <= jax.config.values.items())"
     )
     assert python(code) == "False True\n"
+
+
+def command(line, folder, **environment):
+    words = [sys.executable, ROOT / "cli.py", *line.split()]
+    return subprocess.run(words, env=os.environ | environment, cwd=folder, capture_output=True)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_no_output_encoding_loses_a_result(tmp_path, encoding):
+    done = command(f"run --drops 50 {SMALL}", tmp_path, PYTHONIOENCODING=encoding)
+    assert (done.returncode, b"under eta" in done.stdout) == (0, True)
+    (tmp_path / "g.csv").write_text(",α,β\nα,1e-8,0\nβ,0,1e-8\n", encoding="utf-8")
+    done = command("allocate g.csv -N 0 --allocator random", tmp_path, PYTHONIOENCODING=encoding)
+    assert (done.returncode, b"\\u03b2" in done.stdout) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("platforms", "line"),
+    [("cuda", "run"), ("cuda", "plot --drop 0"), ("nonsense", "run"), ("cpu", "run --device gpu")],
+)
+def test_jax_platforms_is_named(tmp_path, platforms, line):
+    done = command(line, tmp_path, JAX_PLATFORMS=platforms, CUDA_VISIBLE_DEVICES="")
+    assert done.returncode == 2
+    assert f"JAX_PLATFORMS is {platforms!r}" in done.stderr.decode().splitlines()[-1]

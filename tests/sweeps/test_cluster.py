@@ -1,15 +1,21 @@
 """A real Dask scheduler and worker processes, on loopback."""
 
+import contextlib
+import json
 import os
 import signal
+import subprocess
+import sys
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
 import jaxd2d
 from jaxd2d.sweeps import cluster
+from tests.conftest import ROOT
 
 CELL = jaxd2d.Scenario(cellular=3, pairs=9)
 
@@ -44,6 +50,68 @@ def test_own_functions_travel_and_compile_once(client):
     result = jaxd2d.sweep(*arguments, **options, scheduler=client)
     assert all(count <= before[name] + 1 for name, count in client.run(programs).items())
     xr.testing.assert_identical(result, jaxd2d.sweep(*arguments, **options))
+
+
+@pytest.mark.parametrize("fault", ["noise", "source", "old"])
+def test_a_worker_with_another_jaxd2d_is_refused(client, fault):
+    def alter(undo=False):
+        import sys
+
+        from jaxd2d.radio import draw
+        from jaxd2d.simulation import build
+
+        if fault == "noise":
+            draw.THERMAL_NOISE_DBM_PER_HZ += -10 if undo else 10
+        elif fault == "source":
+            build._SOURCE = build._SOURCE[::-1]
+        elif undo:
+            sys.modules["jaxd2d.sweeps"] = build.hidden
+        else:
+            build.hidden = __import__("jaxd2d.sweeps").sweeps
+            sys.modules["jaxd2d.sweeps"] = None
+
+    client.run(alter)
+    try:
+        with pytest.raises(jaxd2d.InputError, match=r"Worker tcp.* has another jaxd2d"):
+            jaxd2d.sweep(CELL, drops=10, scheduler=client)
+    finally:
+        client.run(alter, True)
+
+
+def test_a_numpy_allocator_travels(client):
+    table = np.arange(12) % 3
+    mine = jaxd2d.from_numpy(lambda rng, drop, _: np.where(rng.random(12) < 0.5, table, -1))
+    remote = jaxd2d.sweep(CELL, None, mine, drops=50, scheduler=client)
+    xr.testing.assert_identical(remote, jaxd2d.sweep(CELL, None, mine, drops=50))
+
+
+def test_losing_the_last_worker_and_then_the_scheduler(tmp_path):
+    def started(*words, **options):
+        process = stack.enter_context(subprocess.Popen([sys.executable, *words], **options))
+        stack.callback(process.kill)
+        return process
+
+    quiet, file = {"stderr": subprocess.DEVNULL}, tmp_path / "scheduler.json"
+    local = "--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", file
+    local += "--dashboard-address", "127.0.0.1:0"
+    with contextlib.ExitStack() as stack:
+        scheduler = started("-m", "dask", "scheduler", "--port", "0", *local, **quiet)
+        worker = started("-m", "dask", "worker", "--no-nanny", *local, **quiet)
+        with Client(scheduler_file=file) as waiting:
+            waiting.wait_for_workers(1)
+        line = "sweep -N 3 -M 9 --allocator no-d2d --drops 4e9 --scheduler".split()
+        address = json.loads(file.read_text())["address"]
+        words = ROOT / "cli.py", *line, address, "--out", tmp_path / "r.nc"
+        job = started(*words, stderr=subprocess.PIPE, text=True)
+        assert job.stderr.readline().endswith("left\n")
+        worker.kill()
+        lines = (line for line in job.stderr if not line.endswith("left\n"))
+        assert next(lines) == "The scheduler has no workers. Waiting for some.\n"
+        scheduler.kill()
+        assert list(lines) == [
+            "Error: The connection to the scheduler was lost. Run again to go on.\n"
+        ]
+        assert job.wait() == 2
 
 
 def test_a_worker_killed_midway(client, monkeypatch):

@@ -7,13 +7,16 @@ import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
+import numpy as np
 import pytest
 import xarray as xr
 
 import jaxd2d
 from jaxd2d import InputError
 from jaxd2d.cli import signals
+from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps import sweep as sweep_module
 from tests.conftest import ROOT
 
@@ -105,6 +108,49 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
     with pytest.raises(InputError, match="partial is damaged"):
         undisturbed(10, out=tmp_path / "r.nc")
     assert undisturbed(10, out=tmp_path / "r.nc", force=True).drops == 10
+
+
+def test_no_damage_to_a_checkpoint_is_taken_for_work(tmp_path, monkeypatch):
+    out, partial = tmp_path / "r.nc", tmp_path / "r.nc.partial"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(result_file, "save_result", mock.Mock(side_effect=KeyboardInterrupt))
+        undisturbed(10, out=out)
+    whole, expected = partial.read_bytes(), undisturbed(20)
+    zeroed = [whole[:i] + bytes(4096) + whole[i + 4096 :] for i in range(0, len(whole), 4096)]
+    refused = 0
+    for damaged in *zeroed, whole.replace(b'"drops": 10', b'"drops": 11'), whole[:6000]:
+        out.unlink(missing_ok=True)
+        partial.write_bytes(damaged)
+        try:
+            found = undisturbed(20, out=out)
+        except InputError as error:
+            refused += "partial is damaged" in str(error) and "--force" in str(error)
+            found = undisturbed(20, out=out, force=True)
+        xr.testing.assert_identical(found, expected)
+    assert refused >= 7
+
+
+@pytest.mark.parametrize("line", ["run", "allocate -N 30 g.npy --out a.csv"])
+def test_a_signal_does_not_wait_for_compiled_code(tmp_path, line):
+    """The work would take hours: in other threads for `run`, and in the main one for `allocate`."""
+    np.save(tmp_path / "g.npy", np.broadcast_to(np.eye(60) * 1e-8, (1000, 60, 60)))
+    flags = "--allocator search --effort 10000".split()
+    code = (
+        "import jax, sys; from jaxd2d.cli.main import launch; get = jax.device_get\n"
+        "def told(x): print(file=sys.stderr, flush=True); return get(x)\n"
+        "jax.device_get = told; sys.exit(launch())"
+    )
+    command = [sys.executable, "-c", code, *line.split(), *flags]
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(ROOT)}, "text": True}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as job:
+        try:
+            assert "\n" in iter(job.stderr.readline, "")
+            job.terminate()
+            assert job.wait(60) == 143
+        finally:
+            job.kill()
+        assert job.stderr.read().strip() == "Stopped by SIGTERM."
+    assert os.listdir(tmp_path) == ["g.npy"]
 
 
 def test_a_swallowed_signal_comes_again(monkeypatch):

@@ -1,5 +1,7 @@
 import csv
 import json
+import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,10 @@ import xarray as xr
 
 import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
+from jaxd2d.allocators import table
 from jaxd2d.options.axes import parse_axes
 from jaxd2d.simulation import pipeline, worker
+from jaxd2d.sweeps import result_file
 from tests.conftest import ROOT
 
 CELL = Scenario(cellular=3, pairs=9, channels=3)
@@ -108,7 +112,7 @@ def test_the_file_is_whole_and_enough_to_redo_the_run(cli, tmp_path):
     xr.testing.assert_identical(stored, xr.load_dataset(again))
     xr.testing.assert_identical(stored, sweep(settings=Settings(eta_c_db=12), drops=50, seed=5))
     assert all("units" in variable.attrs for variable in stored.values())
-    assert stored.format_version == 1
+    assert stored.format_version == 2
     assert "jaxlib" in stored.versions
     with (tmp_path / "a.csv").open() as file:
         row = list(csv.DictReader(file))[-1]
@@ -168,7 +172,7 @@ def test_another_configuration_needs_force(tmp_path, other):
 
 def test_foreign_damaged_and_newer_files_are_left_alone(tmp_path):
     out = tmp_path / "r.nc"
-    sweep(out=out).assign_attrs(format_version=2).to_netcdf(tmp_path / "newer.nc")
+    sweep(out=out).assign_attrs(format_version=3).to_netcdf(tmp_path / "newer.nc")
     whole, newer = out.read_bytes(), (tmp_path / "newer.nc").read_bytes()
     for content, words in (b"thesis", "not a"), (whole[:9000], "not a"), (newer, "Upgrade"):
         out.write_bytes(content)
@@ -228,3 +232,43 @@ def test_options_that_nothing_heeds_are_pointed_out(capsys):
 
 def test_per_drop_values_go_with_a_target_error():
     assert sweep(vary={"K": "1:3"}, per_drop=True, target_se=50, drops=None).sizes["drop"] == 256
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+def test_a_changed_allocator_is_redone_and_never_blended(
+    tmp_path, monkeypatch, capsys, spans, stopped
+):
+    out = tmp_path / "r.nc"
+    old = sweep(out=out, drops=60)
+    before = out.read_bytes()
+    monkeypatch.setitem(table.REVISIONS, "graph", 2)
+    xr.testing.assert_identical(sweep(out=out, drops=60), old)
+    assert "kept as it is" in capsys.readouterr().err
+    if stopped:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(result_file, "save_result", mock.Mock(side_effect=KeyboardInterrupt))
+            sweep(out=out, drops=80)
+        assert out.read_bytes() == before
+    spans.clear()
+    extended = sweep(out=out)
+    assert "graph has changed from revision 1 to 2" in capsys.readouterr().err
+    assert min(spans)[0] == (80 if stopped else 0)
+    xr.testing.assert_identical(extended, sweep())
+
+
+def test_no_flipped_bit_goes_unnoticed(tmp_path):
+    out = tmp_path / "r.nc"
+    good = sweep(out=out, drops=77, vary={"los": ["always", "never"], "eta_d_db": [17.0, 23.0]})
+    whole, study = out.read_bytes(), jaxd2d.read_study(out) | {"drops": 78, "out": out}
+    marks = b'"delta_c_db": 2', rb"never(?!\.)", b"hypergraph", b'"seed": 0'
+    places = [match.end() - 1 for mark in marks for match in re.finditer(mark, whole)]
+    assert len(places) >= 6
+    for place in places:
+        out.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        with pytest.raises(InputError, match=r"damaged|not a whole"):
+            jaxd2d.read_study(out)
+    for edited in good.assign(drops=good.drops - 1), good.isel(los=[0]):
+        edited.to_netcdf(out)
+        assert jaxd2d.read_study(out)["seed"] == 0
+        with pytest.raises(InputError, match="edited"):
+            jaxd2d.sweep(**study)
