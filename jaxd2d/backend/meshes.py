@@ -47,7 +47,7 @@ def shard_by_shard(function: Callable[..., Any], batch: list[Array], shared: lis
                 jax.NamedSharding(sharding.mesh, P(axes)),
                 jax.NamedSharding(sharding.mesh, P()),
             )
-            specs = {"in_specs": (P(axes), P()), "out_specs": P(axes)}
+            specs: dict[str, Any] = {"in_specs": (P(axes), P()), "out_specs": P(axes)}
             local = jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)
             return local(*map(jax.reshard, (batch, shared), on_mesh))
     return function(batch, shared)

@@ -15,6 +15,10 @@ from jaxd2d.options.limits import MAX_PER_DROP_VALUES
 from jaxd2d.simulation.job import Job
 from jaxd2d.simulation.point import Point
 from jaxd2d.sweeps.record import Record
+from jaxd2d.system.resources import free_memory_bytes
+
+# At a point, while the result is written: rate histograms and CDFs, and paired totals.
+_BYTES_AN_ALLOCATOR, _BYTES_A_PAIR = 30_000, 2_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +35,15 @@ class Study:
         """The length of each axis."""
         return tuple(map(len, self.axes.values()))
 
+    def _check_memory(self) -> None:
+        allocators, points = len(self.job.allocators), math.prod(self.shape)
+        needed = points * allocators * (_BYTES_AN_ALLOCATOR + _BYTES_A_PAIR * allocators)
+        if needed > (free := free_memory_bytes()):
+            raise InputError(
+                f"The result of {points:,} points and {allocators} allocators takes about "
+                f"{needed / 1e9:.1f} GB to hold, and {free / 1e9:.1f} GB are free. Split the sweep."
+            )
+
     def points(self) -> list[Point]:
         """Every point, the last axis changing fastest. Each is checked here, before any work."""
         kept = self.drops * math.prod(self.shape) * len(self.job.allocators)
@@ -39,6 +52,7 @@ class Study:
                 f"Per-drop values are limited to {MAX_PER_DROP_VALUES:,} drops x points x "
                 f"allocators, and this asks for {kept:,}. Ask for fewer drops."
             )
+        self._check_memory()
         points: list[Point] = []
         known: dict[Any, Pinned] = {}
         for values in itertools.product(*self.axes.values()):

@@ -272,3 +272,10 @@ def test_no_flipped_bit_goes_unnoticed(tmp_path):
         assert jaxd2d.read_study(out)["seed"] == 0
         with pytest.raises(InputError, match="edited"):
             jaxd2d.sweep(**study)
+
+
+def test_a_result_too_large_to_hold_is_refused_before_the_work(monkeypatch, spans):
+    monkeypatch.setattr("jaxd2d.sweeps.study.free_memory_bytes", lambda: 1e9)
+    with pytest.raises(InputError, match=r"1\.4 GB to hold"):
+        sweep(vary={"delta_c_db": "0:99", "delta_d_db": "0:99.5:0.5"})
+    assert not spans
