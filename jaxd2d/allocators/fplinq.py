@@ -20,12 +20,11 @@ from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
-_ITERATIONS = 25  # with every cellular UE in the running, and again with the one that is kept
 _TINY = 1e-37
 
 
 @kernel
-def _schedule(problem: Problem) -> Array:
+def _schedule(problem: Problem, rounds: Array) -> Array:
     link, snr, weight = indices(len(problem.snr)), problem.snr, problem.weight
     received = problem.received
 
@@ -45,7 +44,7 @@ def _schedule(problem: Problem) -> Array:
 
     def relax(is_candidate: Array) -> Array:
         start = jnp.where(is_candidate, 0, -jnp.inf).astype(snr.dtype)
-        return lax.fori_loop(0, _ITERATIONS, improve, start)
+        return lax.fori_loop(int32(0), rounds, improve, start)
 
     def fill(k: Array, channel: Array) -> Array:
         is_waiting = (channel == UNSERVED) & (link < problem.links)
@@ -60,5 +59,5 @@ def _schedule(problem: Problem) -> Array:
 
 
 def fplinq(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
-    """Uses the weights. A channel keeps the cellular UE of best weighted, relaxed SINR."""
-    return Allocation(_schedule(problem_of(drop, settings)))
+    """Uses the weights and its rounds. A channel keeps the UE of best weighted, relaxed SINR."""
+    return Allocation(_schedule(problem_of(drop, settings), int32(settings.fplinq_rounds)))

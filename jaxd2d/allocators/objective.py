@@ -1,11 +1,13 @@
 """What `search` and `optimal` maximise, and the protection that they must give cellular UEs."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import indices, off_diagonal, pad_to
+from jaxd2d.backend.arrays import at, indices, off_diagonal, pad_to, row_sums
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.units import from_db
@@ -14,11 +16,16 @@ from jaxd2d.radio.units import from_db
 FAIR_FLOOR_RATE = 0.01
 # Keeps rounding from leaving a protected UE a hair under its SINR.
 _MARGIN = 1.00001
+# The most by which float32 misjudges a worth, as a share of it. Bounds allow for it.
+ROUNDING = 4e-6
 
 
-def utility(rate: Array, objective: str) -> Array:
+Log2 = Callable[[Array], Array]
+
+
+def utility(rate: Array, objective: str, log2: Log2 = jnp.log2) -> Array:
     """What a rate is worth; 0 for an unserved link."""
-    return rate if objective == "capacity" else jnp.log(1 + rate * (1 / FAIR_FLOOR_RATE))
+    return rate if objective == "capacity" else math.log(2) * log2(1 + rate * (1 / FAIR_FLOOR_RATE))
 
 
 def link_weights(drop: Drop, settings: Settings) -> Float[Array, " links"]:
@@ -27,6 +34,11 @@ def link_weights(drop: Drop, settings: Settings) -> Float[Array, " links"]:
     if settings.link_weights is None:
         return weight
     return weight * pad_to(jnp.asarray(settings.link_weights, weight.dtype), drop.link_slots)
+
+
+def objective_of(drop: Drop, settings: Settings, rate: Float[Array, " links"]) -> Array:
+    """What these rates are worth."""
+    return row_sums(link_weights(drop, settings) * utility(rate, settings.objective))
 
 
 class Problem(NamedTuple):
@@ -43,10 +55,12 @@ class Problem(NamedTuple):
     links: Array
     channels: Array
 
-    def worth(self, interference: Array, objective: str, link: Array | None = None) -> Array:
+    def worth(
+        self, interference: Array, objective: str, link: Array | None = None, log2: Log2 = jnp.log2
+    ) -> Array:
         """The weighted utility of each link, or of one, when served under this interference."""
-        snr, weight = (x if link is None else x[link] for x in (self.snr, self.weight))
-        return weight * utility(jnp.log2(1 + snr / (1 + interference)), objective)
+        snr, weight = (x if link is None else at(x, link) for x in (self.snr, self.weight))
+        return weight * utility(log2(1 + snr / (1 + interference)), objective, log2)
 
 
 def problem_of(drop: Drop, settings: Settings) -> Problem:

@@ -9,19 +9,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from jaxd2d.allocators.allocation import Allocation, Allocator
+from jaxd2d.allocators.allocation import Allocation, Allocator, Bounded
 from jaxd2d.allocators.fplinq import fplinq
 from jaxd2d.allocators.graph import graph
 from jaxd2d.allocators.hypergraph import hypergraph
 from jaxd2d.allocators.no_d2d import no_d2d
-from jaxd2d.allocators.optimal import optimal
+from jaxd2d.allocators.optimal.bounded import bounded_optimum, posed
+from jaxd2d.allocators.optimal.subsets import optimal
 from jaxd2d.allocators.random_channel import random_channel
-from jaxd2d.allocators.search import search
+from jaxd2d.allocators.search.search import search
 from jaxd2d.backend.functions import name_of
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.hypergraph.conflicts import in_whole_words
-from jaxd2d.options.limits import MAX_OPTIMAL_LINKS
+from jaxd2d.options.limits import MAX_EXACT_LINKS, MAX_OPTIMAL_LINKS
+from jaxd2d.options.spec import is_traced
 from jaxd2d.radio.drop import Drop
 
 # Built-in allocators take drops padded to whole words.
@@ -36,7 +38,7 @@ BUILT_IN: dict[str, Allocator] = {
 }
 # Raise one when a change gives other channels on the same drop. Stored totals of another revision
 # are redone, not extended. The paper's two algorithms never change.
-REVISIONS = dict.fromkeys(BUILT_IN, 1)
+REVISIONS = dict.fromkeys(BUILT_IN, 1) | {"search": 2, "optimal": 2}
 
 Choice = str | Allocator
 Choices = Choice | Iterable[Choice] | Mapping[str, Choice]
@@ -95,8 +97,23 @@ def check_channels(channel: Any, links: int) -> None:
 def run_built_in(key: PRNGKeyArray, drop: Drop, settings: Settings, name: str) -> Allocation:
     """A built-in allocator on a drop that may be padded."""
     found = BUILT_IN[name](key, in_whole_words(drop), settings)
-    order = None if found.order is None else found.order[: drop.link_slots]
-    return found._replace(channel=found.channel[: drop.link_slots], order=order)
+    return jax.tree.map(lambda each: each[: drop.link_slots] if each.ndim else each, found)
+
+
+def needs_host(allocators: Iterable[Choice], links: int) -> bool:
+    """Whether any of these runs on the host, outside any compiled program."""
+    return links > MAX_EXACT_LINKS and "optimal" in allocators
+
+
+def _optimal_on_host(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+    problem, start = jax.jit(posed)(key, drop.padded(drop.link_slots), settings)
+    if is_traced(start):
+        raise InputError(
+            f"Under jit or vmap, optimal takes at most {MAX_EXACT_LINKS} links, and this has "
+            f"{drop.link_slots}. Call it on plain arrays, or use simulate, or the allocator search."
+        )
+    channel, bound = bounded_optimum(problem, start, settings.objective, float(settings.effort))
+    return Bounded.of(jnp.asarray(channel[: drop.link_slots]), jnp.float32(bound))
 
 
 def allocate(
@@ -108,6 +125,7 @@ def allocate(
     """Gives one drop's links their channels. Pure, so it goes under your `jit` and `vmap`.
 
     `allocator` is a name, or a function `(key, drop, settings)` that returns each link's channel.
+    Past 16 links `optimal` runs on the host, and takes no `jit` or `vmap`.
 
     >>> import jax, jaxd2d
     >>> key = jax.random.key(0)
@@ -119,6 +137,8 @@ def allocate(
     if drop.power_mw.ndim != 2:
         raise InputError("allocate takes one drop. Use jax.vmap for a batch of them.")
     check_fit([allocator], drop.link_slots, settings)
+    if needs_host([allocator], drop.link_slots):
+        return _optimal_on_host(key, drop, settings)
     if isinstance(allocator, str):
         # Padding to its own length frees the sizes, so that one program serves every N.
         return run_built_in(key, drop.padded(drop.link_slots), settings, allocator)

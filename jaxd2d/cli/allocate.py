@@ -1,5 +1,6 @@
 """`jaxd2d allocate`."""
 
+import itertools
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -22,6 +23,7 @@ def allocate(
     tuned: flags.Tuned = None,
     as_json: flags.Json = False,
     device: flags.Device = "auto",
+    threads: flags.Threads = None,
     batch_size: flags.BatchSize = None,
 ) -> None:
     """Allocate channels on your own gains. The first N links are the cellular UEs."""
@@ -34,11 +36,18 @@ def allocate(
     from jaxd2d.simulation.job import make_job
 
     gains, settings = open_file(file, given, tuned, seed)
-    job = make_job(gains.scenario, settings, allocator, seed or 0, False, device, batch_size)
+    job = make_job(
+        gains.scenario, settings, allocator, seed or 0, False, device, batch_size, threads
+    )
+    # On a terminal the table is its own sign of progress.
+    batches = allocate_batches(gains, job, progress=bool(out) or not sys.stdout.isatty())
+    if out and as_json:  # the slow optimum is found once; the rest again, in fixed memory
+        again = allocate_batches(gains, job)
+        batches, again = itertools.tee(batches) if job.needs_host else (batches, again)
     if out:
         with replacing(out, "w") as stream:
-            WRITERS[kind](allocate_batches(gains, job, progress=True), gains, stream)
+            WRITERS[kind](batches, gains, stream)
     if as_json or not out:
-        WRITERS["json" if as_json else "table"](allocate_batches(gains, job), gains, sys.stdout)
+        WRITERS["json" if as_json else "table"](again if out else batches, gains, sys.stdout)
     else:
         print(f"The allocation is in {out}.")

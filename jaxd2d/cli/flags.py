@@ -12,7 +12,7 @@ import typer
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.groups import changed
-from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Options
 from jaxd2d.system.storage import check_writable
@@ -54,6 +54,12 @@ Tuned = Annotated[
     Path | None,
     typer.Option(
         "--tuned", metavar="FILE", help="Take options from a result of `tune`; flags win."
+    ),
+]
+Preset = Annotated[
+    str | None,
+    typer.Option(
+        "--preset", metavar="NAME", help=f"A named radio, {' or '.join(PRESETS)}; flags win."
     ),
 ]
 TableOut = Annotated[
@@ -139,12 +145,16 @@ def _with_options(groups: dict[type[Options], str], command: Command) -> Command
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         texts = typed(**{name: arguments.pop(name) for name in specs})
-        command(
-            {name: specs[name].parse(flag_of(name), text) for name, text in texts.items()},
-            **arguments,
-        )
+        given = {name: specs[name].parse(flag_of(name), text) for name, text in texts.items()}
+        if (preset := arguments.pop("preset")) is not None:
+            preset_options(preset)
+            given["preset"] = preset
+        command(given, **arguments)
 
     own = [p for name, p in inspect.signature(command).parameters.items() if name != "given"]
+    own.append(
+        inspect.Parameter("preset", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Preset)
+    )
     added = [_parameter(f, panel) for g, panel in groups.items() for f in dataclasses.fields(g)]
     run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}

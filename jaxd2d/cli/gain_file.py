@@ -8,7 +8,7 @@ from jaxd2d.errors import InputError
 from jaxd2d.files.gains import open_gains
 from jaxd2d.files.tuned import load_tuning
 from jaxd2d.options.file_format import FileFormat
-from jaxd2d.options.groups import SPECS, changed
+from jaxd2d.options.groups import changed
 from jaxd2d.simulation.gains import Gains, as_gains
 
 
@@ -33,8 +33,11 @@ def open_file(
     path: Path, given: flags.Given, tuned: Path | None, seed: str | None
 ) -> tuple[Gains, Settings]:
     """The file's gains, under a scenario whose N and M are completed to fit it."""
-    format = FileFormat(**{name: value for name, value in given.items() if name not in SPECS})
-    scenario, settings = flags.model_of({k: v for k, v in given.items() if k in SPECS}, tuned)
+    is_for_file = FileFormat.specs().__contains__
+    format = FileFormat(**{k: v for k, v in given.items() if is_for_file(k)})
+    scenario, settings = flags.model_of(
+        {k: v for k, v in given.items() if not is_for_file(k)}, tuned
+    )
     cellular, pairs = given.get("cellular"), given.get("pairs")
 
     # Received powers in dBm were measured at the transmit powers from before any tuning.

@@ -110,4 +110,6 @@ def sweep(
         return
     if result.drops.size <= _MOST_PRINTED_POINTS:
         Console().print("Capacity (bit/s/Hz) ± standard error", sweep_table(result))
+    if "bound_gap" in result and result.bound_gap.notnull().any():
+        print(f"optimal is within {result.bound_gap.max():.2g}% of its bound, at the worst point.")
     print(f"The result is in {out}.")

@@ -10,6 +10,7 @@ from jaxd2d.errors import InputError
 from jaxd2d.files.text import read_text
 from jaxd2d.options.groups import changed
 from jaxd2d.options.limits import MAX_TUNED_BYTES
+from jaxd2d.options.scenario import preset_options
 from jaxd2d.tuning.result import FORMAT, FORMAT_VERSION
 
 
@@ -43,7 +44,9 @@ def load_tuning(path: Path) -> SavedTuning:
 
 def read_tuned(path: str | Path, **changes: Any) -> tuple[Scenario, Settings]:
     """The scenario and settings that a saved tuning ended with; `changes` win over the file's."""
-    options = load_tuning(Path(path)).options | changes
+    options = (
+        load_tuning(Path(path)).options | preset_options(changes.pop("preset", "default")) | changes
+    )
     if str(options.get("path_loss")).startswith(FUNCTION_MARK):
         raise InputError(
             f"{path} was tuned with a path-loss function of yours. Give path_loss again."

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxd2d.errors import unknown_name
-from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.scenario import Scenario, preset_options
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Spec
 
@@ -21,7 +21,12 @@ def spec_of(name: str) -> Spec:
 def changed(
     changes: Mapping[str, Any], scenario: Scenario | None = None, settings: Settings | None = None
 ) -> tuple[Scenario, Settings]:
-    """Both groups with `changes` applied, each to the group that has the name."""
+    """Both groups with `changes` applied, each to the group that has the name.
+
+    Among them may be a "preset", which the others win over.
+    """
+    changes = dict(changes)
+    changes = preset_options(changes.pop("preset", "default")) | changes
     for name in changes:
         spec_of(name)
     own = {name: value for name, value in changes.items() if name in Scenario.specs()}

@@ -2,11 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-from jaxd2d.errors import InputError
+from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_CHANNELS, MAX_LINKS
 from jaxd2d.options.spec import Options, choice, count, is_traced, number
+
+# Named sets of changes to the defaults. docs/paper.md says how `fitted` was chosen.
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "fitted": {
+        "los": "never",
+        "enb_los": "always",
+        "placement": "radius",
+        "pair_placement": "edge",
+        "noise_dbm": -116.45,  # over 180 kHz
+    },
+}
+
+
+def preset_options(name: Any) -> dict[str, Any]:
+    """The options that a preset sets."""
+    if not (isinstance(name, str) and name in PRESETS):
+        raise unknown_name("preset", name, PRESETS)
+    return PRESETS[name]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +47,12 @@ class Scenario(Options):
     pair_distance_m: float = number(20.0, 0, 1e5, "m", "Longest D2D link.")
     min_distance_m: float = number(3.0, 0.01, 1e5, "m", "Shorter paths are raised to this.")
     placement: str = choice("area", "radius", help="What transmitters are uniform in.")
-    pair_placement: str = choice("area", "radius", help="What D2D receivers are uniform in.")
+    pair_placement: str = choice(
+        "area",
+        "radius",
+        "edge",
+        help="What D2D receivers are uniform in; edge puts each at pair_distance_m.",
+    )
     # Path loss takes the logarithm of the height above 1 m.
     enb_height_m: float = number(10.0, 1.01, 1000, "m", "Height of the eNB.")
     device_height_m: float = number(1.5, 1.01, 1000, "m", "Height of every device.")
@@ -41,6 +65,13 @@ class Scenario(Options):
         "m2135", "tr38901", help="Urban micro path-loss model.", or_function=True
     )
     los: str = choice("drawn", "always", "never", help="Which paths are line of sight.")
+    enb_los: str | None = choice(
+        "drawn",
+        "always",
+        "never",
+        help="The same for paths into the eNB; unset, it follows los.",
+        optional=True,
+    )
     shadowing: str = choice("none", "log-normal", help="Shadowing.")
     shadowing_sigma_db: float | None = number(
         None, 0, 30, "dB", "Deviation of log-normal shadowing, in place of the model's."
@@ -63,6 +94,11 @@ class Scenario(Options):
             raise InputError(
                 f"inner_radius_m ({radii_m[0]:g}) must not exceed cell_radius_m ({radii_m[1]:g})."
             )
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> Self:
+        """A named scenario, such as "fitted", with `changes` on top."""
+        return cls().replace(**preset_options(name) | changes)
 
     @property
     def links(self) -> int:

@@ -5,7 +5,16 @@ from typing import Any
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_Q, MAX_STRONG_Q
-from jaxd2d.options.spec import Options, Spec, check_count, check_number, choice, is_traced, number
+from jaxd2d.options.spec import (
+    Options,
+    Spec,
+    check_count,
+    check_number,
+    choice,
+    count,
+    is_traced,
+    number,
+)
 
 THRESHOLDS = ("delta_c_db", "delta_d_db", "eta_c_db", "eta_d_db")
 
@@ -68,7 +77,12 @@ class Settings(Options):
         "dB",
         "Search and optimal serve the UEs that can reach this SINR, and keep them there.",
     )
-    effort: float = number(1.0, 0.01, 10_000, "", "Work that search does, relative to the default.")
+    effort: float = number(
+        1.0, 0.01, 10_000, "", "Work that search and optimal do, relative to the default."
+    )
+    fplinq_rounds: int = count(
+        25, 1, 10_000, "Rounds of each of fplinq's two relaxations a channel."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -72,15 +72,19 @@ def count(default: int, low: int, high: int, help: str, short: str = "") -> Any:
     ).field(default)
 
 
-def choice(*names: str, help: str, or_function: bool = False) -> Any:
-    """A static option that takes one of `names`; the first is the default."""
+def choice(*names: str, help: str, or_function: bool = False, optional: bool = False) -> Any:
+    """A static option that takes one of `names`; the first is the default, unless `optional`."""
 
     def parse(name: str, value: Any) -> Any:
+        if optional and (value is None or (isinstance(value, str) and value == "none")):
+            return None
         if (or_function and callable(value)) or (isinstance(value, str) and value in names):
             return value
         raise unknown_name(name, value, names)
 
-    return Spec(f"{help} One of: {', '.join(names)}.", parse, "NAME").field(names[0])
+    return Spec(f"{help} One of: {', '.join(names)}.", parse, "NAME").field(
+        None if optional else names[0]
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -34,6 +34,8 @@ def _in_ring(
     share, turn = uniform
     if uniform_in == "area":
         radius_m = jnp.sqrt(inner_m**2 + share * (outer_m**2 - inner_m**2))
+    elif uniform_in == "edge":
+        radius_m = outer_m + 0 * share
     else:
         radius_m = inner_m + share * (outer_m - inner_m)
     angle = 2 * math.pi * turn

@@ -16,16 +16,21 @@ from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 from jaxd2d.radio.units import fast_from_db
 
 
+def _los_chance(los: str | None, distance_m: Array) -> Array:
+    if los == "drawn":
+        return apart_on_cpu(los_probability, distance_m)
+    return jnp.full_like(distance_m, los == "always")
+
+
 def _gains_into(
     key: KeyWords, scenario: Scenario, distance_m: Array, receiver: Array, transmitters: Array
 ) -> Array:
     """Gains from every transmitter into one receiver: 0 is the eNB, and the pairs follow."""
     # Each part is a loop of its own, short enough for a CPU to overlap its turns.
     distance_m = apart_on_cpu(lambda: distance_m)
-    if scenario.los == "drawn":
-        los_chance = apart_on_cpu(los_probability, distance_m)
-    else:
-        los_chance = jnp.full_like(distance_m, scenario.los == "always")
+    los_chance = _los_chance(scenario.los, distance_m)
+    if scenario.enb_los not in (None, scenario.los):
+        los_chance = jnp.where(receiver == 0, _los_chance(scenario.enb_los, distance_m), los_chance)
 
     def fade_signed_by_sight() -> Array:  # one result, so that the cipher runs once
         sight, fade = uniforms(key, Stream.PATH, receiver, transmitters)

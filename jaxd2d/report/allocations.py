@@ -47,6 +47,7 @@ def _write_tables(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> N
     console = Console(file=out, highlight=False)
     for index, drop in enumerate(_drops(batches)):
         bound = f", M(H) = {drop['monodegree_bound']}" if "monodegree_bound" in drop else ""
+        bound += f", objective at most {drop['upper_bound']:.3f}" if "upper_bound" in drop else ""
         console.print(f"Drop {index}: capacity {drop['capacity']:.3f} {RATE_UNIT}{bound}")
         rows = (
             (label, kind, "unserved" if channel == UNSERVED else str(channel), f"{rate:.3f}")

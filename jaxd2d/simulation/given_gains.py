@@ -2,22 +2,24 @@
 
 import dataclasses
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
-from jaxd2d.allocators.table import Choice, allocate
-from jaxd2d.backend.devices import CPU_BATCH, find_devices
+from jaxd2d.allocators.table import Choice, allocate, check_fit
+from jaxd2d.backend.devices import CPU_BATCH, find_devices, lanes, switched_to
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.backend.target import program
 from jaxd2d.radio.draw import drop_from_gains
 from jaxd2d.radio.rates import rates
 from jaxd2d.simulation.gains import Gains, as_gains
-from jaxd2d.simulation.job import Job, make_job, warn_of_unused
+from jaxd2d.simulation.job import Job, make_job, warn_of_slow, warn_of_unused
 from jaxd2d.simulation.metrics import RATE_UNIT, breaks_constraints
 from jaxd2d.simulation.pipeline import drop_keys
 from jaxd2d.simulation.worker import check_faults, explaining_failures
@@ -33,31 +35,32 @@ class Allocated(NamedTuple):
     rate: Any
     order: Any
     monodegree_bound: Any
+    upper_bound: Any
+
+
+def _allocate_one(
+    key: Array, gain: Array, scenario: Scenario, settings: Settings, allocator: Choice
+) -> tuple[Allocated, Array]:
+    drop = drop_from_gains(gain, scenario)
+    found = allocate(key, drop, settings, allocator)
+    result = Allocated(
+        found.channel,
+        rates(drop, found.channel),
+        found.order,
+        found.monodegree_bound,
+        found.upper_bound,
+    )
+    return result, breaks_constraints(drop, found.channel)
 
 
 def _allocate_batch(
-    gains: Array,
-    seed: Array,
-    first: Array,
-    scenario: Scenario,
-    settings: Settings,
-    own: Any,
-    name: str | None,
+    gains: Array, seed: Array, first: Array, model: tuple[Any, ...], own: Any, name: str | None
 ) -> tuple[Allocated, Array]:
-    def one(key: Array, gain: Array) -> tuple[Allocated, Array]:
-        drop = drop_from_gains(gain, scenario)
-        found = allocate(key, drop, settings, name or own)
-        result = Allocated(found.channel, rates(drop, found.channel), *found[1:])
-        return result, breaks_constraints(drop, found.channel)
-
-    return jax.vmap(one)(drop_keys(seed, first, len(gains)), gains)
+    each = jax.vmap(lambda key, gain: _allocate_one(key, gain, model[0], model[1], name or own))
+    return each(drop_keys(seed, first, len(gains)), gains)
 
 
-def allocate_batches(gains: Gains, job: Job, progress: bool = False) -> Iterator[Allocated]:
-    """Allocates the drops a batch at a time, in fixed memory."""
-    warn_of_unused([job])
-    # The gains are made already, so a path loss has no part here.
-    job = dataclasses.replace(job, scenario=job.scenario.replace(path_loss="m2135")).pinned()
+def _compiled_batches(gains: Gains, job: Job) -> Iterator[tuple[Allocated, np.ndarray]]:
     (allocator,) = job.allocators.values()
     own, name = (allocator, None) if callable(allocator) else (None, allocator)
     device = find_devices(job.device)[0]
@@ -65,20 +68,46 @@ def allocate_batches(gains: Gains, job: Job, progress: bool = False) -> Iterator
     links = max(job.scenario.links, 32)
     fitting = min(max(_BATCH_BYTES // (links**3 // 8 + 32 * links**2), 1), CPU_BATCH)
     size = min(job.batch_size or fitting, len(gains))
+    for first in range(0, len(gains), size):
+        batch = gains[first : first + size].astype(np.float32)
+        # The last batch is filled up, so that there is one shape to compile.
+        full = jax.device_put(np.resize(batch, (size, *batch.shape[1:])), device)
+        where, model = (np.uint32(job.seed), np.uint32(first)), (job.scenario, job.settings)
+        with explaining_failures():
+            outcome = jax.device_get(jitted(full, *where, model, own, name))
+        yield jax.tree.map(itemgetter(slice(len(batch))), outcome)
+
+
+def _hosted_batches(gains: Gains, job: Job) -> Iterator[tuple[Allocated, np.ndarray]]:
+    """One drop at a time, from a thread for each core."""
+    threads = len(lanes("cpu", job.threads))
+    warn_of_slow([(job, len(gains))], threads)
+
+    def one(index: int, gain: np.ndarray) -> tuple[Allocated, np.ndarray]:
+        with switched_to(job.switches):
+            key = drop_keys(jnp.uint32(job.seed), jnp.uint32(index), 1)[0]
+            found = _allocate_one(key, jnp.float32(gain), job.scenario, job.settings, "optimal")
+            return jax.tree.map(lambda each: np.asarray(each)[None], found)
+
+    with ThreadPoolExecutor(threads, "jaxd2d") as pool:
+        for first in range(0, len(gains), size := 16 * threads):
+            yield from pool.map(one, range(first, first + size), gains[first : first + size])
+
+
+def allocate_batches(gains: Gains, job: Job, progress: bool = False) -> Iterator[Allocated]:
+    """Allocates the drops a batch at a time, in fixed memory."""
+    warn_of_unused([job])
+    # The gains are made already, so a path loss has no part here.
+    job = dataclasses.replace(job, scenario=job.scenario.replace(path_loss="m2135")).pinned()
+    check_fit(job.allocators.values(), job.scenario.links, job.settings)
     with progress_of("drops", progress) as report:
-        for first in range(0, len(gains), size):
-            report(first, len(gains))
-            batch = gains[first : first + size].astype(np.float32)
-            # The last batch is filled up, so that there is one shape to compile.
-            full = jax.device_put(np.resize(batch, (size, *batch.shape[1:])), device)
-            where = np.uint32(job.seed), np.uint32(first)
-            with explaining_failures():
-                outcome = jax.device_get(
-                    jitted(full, *where, job.scenario, job.settings, own, name)
-                )
-            result, unlawful = jax.tree.map(itemgetter(slice(len(batch))), outcome)
+        report(done := 0, len(gains))
+        for result, unlawful in (_hosted_batches if job.needs_host else _compiled_batches)(
+            gains, job
+        ):
             check_faults(job, [unlawful.any()], not np.isfinite(result.rate).all())
             yield result
+            report(done := done + len(unlawful), len(gains))
 
 
 def allocate_gains(
@@ -90,6 +119,7 @@ def allocate_gains(
     seed: int = 0,
     device: str = "auto",
     batch_size: int | None = None,
+    threads: int | None = None,
 ) -> xr.Dataset:
     """Channels and rates for what `read_gains` returned, or for an array of linear power gains.
 
@@ -100,7 +130,7 @@ def allocate_gains(
     [[0, 0]]
     """
     gains = as_gains(gains, scenario)
-    job = make_job(gains.scenario, settings, [allocator], seed, False, device, batch_size)
+    job = make_job(gains.scenario, settings, [allocator], seed, False, device, batch_size, threads)
     batches = allocate_batches(gains, job)
     found = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     variables: dict[str, Any] = {
@@ -110,6 +140,7 @@ def allocate_gains(
     }
     if found.order is not None:
         variables["order"] = ("drop", "step"), found.order
-    if found.monodegree_bound is not None:
-        variables["monodegree_bound"] = "drop", found.monodegree_bound
+    for name in "monodegree_bound", "upper_bound":
+        if (bound := getattr(found, name)) is not None:
+            variables[name] = "drop", bound
     return xr.Dataset(variables, {"label": ("link", gains.labels)})

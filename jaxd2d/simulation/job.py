@@ -1,14 +1,15 @@
 """What is to be simulated: everything that a worker needs, checked."""
 
 import dataclasses
+import datetime
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxd2d.allocators.table import Choice, Choices, allocate, by_label
+from jaxd2d.allocators.table import Choice, Choices, allocate, by_label, needs_host
 from jaxd2d.backend.devices import Switches, check_platforms, current_switches, switched_to
 from jaxd2d.backend.functions import pin
 from jaxd2d.backend.pytrees import Scenario, Settings
@@ -21,6 +22,7 @@ from jaxd2d.system.progress import notify
 
 DEFAULT_ALLOCATORS = ("graph", "hypergraph")
 DEFAULT_DROPS = 10_000
+_OPTIMAL_S = 0.1, 15.0  # a drop, on one core
 _DEVICES = ("auto", "cpu", "gpu", "tpu")
 
 
@@ -38,6 +40,11 @@ class Job:
     planned_drops: int = DEFAULT_DROPS  # an accelerator pays for a whole batch, however few count
     threads: int | None = None
     switches: Switches = dataclasses.field(default_factory=current_switches)
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether it has `optimal` at a size that is solved on the host, in seconds a drop."""
+        return needs_host(self.allocators.values(), self.scenario.links)
 
     @property
     def functions(self) -> list[Any]:
@@ -88,9 +95,27 @@ def warn_of_unused(jobs: Sequence[Job]) -> None:
     is_heeded = any(callable(a) or a in ("search", "optimal") for a in jobs[0].allocators.values())
     if not is_heeded and any(job.settings.protect_sinr_db is not None for job in jobs):
         notify("Warning: protect_sinr_db has no effect; only search and optimal protect UEs.")
+    has_fplinq = any(callable(a) or a == "fplinq" for a in jobs[0].allocators.values())
+    if not has_fplinq and any(job.settings.fplinq_rounds != Settings.fplinq_rounds for job in jobs):
+        notify("Warning: fplinq_rounds has no effect without the allocator fplinq.")
     has_sigma = any(job.scenario.shadowing_sigma_db is not None for job in jobs)
     if has_sigma and all(job.scenario.shadowing == "none" for job in jobs):
         notify("Warning: shadowing_sigma_db has no effect unless shadowing is log-normal.")
+
+
+def warn_of_slow(work: Iterable[tuple[Job, int]], threads: int) -> None:
+    """Says beforehand how long `optimal` will take on so many drops of each job, if long."""
+    efforts = [(drops, job.settings.effort) for job, drops in work if job.needs_host]
+    count = sum(drops for drops, _ in efforts)
+    least_s = count * _OPTIMAL_S[0] / threads
+    most_s = sum(drops * max(effort, 1) for drops, effort in efforts) * _OPTIMAL_S[1] / threads
+    if most_s > 120:
+        least, most = (datetime.timedelta(seconds=round(each)) for each in (least_s, most_s))
+        notify(
+            f"optimal will take between {least} and {most} for {count:,} drops "
+            f"on {threads} thread(s), the longer for many pairs to a channel. Its differences from "
+            "other allocators are paired, so a few dozen drops often do."
+        )
 
 
 def _group(name: str, value: Any, group: type) -> Any:

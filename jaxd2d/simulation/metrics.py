@@ -1,11 +1,12 @@
 """What is measured on each drop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.objective import objective_of
 from jaxd2d.backend.arrays import row_sums
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.pytrees import Settings
@@ -32,7 +33,25 @@ METRICS = {
     "jain_index": Metric("Jain's index", "1"),
     "share_under_eta": Metric("Share of served links under η", "1"),
     "monodegree_bound": Metric("M(H)", "1"),
+    # New metrics go last, where stored totals can be filled up with zeros.
+    "upper_bound": Metric("Upper bound on the objective", "1"),
+    "bound_gap": Metric("Objective's gap to that bound", "%"),
 }
+
+
+def bound_unit(settings: Settings) -> Any:
+    """What `upper_bound` is tallied in: no less than any weight, as totals have a fixed range."""
+    weights = jnp.asarray(1.0 if settings.link_weights is None else settings.link_weights)
+    return jnp.max(weights, initial=1e-30) * jnp.maximum(settings.cellular_weight, 1)
+
+
+def _against_bound(
+    drop: Drop, settings: Settings, rate: Array, bound: Array | None
+) -> tuple[Any, Any]:
+    if bound is None:
+        return 0, 0
+    gap = bound - objective_of(drop, settings, rate)
+    return bound / bound_unit(settings), 100 * gap / jnp.where(bound > 0, bound, 1)
 
 
 @kernel
@@ -67,6 +86,7 @@ def measure(
         ratio(total**2, drop.links * squares),
         ratio(under, drop.links - cellular_out - d2d_out),
         0 if allocation.monodegree_bound is None else allocation.monodegree_bound,
+        *_against_bound(drop, settings, rate, allocation.upper_bound),
     )
     return jnp.array(values, jnp.float32), rate.astype(jnp.float32)
 

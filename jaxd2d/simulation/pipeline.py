@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,6 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.objective import Problem
+from jaxd2d.allocators.optimal.bounded import posed
 from jaxd2d.allocators.table import run_built_in
 from jaxd2d.backend.arrays import indices, int32, pad_to
 from jaxd2d.backend.native import as_one_function
@@ -40,6 +44,7 @@ class Inputs(NamedTuple):
     settings: Settings
     size: Size
     own_allocators: list[Any]
+    solved: Allocation | None = None  # for each drop of the batch, by `optimal` on the host
 
 
 class Batch(NamedTuple):
@@ -55,7 +60,7 @@ def split(job: Job) -> tuple[Shape, Inputs]:
     """A job's static and traced parts."""
     size, allocators = size_of(job.scenario), tuple(job.allocators.values())
     slots = slots_for(size)
-    if "optimal" in allocators:
+    if "optimal" in allocators and not job.needs_host:
         slots = slots._replace(most_links=max(job.scenario.links + job.scenario.links % 2, 8))
     names = tuple(each if isinstance(each, str) else None for each in allocators)
     own = list(filter(callable, allocators))
@@ -73,7 +78,7 @@ def bytes_per_thread(links: int) -> int:
 def bytes_per_drop(job: Job) -> int:
     """No less working memory than the built-in allocators take on an accelerator."""
     slots = split(job)[0].slots
-    subsets = 3**slots.most_links * 16 if "optimal" in job.allocators.values() else 0
+    subsets = 3**slots.most_links * 16 if slots.most_links < slots.links else 0
     return slots.links**3 // 4 + 12 * slots.links * (slots.links + slots.channels) + subsets
 
 
@@ -84,18 +89,23 @@ def drop_keys(seed: Array, first: Array, count: int) -> PRNGKeyArray:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, index)
 
 
-def _one_by_one(run: Callable[[Any], Result], keys: PRNGKeyArray, count: Array) -> Result:
+def _one_by_one(run: Callable[[Any], Result], drops: Any, size: int, count: Array) -> Result:
     """vmap for a CPU: a drop goes through every stage while in cache, and only `count` run."""
-    run = jax.jit(run)
-    empty = jax.tree.map(
-        lambda x: jnp.zeros((len(keys), *x.shape), x.dtype), jax.eval_shape(run, keys[0])
-    )
+    run_at = jax.jit(lambda i: run(jax.tree.map(itemgetter(i), drops)))
+    shapes = jax.eval_shape(run_at, int32(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
 
     def add(i: Array, results: Result) -> Result:
         put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-        return jax.tree.map(put, results, run(keys[i]))
+        return jax.tree.map(put, results, run_at(i))
 
     return as_one_function(lambda count: lax.fori_loop(int32(0), count, add, empty))(count)
+
+
+def pose(inputs: Inputs, index: Array, *, slots: Slots) -> tuple[Problem, Array]:
+    """What `optimal` starts from on the host, for one drop."""
+    key = drop_keys(inputs.seed, index, 1)[0]
+    return posed(key, draw_padded(key, inputs.scenario, inputs.size, slots), inputs.settings)
 
 
 def run_batch(
@@ -104,11 +114,14 @@ def run_batch(
     """Simulates `count` drops, at most `batch_size`, from drop `first`; `together` vmaps them."""
     reports_bound = {}
 
-    def run_drop(key: PRNGKeyArray) -> tuple[Array, ...]:
+    def run_drop(given: tuple[PRNGKeyArray, Allocation | None]) -> tuple[Array, ...]:
+        key, solved = given
         drop = draw_padded(key, inputs.scenario, inputs.size, shape.slots)
         rows, own = [], iter(inputs.own_allocators)
         for index, allocator in enumerate(shape.allocators):
-            if isinstance(allocator, str):
+            if allocator == "optimal" and solved is not None:
+                found, is_unlawful = solved, jnp.bool(False)
+            elif isinstance(allocator, str):
                 found, is_unlawful = (
                     run_built_in(key, drop, inputs.settings, allocator),
                     jnp.bool(False),
@@ -123,8 +136,10 @@ def run_batch(
             reports_bound[index] = found.monodegree_bound is not None
         return tuple(map(jnp.stack, zip(*rows, strict=True)))
 
-    keys = drop_keys(inputs.seed, first, batch_size)
-    results = jax.vmap(run_drop)(keys) if together else _one_by_one(run_drop, keys, count)
+    drops = drop_keys(inputs.seed, first, batch_size), inputs.solved
+    results = (
+        jax.vmap(run_drop)(drops) if together else _one_by_one(run_drop, drops, batch_size, count)
+    )
     values, bins, is_unlawful = results
     counts, link = indices(batch_size) < count, indices(shape.slots.links)
     cellular, pairs, _ = inputs.size

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxd2d.allocators.table import check_fit
 from jaxd2d.simulation.job import Job
+from jaxd2d.simulation.metrics import METRICS
 from jaxd2d.simulation.tally import EMPTY, Tally, moments
 
 _FIRST_RUNG = 256
@@ -31,6 +32,17 @@ class Point:
     def done(self) -> int:
         """How many drops are in the totals."""
         return int(self.tally.drops)
+
+    def take_up(self, tally: Tally, values: list[np.ndarray]) -> None:
+        """Goes on from stored work. Metrics that are newer than it are 0 for its allocators."""
+
+        def filled(array: np.ndarray, axis: int) -> np.ndarray:
+            widths = [(0, 0)] * array.ndim
+            widths[axis] = 0, len(METRICS) - array.shape[axis]
+            return np.pad(array, widths) if any(widths[axis]) else array
+
+        self.tally = tally._replace(sums=filled(tally.sums, 0), products=filled(tally.products, 0))
+        self.values = [filled(part, -1) for part in values]
 
     def clear(self) -> None:
         """Forgets the drops done."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxd2d.simulation.metrics import METRICS, RATE_UNIT
+from jaxd2d.simulation.metrics import METRICS, RATE_UNIT, bound_unit
 from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.tally import RATE_EDGES, moments, percentile
 
@@ -18,17 +18,23 @@ def _labels(long_name: str, units: str) -> dict[str, str]:
 
 def _means(point: Point) -> Variables:
     scenario = point.job.scenario
+    is_optimal = [each == "optimal" for each in point.job.allocators.values()]
     is_defined: dict[str, Any] = {
         "cellular_rate": scenario.cellular > 0,
         "d2d_rate": scenario.pairs > 0,
         "jain_index": scenario.links > 0,
         "monodegree_bound": point.tally.reported > 0,
+        "upper_bound": is_optimal,
+        "bound_gap": is_optimal,
     }
     variables: Variables = {}
     stats = moments(point.tally)
     for i, (name, (title, units)) in enumerate(METRICS.items()):
         own = np.where(np.broadcast_to(is_defined.get(name, True), stats.mean[i].shape), 1, np.nan)
         both = np.outer(own, own)
+        if name == "upper_bound" and any(is_optimal):
+            unit = float(bound_unit(point.job.settings))
+            own, both = own * unit, both * unit
         for suffix, dims, values, long_name in (
             ("", _PAIRED[:1], own * stats.mean[i], title),
             ("_se", _PAIRED[:1], own * stats.mean_se[i], f"{title}: standard error"),

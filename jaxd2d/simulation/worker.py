@@ -4,13 +4,15 @@ import contextlib
 import re
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 
+from jaxd2d.allocators.allocation import Bounded
+from jaxd2d.allocators.optimal.bounded import bounded_optimum
 from jaxd2d.backend.devices import CPU_BATCH, Device, find_devices, fitting_batch, switched_to
 from jaxd2d.backend.target import is_portable, program
 from jaxd2d.errors import InputError
@@ -57,7 +59,8 @@ def _batch_size(job: Job, device: Device) -> int:
     if device.platform == "cpu":
         # One program whatever the batch size, so that even its rounding is the same.
         return job.batch_size if job.batch_size and is_portable() else CPU_BATCH
-    needed = 1 << (max(job.planned_drops, CPU_BATCH) - 1).bit_length()
+    planned = 0 if job.needs_host else job.planned_drops
+    needed = 1 << (max(planned, CPU_BATCH) - 1).bit_length()
     return job.batch_size or min(fitting_batch(device, pipeline.bytes_per_drop(job)), needed)
 
 
@@ -66,7 +69,7 @@ class _Program:
 
     def __init__(self, job: Job, device: Device) -> None:
         self._shape, inputs = pipeline.split(job)
-        self._inputs = jax.device_put(inputs, device)
+        self._inputs, self._needs_host = jax.device_put(inputs, device), job.needs_host
         self.together = device.platform != "cpu" or is_portable()
         size = _batch_size(job, device)
         self.ready = size, self._compile(size)
@@ -79,14 +82,32 @@ class _Program:
     def _compile(self, batch_size: int) -> Any:
         static = {"shape": self._shape, "batch_size": batch_size, "together": self.together}
         jitted = program(pipeline.run_batch, not self.together, *static)
-        return jitted.lower(self._inputs, np.uint32(0), np.int32(0), **static).compile()
+        inputs = self._with_solved(self._inputs, [], batch_size)
+        return jitted.lower(inputs, np.uint32(0), np.int32(0), **static).compile()
+
+    def _with_solved(self, inputs: pipeline.Inputs, drops: Sequence[int], size: int) -> Any:
+        """The inputs of a batch, with what the host finds for these drops if it has a part."""
+        if not self._needs_host:
+            return inputs
+        slots, settings = self._shape.slots, inputs.settings
+        channel, bound = np.zeros((size, slots.links), np.int32), np.zeros(size, np.float32)
+        pose = program(pipeline.pose, not self.together, "slots")
+        for row, index in enumerate(drops):
+            problem, start = pose(inputs, np.uint32(index), slots=slots)
+            found = bounded_optimum(problem, start, settings.objective, float(settings.effort))
+            channel[row], bound[row] = found
+        return inputs._replace(solved=Bounded.of(channel, bound))
 
     def run(self, inputs: pipeline.Inputs, first: int, most: int) -> pipeline.Batch:
         """One batch from drop `first`. An accelerator's is halved while memory runs out."""
         while True:
             size, compiled = self.ready
+            count = min(most, size)
+            inputs = self._with_solved(
+                inputs._replace(solved=None), range(first, first + count), size
+            )
             try:
-                return jax.device_get(compiled(inputs, np.uint32(first), np.int32(min(most, size))))
+                return jax.device_get(compiled(inputs, np.uint32(first), np.int32(count)))
             except jax.errors.JaxRuntimeError as error:
                 # A CPU holds one drop at a time, whatever the batch.
                 if not (self.together and size > 1 and _is_out_of_memory(error)):
@@ -104,6 +125,7 @@ def _program_for(job: Job, device: Device) -> tuple[_Program, pipeline.Inputs]:
         shape,
         jax.tree.structure(inputs),
         job.batch_size,
+        job.needs_host,
         device.platform == "cpu" or (job.planned_drops - 1).bit_length(),
         device,
         job.switches,
@@ -148,7 +170,7 @@ def _run_span(job: Job, start: int, stop: int, device: Device) -> Span:
             values.append(np.array(batch.values[: batch.tally.drops]))
     speed = (stop - start) / (time.perf_counter() - began_s)
     versions = ", ".join(f"{lib.__name__} {lib.__version__}" for lib in (jax, jaxlib, np))
-    least_drops = compiled.ready[0] if compiled.together else 1
+    least_drops = compiled.ready[0] if compiled.together and not job.needs_host else 1
     return Span(
         tally,
         values,

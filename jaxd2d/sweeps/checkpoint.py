@@ -110,7 +110,7 @@ class Checkpoint:
                     saved = [_from_bytes(row[0])[0] for row in self._db.execute(later, (index,))]
                     if point.job.per_drop and sum(map(len, saved)) != tally.drops:
                         raise self._damaged()
-                    point.tally, point.values = tally, saved
+                    point.take_up(tally, saved)
                     point.environments |= set(json.loads(environments))
                     self._saved_parts[index] = len(saved)
         except Exception:  # from SQLite or from the arrays' checksums

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import re
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -23,7 +24,7 @@ except ImportError:
 
 _CONNECT_TIMEOUT_S = 15
 _RECOUNT_EVERY_S = 2.0
-# These log tracebacks when the scheduler is lost, which the pool says in one line.
+# These log tracebacks when a worker or the scheduler is lost, which the pool says in one line.
 _NOISY_LOGGERS = (
     "distributed.client",
     "distributed.batched",
@@ -69,7 +70,7 @@ def _task(expected: str) -> Callable[..., Any]:
 
 
 def _is_quiet(record: logging.LogRecord) -> bool:
-    return record.exc_info is None and "reconnect" not in str(record.msg)
+    return record.exc_info is None and not re.search("reconnect|rescheduling", str(record.msg))
 
 
 class ClusterPool:

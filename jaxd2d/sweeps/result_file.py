@@ -107,10 +107,9 @@ def restore(result: xr.Dataset, points: list[Point], path: Path) -> None:
     names = [str(name) for name in result.data_vars if str(name).endswith("_per_drop")]
     per_drop = [by_point(name, ("drop", "allocator")) for name in names]
     for index, (point, drops) in enumerate(zip(points, by_point("drops", ()), strict=True)):
-        point.tally = Tally(drops, *(total[index] for total in totals))
+        values = [np.stack([each[index, :drops] for each in per_drop], axis=-1)] if per_drop else []
+        point.take_up(Tally(drops, *(total[index] for total in totals)), values)
         point.environments = set(result.attrs["versions"].splitlines())
-        if per_drop:
-            point.values = [np.stack([values[index, :drops] for values in per_drop], axis=-1)]
 
 
 def record_of(result: xr.Dataset) -> dict[str, Any]:

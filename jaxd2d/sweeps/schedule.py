@@ -23,6 +23,8 @@ class _Cursor:
 
 def _first_span(job: Job) -> int:
     """A cautious guess, until a span has been timed."""
+    if job.needs_host:
+        return 1
     return max(1, int(16 * (64 / max(job.scenario.links, 64)) ** 2 / max(job.settings.effort, 1)))
 
 

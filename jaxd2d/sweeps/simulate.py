@@ -7,7 +7,14 @@ from jaxd2d.allocators.table import Choices
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.limits import MAX_DROPS
 from jaxd2d.options.spec import check_count
-from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, Job, make_job, warn_of_unused
+from jaxd2d.simulation.job import (
+    DEFAULT_ALLOCATORS,
+    DEFAULT_DROPS,
+    Job,
+    make_job,
+    warn_of_slow,
+    warn_of_unused,
+)
 from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.statistics import coordinates, point_variables
 from jaxd2d.sweeps.pools import LocalPool
@@ -26,6 +33,8 @@ def run_point(job: Job, drops: int | str, progress: bool) -> Point:
         contextlib.closing(LocalPool([job])) as pool,
         progress_of("drops", progress) as report,
     ):
+        if progress:
+            warn_of_slow([(job, point.drops)], pool.width())
         report(0, point.drops)
         for _ in advance([point], pool):
             report(point.done, point.drops)

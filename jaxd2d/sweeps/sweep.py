@@ -16,7 +16,14 @@ from jaxd2d.errors import InputError
 from jaxd2d.options.axes import Axes, parse_axes
 from jaxd2d.options.limits import MAX_DROPS, MAX_PER_DROP_VALUES
 from jaxd2d.options.spec import check_count, check_number
-from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, Job, make_job, warn_of_unused
+from jaxd2d.simulation.job import (
+    DEFAULT_ALLOCATORS,
+    DEFAULT_DROPS,
+    Job,
+    make_job,
+    warn_of_slow,
+    warn_of_unused,
+)
 from jaxd2d.simulation.point import Point
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint
@@ -54,6 +61,8 @@ def _run(
     done = np.array([point.done for point in points])
     unsaved: dict[int, Point] = {}
     saved_s = time.monotonic()
+    if progress:
+        warn_of_slow(((p.job, p.expected_drops() - p.done) for p in points), pool.width())
 
     def total() -> int:
         # A point that has not begun is taken to need what the others do.

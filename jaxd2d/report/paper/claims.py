@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxd2d.report.paper.ablation import BOTH, ORDER_ONLY, Q_THREE
 from jaxd2d.report.paper.experiments import BEST_FOUND, ETA
+from jaxd2d.report.paper.optimum import OPTIMAL
 from jaxd2d.report.summary import markdown_table, with_error
 
 RULE = (
@@ -80,8 +81,12 @@ def _capacity_claims(results: dict[str, xr.Dataset]) -> Iterator[_Claim]:
     share = _Value(gap.mean, gap.se + abs(gap.mean) * base.se / base.mean).times(100 / base.mean)
     yield _about("The same in % of I (from the paper's conclusion)", 33, share)
     gap = _gap(by_n, "capacity", BEST_FOUND, "hypergraph", cellular=50)
-    shortfall = gap.times(100 / _mean(by_n, "capacity", BEST_FOUND, cellular=50).mean)
-    what = "II's shortfall from the best found, in %, at 50, 20, 30"
+    lead = _gap(
+        results["capacity_vs_cellular_optimum"], "capacity", OPTIMAL, BEST_FOUND, cellular=50
+    )
+    best = _mean(by_n, "capacity", BEST_FOUND, cellular=50).mean + lead.mean
+    shortfall = gap.minus(lead.times(-1)).times(100 / best)
+    what = "II's shortfall from the optimum, in %, at 50, 20, 30"
     yield _holds(what, "very close to optimal (taken as 5)", shortfall, lambda x: x < 5)
     yield _about("Capacity, II − I, at 10, 20, 10", 63, _gap(by_m, "capacity", pairs=20))
     yield _about("Capacity, II − I, at 10, 50, 10", 130, _gap(by_m, "capacity", pairs=50))
@@ -153,15 +158,33 @@ def _q_claims(by_q: xr.Dataset, paired: xr.Dataset) -> Iterator[_Claim]:
         )
 
 
-def claims_table(results: dict[str, xr.Dataset], paired_by_q: xr.Dataset) -> str:
-    """The Markdown table, and a line that counts it."""
-    claims = [
+def _claims(results: dict[str, xr.Dataset]) -> list[_Claim]:
+    return [
         *_capacity_claims(results),
         *_distribution_claims(results["cdf_cellular"]),
-        *_q_claims(results["capacity_vs_q"], paired_by_q),
+        *_q_claims(results["capacity_vs_q"], results["ablation_40_20_20"]),
     ]
+
+
+def claims_table(by_preset: dict[str, dict[str, xr.Dataset]]) -> str:
+    """The Markdown table, with the presets side by side, and a line that counts it."""
+    claims = {preset: _claims(results) for preset, results in by_preset.items()}
     rows = [
-        [c.what, c.paper, with_error(*c.ours), "yes" if c.is_reproduced else "no"] for c in claims
+        [
+            same[0].what,
+            same[0].paper,
+            *(
+                cell
+                for c in same
+                for cell in (with_error(*c.ours), "yes" if c.is_reproduced else "no")
+            ),
+        ]
+        for same in zip(*claims.values(), strict=True)
     ]
-    table = markdown_table(["Quantity (sizes are N, M, K)", "Paper", "jaxd2d", "Reproduced"], rows)
-    return f"{table}\n\n{sum(c.is_reproduced for c in claims)} of {len(claims)} are reproduced."
+    titles = (title for preset in claims for title in (preset.capitalize(), "Reproduced"))
+    table = markdown_table(["Quantity (sizes are N, M, K)", "Paper", *titles], rows)
+    counts = (
+        f"The {preset} reading reproduces {sum(c.is_reproduced for c in own)} of {len(own)}."
+        for preset, own in claims.items()
+    )
+    return f"{table}\n\n{' '.join(counts)}"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxd2d.options.axes import TIE
 
 ETA = f"eta_c_db{TIE}eta_d_db"
-BEST_FOUND = "best found (search)"  # stands in for the paper's optimum, which is out of reach
+BEST_FOUND = "best found (search)"
 _BOTH = {"graph": "graph", "hypergraph": "hypergraph"}
 _COMPARED = _BOTH | {"no-d2d": "no-d2d", BEST_FOUND: "search"}
 

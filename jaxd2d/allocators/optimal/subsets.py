@@ -15,12 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.objective import Problem, problem_of
+from jaxd2d.allocators.allocation import Allocation, Bounded
+from jaxd2d.allocators.objective import ROUNDING, Problem, objective_of, problem_of
 from jaxd2d.backend.arrays import at, indices, int32, update
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
+from jaxd2d.radio.rates import rates
 
 _VECTOR_BITS = 6  # so many low bits of a subset are handled at once, and the rest in a loop
 
@@ -125,6 +126,5 @@ def _best_channels(problem: Problem, *, links: int, objective: str) -> Array:
 def optimal(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
     """Uses the objective, the weights and the protection. Exact up to float32 rounding."""
     links = max(drop.most_links, 1)
-    return Allocation(
-        _best_channels(problem_of(drop, settings), links=links, objective=settings.objective)
-    )
+    channel = _best_channels(problem_of(drop, settings), links=links, objective=settings.objective)
+    return Bounded.of(channel, objective_of(drop, settings, rates(drop, channel)) * (1 + ROUNDING))

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.annealing import anneal
 from jaxd2d.allocators.hypergraph import hypergraph
 from jaxd2d.allocators.objective import Problem, problem_of
+from jaxd2d.allocators.search.annealing import anneal
 from jaxd2d.backend.arrays import indices, int32, row_sums
 from jaxd2d.backend.bitset import whole_words
 from jaxd2d.backend.kernels import kernel

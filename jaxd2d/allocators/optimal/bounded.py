@@ -1,0 +1,98 @@
+"""A near-optimal allocation with a proven upper bound, by column generation on the host.
+
+An allocation is a choice of at most K disjoint groups. For any prices on the links, it is worth no
+more than all the prices, plus K times the largest surplus of any group. The linear relaxation over
+the groups met so far suggests prices, `pricing` finds groups that beat them, and an integer
+programme picks among the groups at the end. Work is limited by counts, so results repeat.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxd2d.allocators.objective import ROUNDING, Problem, problem_of
+from jaxd2d.allocators.optimal.columns import Groups, Pool, Prices
+from jaxd2d.allocators.optimal.pricing import best_groups
+from jaxd2d.allocators.search.search import search
+from jaxd2d.backend.pytrees import Settings
+from jaxd2d.backend.target import program
+from jaxd2d.hypergraph.conflicts import in_whole_words
+from jaxd2d.radio.drop import UNSERVED, Drop
+
+# At effort 1: the nodes of all pricing together, its rounds, and the integer programme's nodes.
+_NODES, _ROUNDS, _INTEGER_NODES = 30_000_000, 150, 50
+_CLOSE_ENOUGH = 1e-4
+# The relaxation's prices swing wildly, so they are tried part of the way from the best so far.
+_SMOOTHING = 0.6
+_MOST_COLUMNS, _MOST_INTEGER_COLUMNS = 600, 1000
+
+
+def posed(key: PRNGKeyArray, drop: Drop, settings: Settings) -> tuple[Problem, Array]:
+    """The part that runs under jit: the problem, and the channels of `search` to start from."""
+    drop = in_whole_words(drop)
+    return problem_of(drop, settings), search(key, drop, settings).channel
+
+
+class _Bound:
+    """The best bound so far, and the prices that gave it."""
+
+    def __init__(self, problem: Problem, pool: Pool, effort: float) -> None:
+        self._problem = jax.device_put(problem, jax.local_devices(backend="cpu")[0])
+        self._pool, self.nodes_left = pool, int(_NODES * effort)
+        self.price, self.value = pool.alone, float(pool.alone.sum()) * (1 + ROUNDING)
+
+    def groups_at(self, price: np.ndarray) -> Groups:
+        """The best groups under these prices, which may also lower the bound."""
+        pool, snr = self._pool, self._problem.snr
+        padded = np.pad(price, (0, len(snr) - len(price))).astype(snr.dtype)
+        known = pool.surpluses(price).max(initial=0).astype(snr.dtype)
+        nodes = np.int32(min(self.nodes_left // 4 + 1, 2**31 - 1))
+        run = program(best_groups, True, "objective")
+        found = jax.device_get(run(self._problem, padded, known, nodes, objective=pool.objective))
+        self.nodes_left -= int(found.nodes)
+        surplus = pool.channels * float(found.bound)
+        value = (price + pool.bonus).sum() - pool.bonuses + surplus
+        value += ROUNDING * (pool.alone.sum() + surplus)
+        if value < self.value:
+            self.price, self.value = price, float(value)
+        words = np.ascontiguousarray(found.groups.T, "<u4").view(np.uint8)
+        return np.unpackbits(words, axis=1, bitorder="little")[:, : len(price)].astype(bool)
+
+
+def _relax(pool: Pool, bound: _Bound, slack: float, effort: float) -> Prices:
+    """Adds groups until the relaxation over them is within `slack` of the bound."""
+    prices, smoothing = pool.relaxed(np.arange(len(pool.worths))), _SMOOTHING
+    for _ in range(max(int(_ROUNDS * effort), 1)):
+        if bound.value - prices.value <= slack or bound.nodes_left <= 0:
+            break
+        pool.add(bound.groups_at(smoothing * bound.price + (1 - smoothing) * prices.of_links))
+        pool.add_neighbours(prices, 2 * len(pool.alone))
+        if pool.losses(prices).min() < -slack / pool.channels / 10:
+            prices, smoothing = pool.relaxed(pool.promising(prices, _MOST_COLUMNS)), _SMOOTHING
+        else:
+            smoothing = smoothing / 2 if smoothing > 0.2 else 0
+    return prices
+
+
+def bounded_optimum(
+    problem: Problem, start: Array, objective: str, effort: float
+) -> tuple[np.ndarray, float]:
+    """Channels no worse than `start`, and a bound on the objective of any allocation."""
+    problem, channel = jax.device_get(problem), np.array(start)
+    # The solvers' tolerances are absolute, so the best link is made worth about 16.
+    unit = 2.0 ** np.round(np.log2(Pool(problem, objective).alone.max() / 16 or 1))
+    problem = problem._replace(weight=(problem.weight / unit).astype(problem.snr.dtype))
+    pool = Pool(problem, objective)
+    value = pool.start_from(channel)
+    bound, slack = _Bound(problem, pool, effort), _CLOSE_ENOUGH * value
+    if bound.value - value <= slack:
+        return channel, bound.value * unit
+    prices = _relax(pool, bound, slack, effort)
+    if bound.value - value > 2 * slack:
+        pool.add_neighbours(prices, 10 * len(pool.alone))
+        among = pool.promising(prices, _MOST_INTEGER_COLUMNS, most_loss=prices.value - value)
+        found = pool.whole(among, slack, max(int(_INTEGER_NODES * effort), 1))
+        if pool.value_of(found) > value * (1 + ROUNDING):
+            channel[:] = UNSERVED
+            channel[np.nonzero(found)[1]] = np.nonzero(found)[0]
+    return channel, bound.value * unit

@@ -1,0 +1,101 @@
+"""The group of links that yields most on one channel, less a price for each: branch and bound.
+
+A link's surplus is its worth less its price, and only falls as others join it. So a member with no
+surplus can be dropped at a profit, and such a group is never extended. And no branch can beat its
+group's total plus the surplus that each remaining candidate would have beside that group alone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxd2d.allocators.objective import Problem
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, int32, is_index, row_sums, update
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.native import stored
+
+
+class Priced(NamedTuple):
+    """What a search met."""
+
+    groups: bitset.Table  # for each link, the best group that held it
+    totals: Float[Array, " links"]  # their surpluses
+    bound: Array  # no group has more surplus
+    nodes: Array
+
+
+class _Path(NamedTuple):
+    """The groups from the empty one down to the present one, a row for each."""
+
+    depth: Array
+    interference: Float[Array, "depths links"]
+    prospects: Float[Array, "depths links"]  # each untried candidate's surplus; -1 for members
+    total: Float[Array, " depths"]
+
+
+def _promise(prospects: Array, total: Array) -> Array:
+    return total + row_sums(jnp.where(prospects > 0, prospects, 0))
+
+
+@kernel
+def best_groups(
+    problem: Problem, price: Array, known: Array, most_nodes: Array, *, objective: str
+) -> Priced:
+    """Looks for groups with more surplus than `known`. The bound holds even if nodes run out."""
+    slots = len(price)
+
+    def surplus(interference: Array) -> Array:
+        worth = stored(problem.worth(interference, objective))
+        return jnp.where(interference <= problem.headroom, worth - price, -jnp.inf)
+
+    def branch(path: _Path, found: Priced) -> tuple[_Path, Priced]:
+        prospects = stored(at(path.prospects, path.depth))
+        x = bitset.argmax(prospects)
+        is_x = is_index(slots, x)
+        interference = stored(at(path.interference, path.depth) + at(problem.coupling, x))
+        own, is_member = stored(surplus(interference)), is_x | (prospects < 0)
+        is_rival = at(problem.is_cellular, x) & problem.is_cellular
+        onward = jnp.where((prospects > 0) & (own > 0) & ~is_rival, own, 0)
+        total = row_sums(jnp.where(is_member, jnp.where(own < 0, -jnp.inf, own), 0))
+        is_better = is_member & (total > found.totals)
+        found = Priced(
+            groups=jnp.where(is_better[None, :], bitset.pack(is_member)[:, None], found.groups),
+            totals=jnp.where(is_better, total, found.totals),
+            bound=jnp.maximum(found.bound, total),
+            nodes=found.nodes + 1,
+        )
+        here, below = path.depth, path.depth + 1
+        tried = update(path.prospects, (here, None), lambda _: jnp.where(is_x, 0, prospects))
+        path = _Path(
+            depth=here + (_promise(onward, total) > found.bound),
+            interference=update(path.interference, (below, None), lambda _: interference),
+            prospects=update(tried, (below, None), lambda _: jnp.where(is_member, -1, onward)),
+            total=update(path.total, (below,), lambda _: total),
+        )
+        return backed_up(path, found.bound), found
+
+    def backed_up(path: _Path, best: Array) -> _Path:
+        def is_spent(depth: Array) -> Array:
+            return (depth >= 0) & (
+                _promise(at(path.prospects, depth), at(path.total, depth)) <= best
+            )
+
+        return path._replace(depth=lax.while_loop(is_spent, lambda depth: depth - 1, path.depth))
+
+    rows = jnp.zeros((slots + 1, slots), price.dtype)
+    alone = jnp.where(problem.may_serve, jnp.maximum(surplus(rows[0]), 0), 0)
+    start = _Path(int32(0), rows, update(rows, (0, None), lambda _: alone), rows[:, 0])
+    nothing = jnp.zeros((slots // bitset.BITS, slots), jnp.uint32)
+    path, found = lax.while_loop(
+        lambda state: (state[0].depth >= 0) & (state[1].nodes < most_nodes),
+        lambda state: branch(*state),
+        (backed_up(start, known), Priced(nothing, rows[0], known, int32(0))),
+    )
+
+    def with_untried(depth: Array, bound: Array) -> Array:
+        return jnp.maximum(bound, _promise(at(path.prospects, depth), at(path.total, depth)))
+
+    return found._replace(bound=lax.fori_loop(int32(0), path.depth + 1, with_untried, found.bound))

@@ -1,0 +1,1 @@
+"""The allocator `search`: simulated annealing on the true objective."""

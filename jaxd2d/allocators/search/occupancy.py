@@ -1,0 +1,85 @@
+"""Who is on which channel and what they hear there, kept up as links come and go."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxd2d.allocators.objective import Problem
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, int32, is_index, put, update
+from jaxd2d.radio.drop import UNSERVED
+
+
+class Occupancy(NamedTuple):
+    """An allocation with its interference. A change redoes only the channel involved."""
+
+    channel: Int[Array, " links"]
+    # What every link would get from the pairs on each channel. Row 0 is for the unserved.
+    from_pairs: Float[Array, "rows links"]
+    own_from_pairs: Float[Array, " links"]  # on the link's own channel
+    own_from_cellular: Float[Array, " links"]
+    holder: Int[Array, " channels"]  # each channel's cellular UE, or UNSERVED
+
+    @classmethod
+    def of(cls, problem: Problem, channel: Array, channel_slots: int) -> Self:
+        """From each link's channel."""
+        zeros = jnp.zeros_like(problem.snr)
+        rows = jnp.zeros((channel_slots + 1, len(zeros)), zeros.dtype)
+        nobody = jnp.full(channel_slots, UNSERVED, jnp.int32)
+        empty = cls(jnp.full_like(channel, UNSERVED), rows, zeros, zeros, nobody)
+        return lax.fori_loop(
+            int32(0), problem.links, lambda x, own: own.placed(problem, x, at(channel, x)), empty
+        )
+
+    def from_holder(self, problem: Problem, k: Array) -> Float[Array, " links"]:
+        """What every link would get from the cellular UE on channel k."""
+        holder = at(self.holder, k)
+        return jnp.where(holder == UNSERVED, 0, at(problem.coupling, holder))
+
+    def lifted(self, problem: Problem, x: Array) -> Self:
+        """With x unserved."""
+        k, is_cellular = at(self.channel, x), at(problem.is_cellular, x)
+        channel = put(self.channel, x, UNSERVED)
+        # The pairs are summed afresh: subtracting the one that left would cancel in float32.
+        is_due = ~is_cellular & (k != UNSERVED)
+        is_affected = (channel == k) & is_due
+        heard = bitset.for_each(
+            bitset.pack(is_affected & ~problem.is_cellular),
+            lambda pair, total: total + at(problem.coupling, pair),
+            jnp.zeros_like(problem.snr),
+        )
+        return type(self)(
+            channel,
+            update(self.from_pairs, (jnp.where(is_due, k + 1, 0), None), lambda _: heard),
+            jnp.where(is_affected, heard, self.own_from_pairs),
+            jnp.where(is_cellular & (channel == k), 0, self.own_from_cellular),
+            jnp.where(self.holder == x, UNSERVED, self.holder),
+        )
+
+    def cleared(self, k: Array) -> Self:
+        """With the users of channel k unserved. Nothing happens if k is UNSERVED."""
+        return self._replace(
+            channel=jnp.where(self.channel == k, UNSERVED, self.channel),
+            from_pairs=update(self.from_pairs, (k + 1, None), jnp.zeros_like),
+            holder=put(self.holder, k, UNSERVED),
+        )
+
+    def placed(self, problem: Problem, x: Array, k: Array) -> Self:
+        """With x, which is unserved, on channel k. A cellular UE displaces the one it finds."""
+        is_cellular, is_x = at(problem.is_cellular, x), is_index(len(self.channel), x)
+        from_x = at(problem.coupling, x)
+        is_displaced = (self.channel == k) & is_cellular & problem.is_cellular
+        channel = jnp.where(is_x, k, jnp.where(is_displaced, UNSERVED, self.channel))
+        from_pairs = update(
+            self.from_pairs, (k + 1, None), jnp.where(is_cellular, 0, from_x).__add__
+        )
+        from_cellular = jnp.where(is_cellular, from_x, self.from_holder(problem, k))
+        return type(self)(
+            channel,
+            from_pairs,
+            jnp.where(channel == k, at(from_pairs, k + 1), self.own_from_pairs),
+            jnp.where(channel == k, from_cellular, self.own_from_cellular),
+            put(self.holder, jnp.where(is_cellular, k, UNSERVED), x),
+        )
