@@ -24,6 +24,7 @@ from jaxd2d.tuning.outcomes import GRADIENTS
 # Round figures for a data-centre card. A loop test waits for the device and reads a flag back.
 BYTES_PER_S, OPERATIONS_PER_S, LAUNCH_S, LOOP_TEST_S = 1.5e12, 1e13, 5e-6, 10e-6
 ROWS = "graph", "hypergraph", "greedy", "degree", "search", "perturbed", "soft"
+_STEADY_ROWS = "graph", "degree", "search"  # nearly all their turns are the same for every drop
 _GRADIENT_BATCH = 256  # the drops of one step of `tune`
 _PART = 1024  # drops that the CPU takes at once
 
@@ -61,8 +62,7 @@ def loop_turns(row: str, batch: int) -> dict[str, float]:
     program = hlo.parse(compiled.as_text())
     loops = [line for body in program.values() for line in body.values() if line.op == "while"]
     turns: dict[str, float] = collections.defaultdict(float)
-    # The turns of an annealing hardly differ between drops, and a CPU is slow to count them.
-    for first in range(0, 2 * part if row == "search" else batch, part):
+    for first in range(0, min(2 * part, batch) if row in _STEADY_ROWS else batch, part):
         runs = _events(compiled, programs.batched(row, part, first)[1])
         entries, tests = collections.Counter(), collections.Counter()
         for loop in loops:

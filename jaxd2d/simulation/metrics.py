@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
@@ -45,13 +46,21 @@ def bound_unit(settings: Settings) -> Any:
     return jnp.max(weights, initial=1e-30) * jnp.maximum(settings.cellular_weight, 1)
 
 
+def as_tallied(values: Float[Array, "*batch metrics"], settings: Settings) -> Array:
+    """`values` with `upper_bound` in its unit."""
+    is_bound = np.array([name == "upper_bound" for name in METRICS])
+    return values / jnp.broadcast_to(
+        jnp.where(is_bound, bound_unit(settings), 1), values.shape
+    ).astype(values.dtype)
+
+
 def _against_bound(
     drop: Drop, settings: Settings, rate: Array, bound: Array | None
 ) -> tuple[Any, Any]:
     if bound is None:
         return 0, 0
     gap = bound - objective_of(drop, settings, rate)
-    return bound / bound_unit(settings), 100 * gap / jnp.where(bound > 0, bound, 1)
+    return bound, 100 * gap / jnp.where(bound > 0, bound, 1)
 
 
 @kernel

@@ -21,7 +21,7 @@ from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_padded, size_of, sizeless, slots_for
 from jaxd2d.radio.drop import UNSERVED, Size, Slots
 from jaxd2d.simulation.job import Job
-from jaxd2d.simulation.metrics import breaks_constraints, measure
+from jaxd2d.simulation.metrics import as_tallied, breaks_constraints, measure
 from jaxd2d.simulation.tally import Tally, rate_bins, tally_batch
 
 Result = TypeVar("Result")
@@ -144,8 +144,9 @@ def run_batch(
     counts, link = indices(batch_size) < count, indices(shape.slots.links)
     cellular, pairs, _ = inputs.size
     kind = int32(link >= cellular) + int32(link >= cellular + pairs)
+    tallied = as_tallied(values, inputs.settings) if "optimal" in shape.allocators else values
     return Batch(
-        tally_batch(values, bins, kind, counts, tuple(reports_bound.values())),
+        tally_batch(tallied, bins, kind, counts, tuple(reports_bound.values())),
         not_finite=(counts & ~jnp.isfinite(values).all(axis=(1, 2))).sum(dtype=jnp.int32),
         unlawful=(counts[:, None] & is_unlawful).sum(axis=0, dtype=jnp.int32),
         values=values if shape.per_drop else None,

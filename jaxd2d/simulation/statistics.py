@@ -32,16 +32,18 @@ def _means(point: Point) -> Variables:
     for i, (name, (title, units)) in enumerate(METRICS.items()):
         own = np.where(np.broadcast_to(is_defined.get(name, True), stats.mean[i].shape), 1, np.nan)
         both = np.outer(own, own)
-        if name == "upper_bound" and any(is_optimal):
-            unit = float(bound_unit(point.job.settings))
-            own, both = own * unit, both * unit
+        unit = (
+            float(bound_unit(point.job.settings))
+            if name == "upper_bound" and any(is_optimal)
+            else 1
+        )
         for suffix, dims, values, long_name in (
             ("", _PAIRED[:1], own * stats.mean[i], title),
             ("_se", _PAIRED[:1], own * stats.mean_se[i], f"{title}: standard error"),
             ("_diff", _PAIRED, both * stats.diff[i], f"{title}: allocator minus baseline"),
             ("_diff_se", _PAIRED, both * stats.diff_se[i], f"{title}: paired standard error"),
         ):
-            variables[name + suffix] = dims, values, _labels(long_name, units)
+            variables[name + suffix] = dims, unit * values, _labels(long_name, units)
         if point.job.per_drop:
             values = own[:, None] * np.concatenate([part[:, :, i] for part in point.values]).T
             dims = "allocator", "drop"

@@ -1,11 +1,17 @@
 import itertools
+from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 
 import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
-from tests.drops import key_of, many
+from jaxd2d.allocators.objective import problem_of
+from jaxd2d.allocators.optimal.bounded import bounded_optimum, posed
+from jaxd2d.allocators.optimal.pricing import best_groups
+from tests import reference
+from tests.drops import drawn, key_of, many
 
 WEIGHTS = (3, 1, 0.5, 2, 0, 1, 1.5)
 SETTINGS = {
@@ -82,12 +88,112 @@ def test_with_a_channel_for_every_link_the_optimum_shares_none():
 
 
 def test_optimal_refuses_large_cells_at_once(cli, tmp_path):
-    assert cli("run --allocator optimal").refuses("at most 16", "search")
-    line = "sweep --allocator optimal -N 2 --vary pairs=2,15 --out"
-    assert cli(line, tmp_path / "r.nc").refuses("has 17")
+    assert cli("run -M 71 --allocator optimal").refuses("at most 100", "search")
+    line = "sweep --allocator optimal -N 2 --vary pairs=2,99 --out"
+    assert cli(line, tmp_path / "r.nc").refuses("has 101")
     assert cli("run --link-weights 1,2").refuses("2 weights for 60 links")
     with pytest.raises(InputError, match="search"):
-        jaxd2d.allocate_gains(np.eye(60), Scenario(), allocator="optimal")
+        jaxd2d.allocate_gains(np.eye(101), Scenario(pairs=71), allocator="optimal")
+    with pytest.raises(InputError, match="Under jit or vmap"):
+        run(Scenario(cellular=2, pairs=15), None, 2, "optimal")
+
+
+def on_host(key, drop, settings, effort=1.0):
+    """The method for large cells, from a poor start where protection allows one."""
+    problem, start = jax.jit(posed)(key, drop.padded(drop.link_slots), settings)
+    if settings.protect_sinr_db is None:
+        start = np.full_like(start, -1)
+    channel, bound = bounded_optimum(problem, start, settings.objective, effort)
+    return channel[: drop.links], bound
+
+
+@pytest.mark.parametrize("kind", SETTINGS)
+def test_the_bound_against_brute_force(kind):
+    settings, ratios = SETTINGS[kind], []
+    for n, k, radius_m in (3, 2, 300), (0, 1, 60), (4, 3, 200), (7, 2, 400), (2, 3, 20):
+        scenario = Scenario(cellular=n, pairs=7 - n, channels=k, cell_radius_m=radius_m)
+        every = np.array(list(itertools.product(range(-1, k), repeat=7)))
+        for key, drop, power in drawn(scenario, 5):
+            facts = np.array(power), float(drop.noise_mw)
+            best = objective(*facts, every, scenario, settings).max()
+            for effort in 1e-7, 1e-6, 1:  # 3 nodes, 30, and enough
+                channel, bound = on_host(key, drop, settings, effort)
+                found = objective(*facts, channel, scenario, settings)
+                assert 0 <= found <= best <= bound
+            ratios.append([found / best, best / bound] if best else [1, 1])
+    assert (np.mean(ratios, axis=0) > 0.995).all()
+
+
+@pytest.mark.parametrize("radius_m", [500, 30])
+def test_the_bound_against_the_exact_method(radius_m):
+    scenario = Scenario(cellular=4, pairs=10, channels=3, cell_radius_m=radius_m)
+    for key, drop, _ in drawn(scenario, 10):
+        exact = jaxd2d.allocate(key, drop, allocator="optimal")
+        best = jaxd2d.rates(drop, exact.channel).sum()
+        assert best <= exact.upper_bound <= best * 1.00001
+        assert len(tuple(exact)) == 3  # programs unpack it
+        channel, bound = on_host(key, drop, Settings())
+        assert 0.98 * best <= jaxd2d.rates(drop, channel).sum() <= best * 1.000001
+        assert best <= bound <= 1.02 * best
+
+
+def test_pricing_that_is_cut_short_still_bounds():
+    scenario, rng = Scenario(cellular=2, pairs=10, cell_radius_m=200), np.random.default_rng(0)
+    every = np.array(list(itertools.product([-1, 0], repeat=12)))
+    for _, drop, power in drawn(scenario, 5):
+        price = np.pad(rng.uniform(-1, 9, 12), (0, 20)).astype(np.float32)
+        worth = objective(np.array(power), float(drop.noise_mw), every, scenario, Settings())
+        best = (worth - (every == 0) @ price[:12]).max()
+        problem = problem_of(drop.padded(32), Settings())
+        for nodes in 0, 1, 7, 40, 10**6:
+            found = best_groups(problem, price, np.float32(0), nodes, objective="capacity")
+            assert found.bound >= best * 0.99999
+        assert found.bound == found.totals.max() == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("size", "radius_m", "search_share"),
+    [((30, 30, 20), 500, 0.995), ((10, 50, 10), 500, 0.995), ((0, 50, 10), 50, 0.98)],
+)
+def test_search_and_the_optimum_at_full_size(size, radius_m, search_share):
+    cell = Scenario(cellular=size[0], pairs=size[1], channels=size[2], cell_radius_m=radius_m)
+    result = jaxd2d.simulate(cell, None, ["search", "optimal"], drops=6, per_drop=True)
+    (found, best), bound = result.capacity_per_drop.values, result.upper_bound_per_drop.values[1]
+    assert ((found <= best) & (best <= bound)).all()
+    assert found.mean() >= search_share * best.mean()
+    assert result.bound_gap[1] == pytest.approx(100 * (1 - best / bound).mean(), abs=1e-4)
+    assert result.bound_gap[1] < 0.1
+    assert result.upper_bound[0].isnull()
+
+
+def test_the_optimum_is_the_same_by_every_route(cli, tmp_path):
+    cell, heavy = Scenario(cellular=4, pairs=16, channels=3), Settings(cellular_weight=1e5)
+    options = {"drops": 2, "per_drop": True, "out": tmp_path / "r.nc"}
+    jaxd2d.sweep(cell, heavy, ["search", "optimal"], **options)
+    result = jaxd2d.sweep(cell, heavy, ["search", "optimal"], **options | {"drops": 3})
+    drops = [drop for _, drop, _ in drawn(cell, 3)]
+    bounds = [jaxd2d.allocate(key_of(i), drops[i], heavy, "optimal").upper_bound for i in range(3)]
+    np.testing.assert_allclose(result.upper_bound_per_drop[1], bounds, rtol=2e-4)
+    assert result.upper_bound[1] == pytest.approx(np.mean(bounds), rel=2e-4)
+    sent_mw = np.array(reference.per_link(4, 20, 23, 13))
+    np.save(tmp_path / "g.npy", [drop.power_mw / sent_mw for drop in drops])
+    line = "allocate -N 4 -K 3 --cellular-weight 1e5 --allocator optimal --json"
+    printed = cli(line, tmp_path / "g.npy", "--out", tmp_path / "a.csv").json["drops"]
+    np.testing.assert_allclose([drop["upper_bound"] for drop in printed], bounds, rtol=2e-4)
+
+
+def test_slow_drops_are_announced(monkeypatch, capsys):
+    monkeypatch.setattr("jaxd2d.sweeps.simulate.advance", mock.Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        jaxd2d.simulate(allocators="optimal", threads=1)
+    assert "between 0:16:40 and 1 day, 17:40:00 for 10,000 drops" in capsys.readouterr().err
+
+
+def test_fplinq_seldom_beats_search_on_one_channel():
+    cell = Scenario(cellular=0, pairs=50, channels=1)
+    result = jaxd2d.simulate(cell, None, ["search", "fplinq"], drops=200, per_drop=True)
+    found, peer = result.capacity_per_drop.values
+    assert (peer > found * 1.00001).mean() < 0.03
 
 
 @pytest.mark.parametrize(
@@ -129,12 +235,12 @@ def test_protection_holds_on_every_drop(cellular, channels):
     assert (channel[:, cellular:] >= 0).mean() > 0.3
 
 
-def plain_fplinq(power, noise, cellular, channels, weight):
+def plain_fplinq(power, noise, cellular, channels, weight, rounds):
     """Shen and Yu's updates as they are written, in float64."""
     signal = np.diag(power)
 
     def relax(x):
-        for _ in range(25):
+        for _ in range(rounds):
             z = signal * x / ((power - np.diag(signal)) @ x + noise)
             y = np.sqrt(weight * (1 + z) * signal * x) / (power @ x + noise)
             a, b = y * np.sqrt(weight * (1 + z) * signal), y**2 @ power
@@ -152,12 +258,18 @@ def plain_fplinq(power, noise, cellular, channels, weight):
     return channel
 
 
-def test_fplinq_follows_its_equations():
+@pytest.mark.parametrize("rounds", [25, 4])
+def test_fplinq_follows_its_equations(rounds):
     scenario = Scenario(cellular=5, pairs=15, channels=4, cell_radius_m=120)
-    settings, weight = Settings(cellular_weight=3), np.array([3] * 5 + [1] * 15)
+    settings, weight = (
+        Settings(cellular_weight=3, fplinq_rounds=rounds),
+        np.array([3] * 5 + [1] * 15),
+    )
     power, noise, (channel,) = run(scenario, settings, 40, "fplinq")
     assert np.isfinite(objective(power, noise, channel, scenario, settings)).all()
-    assert np.array_equal(channel, [plain_fplinq(one, noise, 5, 4, weight) for one in power])
+    assert np.array_equal(
+        channel, [plain_fplinq(one, noise, 5, 4, weight, rounds) for one in power]
+    )
 
 
 def test_empty_cells_and_zero_gains():
@@ -170,3 +282,7 @@ def test_empty_cells_and_zero_gains():
     for name in names:
         found = jaxd2d.allocate_gains(np.zeros((7, 7)), Scenario(cellular=3, pairs=4), None, name)
         assert found.capacity == 0
+    nothing = jaxd2d.allocate_gains(
+        np.zeros((20, 20)), Scenario(cellular=3, pairs=17), None, "optimal"
+    )
+    assert nothing.upper_bound == nothing.capacity == 0

@@ -102,3 +102,15 @@ def test_jax_platforms_is_named(tmp_path, platforms, line):
     done = command(line, tmp_path, JAX_PLATFORMS=platforms, CUDA_VISIBLE_DEVICES="")
     assert done.returncode == 2
     assert f"JAX_PLATFORMS is {platforms!r}" in done.stderr.decode().splitlines()[-1]
+
+
+def test_a_preset_wins_over_files_and_flags_win_over_it(cli, tmp_path):
+    tuned = ROOT / "tests/stored/tuned_v1.json"
+    line = "run --allocator no-d2d --drops 2 --json --preset fitted --los drawn --tuned"
+    options = cli(line, tuned).json["options"]
+    assert (options["los"], options["enb_los"], options["pairs"]) == ("drawn", "always", 8)
+    (tmp_path / "s.toml").write_text('[options]\npreset = "fitted"\npairs = 4')
+    study = jaxd2d.read_study(tmp_path / "s.toml")
+    assert study["scenario"] == jaxd2d.Scenario.preset("fitted", pairs=4)
+    for name in "run", "sweep", "plot", "tune", "allocate g.npy", f"paper --out {tmp_path}":
+        assert cli(name, "--preset fited").refuses("'fitted'?")

@@ -141,3 +141,25 @@ def test_weak_interference_beside_a_strong_signal_does_not_cancel():
     scenario = Scenario(cellular=0, pairs=2, d2d_power_dbm=0, noise_dbm=-300)
     drop = jaxd2d.drop_from_gains([[1, 1e-12], [1e-12, 1]], scenario)
     np.testing.assert_allclose(jaxd2d.sinr(drop, jnp.array([0, 0])), [1e12, 1e12], rtol=1e-5)
+
+
+def test_paths_into_the_enb_have_their_own_line_of_sight():
+    cell = jaxd2d.Scenario(cellular=3, pairs=9)
+
+    def power(**options):
+        return np.asarray(jaxd2d.draw_drop(key_of(0), cell.replace(**options)).power_mw)
+
+    mixed = power(los="drawn", enb_los="always")
+    np.testing.assert_allclose(mixed[:3], power(los="always")[:3], rtol=1e-5)
+    np.testing.assert_allclose(mixed[3:], power()[3:], rtol=1e-5)
+
+
+def test_the_fitted_reading_gives_its_reference_means():
+    cell = jaxd2d.Scenario.preset("fitted")
+    tx_m, rx_m = jaxd2d.draw_positions(key_of(0), cell)
+    np.testing.assert_allclose(np.linalg.norm(rx_m - tx_m, axis=1)[30:], 20, rtol=1e-4)
+    # From an independent implementation: 4,000 drops, with the greedy monodegree.
+    result = jaxd2d.simulate(cell, jaxd2d.Settings(monodegree="greedy"), drops=4000)
+    np.testing.assert_allclose(result.cellular_outage, [10.0, 13.6], atol=0.2)
+    np.testing.assert_allclose(result.d2d_outage, [19.6, 0.4], atol=0.2)
+    assert result.capacity_diff[1, 0] == pytest.approx(155, abs=3)

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 import xarray as xr
 
-from jaxd2d.report.paper import ablation
+from jaxd2d.allocators.optimal import bounded
+from jaxd2d.report.paper import ablation, optimum
 from jaxd2d.report.paper.experiments import EXPERIMENTS
 from tests.test_notebooks import ON_THE_PAPER, shows_a_picture
 
@@ -9,19 +11,28 @@ from tests.test_notebooks import ON_THE_PAPER, shows_a_picture
 @pytest.mark.timeout(600)
 def test_paper(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(ablation, "SIZES", [(40, 20, 20)])  # each size compiles anew
+    monkeypatch.setattr(bounded, "_ROUNDS", 2)
+    monkeypatch.setattr(bounded, "_NODES", 1000)
     assert cli("paper --drops 24 --out", tmp_path).code == 0
     assert len(EXPERIMENTS) == 7
-    for name in EXPERIMENTS:
+    for name in (prefix + name for name in EXPERIMENTS for prefix in ("", "fitted_")):
         assert (tmp_path / f"{name}.png").stat().st_size > 10_000
         assert (tmp_path / f"{name}.csv").stat().st_size > 100
     report = (tmp_path / "README.md").read_text(encoding="utf-8")
     rows = {row.split(" | ")[0]: row.split(" | ")[1:] for row in report.splitlines()}
-    paper, ours, verdict = rows["| Capacity, II − I, at 30, 30, 20"]
+    paper, ours, verdict, fitted, _ = rows["| Capacity, II − I, at 30, 30, 20"]
     capacity = xr.load_dataset(tmp_path / "capacity_vs_channels.nc").capacity.sel(channels=20)
     gap = capacity.sel(allocator="hypergraph") - capacity.sel(allocator="graph")
-    assert (paper, verdict) == ("90", "no |")
+    assert (paper, verdict) == ("90", "no")
+    assert 110 < float(fitted.split()[0]) < 200
+    assert "out of 9,072 readings" in report
     assert float(ours.split()[0]) == pytest.approx(gap.item(), abs=0.5)
     assert rows["| Unserved cellular UEs, I, at 30, 30, 20"][-1] == "yes |"
+    many, few = (
+        xr.load_dataset(tmp_path / f"capacity_vs_pairs{end}.nc") for end in ("", "_optimum")
+    )
+    curve = optimum.with_optimum(many, few).capacity.sel(allocator="optimal")
+    np.testing.assert_allclose(curve, many.capacity[-1] + few.capacity[1] - few.capacity[0])
 
 
 @pytest.mark.timeout(600)

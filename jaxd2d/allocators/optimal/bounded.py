@@ -21,6 +21,7 @@ from jaxd2d.radio.drop import UNSERVED, Drop
 
 # At effort 1: the nodes of all pricing together, its rounds, and the integer programme's nodes.
 _NODES, _ROUNDS, _INTEGER_NODES = 30_000_000, 150, 50
+_ROUNDS_A_SETTLING = 3
 _CLOSE_ENOUGH = 1e-4
 # The relaxation's prices swing wildly, so they are tried part of the way from the best so far.
 _SMOOTHING = 0.6
@@ -74,6 +75,27 @@ def _relax(pool: Pool, bound: _Bound, slack: float, effort: float) -> Prices:
     return prices
 
 
+def _dive(pool: Pool, bound: _Bound, prices: Prices) -> np.ndarray:
+    """Settles one group after another, and finds groups that fit beside those. Returns all used.
+
+    The relaxation's own groups overlap, and too few of them make up whole allocations.
+    """
+    settled, used = prices.used[:0], [prices.used]
+    while len(unsettled := prices.used[~np.isin(prices.used, settled)]) and bound.nodes_left > 0:
+        if pool.groups[prices.used].sum(axis=0).max() == 1:
+            break
+        settled = np.append(settled, unsettled[0])
+        is_taken = pool.groups[settled].any(axis=0)
+        for _ in range(_ROUNDS_A_SETTLING):
+            price = _SMOOTHING / 2 * bound.price + (1 - _SMOOTHING / 2) * prices.of_links
+            pool.add(bound.groups_at(np.where(is_taken, pool.alone + 1, price)))
+            pool.add_neighbours(prices, 2 * len(price))
+            among = np.flatnonzero(~(pool.groups & is_taken).any(axis=1))
+            prices = pool.relaxed(np.concatenate([settled, among]))
+            used.append(prices.used)
+    return np.concatenate(used)
+
+
 def bounded_optimum(
     problem: Problem, start: Array, objective: str, effort: float
 ) -> tuple[np.ndarray, float]:
@@ -90,7 +112,9 @@ def bounded_optimum(
     prices = _relax(pool, bound, slack, effort)
     if bound.value - value > 2 * slack:
         pool.add_neighbours(prices, 10 * len(pool.alone))
-        among = pool.promising(prices, _MOST_INTEGER_COLUMNS, most_loss=prices.value - value)
+        dived = _dive(pool, bound, prices)
+        near = pool.promising(prices, _MOST_INTEGER_COLUMNS, most_loss=prices.value - value)
+        among = np.union1d(near, dived)
         found = pool.whole(among, slack, max(int(_INTEGER_NODES * effort), 1))
         if pool.value_of(found) > value * (1 + ROUNDING):
             channel[:] = UNSERVED

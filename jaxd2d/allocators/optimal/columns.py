@@ -17,7 +17,7 @@ class Prices(NamedTuple):
     """The linear relaxation's optimum, and its duals."""
 
     value: float
-    used: np.ndarray  # the groups that have a share in it
+    used: np.ndarray  # the groups that have a share in it, the largest first
     of_links: np.ndarray
     of_channel: float
 
@@ -118,7 +118,8 @@ class Pool:
         from scipy.optimize import linprog
 
         found = linprog(*self._programme(among), method="highs-ds", options={"presolve": False})
-        duals, used = np.maximum(-found.ineqlin.marginals, 0), among[found.x > 0]
+        duals = np.maximum(-found.ineqlin.marginals, 0)
+        used = among[np.argsort(-found.x, kind="stable")[: np.count_nonzero(found.x > 0)]]
         return Prices(-found.fun - self.bonuses, used, duals[:-1] - self.bonus, duals[-1])
 
     def whole(self, among: np.ndarray, slack: float, most_nodes: int) -> Groups:
