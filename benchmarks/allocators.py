@@ -1,4 +1,4 @@
-"""Every allocator's capacity, gap to the optimum, fairness and time, as Markdown.
+"""Every allocator's gap to the optimum's bound, capacity, fairness and time, as Markdown.
 
 python -m benchmarks.allocators
 """
@@ -7,7 +7,7 @@ import statistics
 from typing import Any
 
 import jaxd2d
-from benchmarks.timing import machine, scenario_of, timed_simulation
+from benchmarks.timing import machine, scenario_of, seconds, timed_simulation
 from jaxd2d.report.summary import markdown_table
 from jaxd2d.system.resources import core_count
 
@@ -17,40 +17,43 @@ ROWS: dict[str, tuple[str, dict[str, Any]]] = {
     "`graph`": ("graph", {}),
     "`hypergraph`": ("hypergraph", {}),
     "`fplinq`": ("fplinq", {}),
+    "`fplinq`, 100 rounds": ("fplinq", {"fplinq_rounds": 100}),
     "`search`": ("search", {}),
     "`search`, proportional-fair": ("search", {"objective": "proportional-fair"}),
     "`search`, protected at 0 dB": ("search", {"protect_sinr_db": 0}),
-    "`optimal`": ("optimal", {}),
 }
-LARGE = (30, 30, 20), (10, 50, 10)
-SMALL = [scenario_of((4, 10, 3)).replace(cell_radius_m=radius_m) for radius_m in (500, 50)]
-DROPS, ROUNDS, ROUND_S = 2000, 5, 0.6
+SIZES = (30, 30, 20), (10, 50, 10)
+CELLS = [*map(scenario_of, SIZES), scenario_of((0, 50, 10)).replace(cell_radius_m=50)]
+DROPS, BOUNDED_DROPS, ROUNDS, ROUND_S = 2000, 32, 3, 0.5
+COLUMNS = {"capacity": 0, "cellular_outage": 1, "cellular_rate": 2, "jain_index": 2}
+
+
+def run(cell: jaxd2d.Scenario, drops: int, allocator: str, settings: dict[str, Any]) -> Any:
+    """One allocator's statistics."""
+    settled = jaxd2d.Settings(**settings)
+    return jaxd2d.simulate(cell, settled, allocator, drops=drops, progress=False).squeeze()
 
 
 def main() -> None:
     """Prints the table."""
+    run(CELLS[0], 1, "optimal", {})
+    best: list[Any] = []
+    times_s = [
+        seconds(lambda cell=cell: best.append(run(cell, BOUNDED_DROPS, "optimal", {})))
+        for cell in CELLS
+    ]
 
-    def run(scenario: jaxd2d.Scenario, allocator: str, settings: dict[str, Any]) -> Any:
-        settled = jaxd2d.Settings(**settings)
-        return jaxd2d.simulate(scenario, settled, allocator, drops=DROPS, progress=False).squeeze()
+    def gaps(results: list[Any], digits: int) -> str:
+        shares = (r.capacity / b.upper_bound for r, b in zip(results, best, strict=True))
+        return " / ".join(f"{100 * (1 - share):.{digits}f}" for share in shares)
 
-    best = [run(scenario, "optimal", {}).capacity for scenario in SMALL]
     rows, timers = {}, {}
     for label, (allocator, settings) in ROWS.items():
-        gaps = [
-            1 - run(s, allocator, settings).capacity / b for s, b in zip(SMALL, best, strict=True)
-        ]
-        rows[label] = [label, " / ".join(f"{100 * gap:.2f}" for gap in gaps)]
-        sizes = [(4, 10, 3)] if allocator == "optimal" else LARGE
-        timers[label] = [timed_simulation(size, ROUND_S, allocator, **settings) for size in sizes]
-        results = [run(scenario_of(size), allocator, settings) for size in sizes if size in LARGE]
-        for name, digits in (
-            ("capacity", 0),
-            ("cellular_outage", 1),
-            ("cellular_rate", 2),
-            ("jain_index", 2),
-        ):
-            rows[label].append(" / ".join(f"{r[name].item():.{digits}f}" for r in results) or "-")
+        rows[label] = [label, gaps([run(c, BOUNDED_DROPS, allocator, settings) for c in CELLS], 1)]
+        timers[label] = [timed_simulation(size, ROUND_S, allocator, **settings) for size in SIZES]
+        results = [run(cell, DROPS, allocator, settings) for cell in CELLS[:2]]
+        for name, digits in COLUMNS.items():
+            rows[label].append(" / ".join(f"{r[name].item():.{digits}f}" for r in results))
     rounds = [
         {label: [timer.drops_per_second() for timer in each] for label, each in timers.items()}
         for _ in range(ROUNDS)
@@ -58,15 +61,10 @@ def main() -> None:
     for label, row in rows.items():
         speeds = map(statistics.median, zip(*(one[label] for one in rounds), strict=True))
         row.append(" / ".join(f"{1e3 * core_count() / speed:.3f}" for speed in speeds))
-    header = [
-        "Allocator",
-        "Gap to optimum, %",
-        "Capacity",
-        "Unserved UEs",
-        "UE rate",
-        "Jain",
-        "ms a drop",
-    ]
+    times = " / ".join(f"{1e3 * core_count() * each / BOUNDED_DROPS:,.0f}" for each in times_s)
+    rows["optimal"] = ["`optimal`", gaps(best, 3), *"-" * len(COLUMNS), times]
+    titles = "Capacity", "Unserved UEs", "UE rate", "Jain", "ms a drop"
+    header = ["Allocator", "Gap to the bound, %", *titles]
     print(machine(), markdown_table(header, rows.values()), sep="\n")
 
 

@@ -21,7 +21,7 @@ class Allocation(NamedTuple):
 
     @property
     def upper_bound(self) -> Float[Array, "*batch"] | None:
-        """From `optimal`: no allocation of this drop has a larger objective."""
+        """From `optimal`, outside `jit`: no allocation of this drop has a larger objective."""
         return getattr(self, "_upper_bound", None)
 
 

@@ -133,7 +133,15 @@ def allocate(
     >>> allocate(key, drop, allocator="no-d2d").channel.tolist()
     [0, 1, -1, -1, -1]
     """
-    settings, allocator = settings or Settings(), _checked(allocator)
+    found = allocate_with_bound(key, drop, settings or Settings(), _checked(allocator))
+    # Under a transformation the bound is left out, so that `cond` and the like see one structure.
+    return Allocation(*found) if is_traced(found.channel) else found
+
+
+def allocate_with_bound(
+    key: PRNGKeyArray, drop: Drop, settings: Settings, allocator: Choice
+) -> Allocation:
+    """`allocate`, with the upper bound also under a transformation."""
     if drop.power_mw.ndim != 2:
         raise InputError("allocate takes one drop. Use jax.vmap for a batch of them.")
     check_fit([allocator], drop.link_slots, settings)

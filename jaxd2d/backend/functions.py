@@ -7,6 +7,8 @@ is traced each time it is given, into a program and the weights that the program
 
 import dataclasses
 import hashlib
+import pickle
+import random
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
@@ -19,6 +21,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxd2d.errors import InputError
 from jaxd2d.options.spec import is_traced
 from jaxd2d.system.fingerprint import fingerprint
+from jaxd2d.system.progress import notify
 
 FUNCTION_MARK = "function "
 _CALLBACKS = "pure_callback", "io_callback"
@@ -112,9 +115,13 @@ def _needed_values(error: BaseException | None) -> bool:
     """Whether an error came of treating a traced array as NumPy's."""
     return error is not None and (
         isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
-        or "JAX arrays are immutable" in str(error)
+        or bool(re.search("JAX [aA]rrays (are immutable|do not implement)", str(error)))
         or _needed_values(error.__cause__ or error.__context__)
     )
+
+
+def _global_luck() -> bytes:
+    return pickle.dumps((np.random.get_state(), random.getstate()))
 
 
 def pin(
@@ -124,6 +131,7 @@ def pin(
 
     With `free_numbers`, single real numbers are weights too. That can change the last digit.
     """
+    luck = _global_luck()
     try:
         # A new function each time, or JAX would hand back an earlier trace.
         traced, results = jax.make_jaxpr(lambda *args: use(*args), return_shape=True)(*args)
@@ -135,6 +143,11 @@ def pin(
             f"compiles ({type(error).__name__}). If it is written in NumPy, SciPy or plain Python, "
             f"pass jaxd2d.from_numpy({name_of(function)}) in its place."
         ) from error
+    if _global_luck() != luck:
+        notify(
+            f"Warning: {name_of(function)} draws from NumPy or Python while JAX compiles it, and "
+            "so has the same numbers on every drop. Use the key, or jaxd2d.from_numpy."
+        )
     jaxpr = traced.jaxpr
     weights = [w if isinstance(w, jax.Array) else np.array(w) for w in traced.consts]  # a copy
     if free_numbers:

@@ -45,7 +45,7 @@ def load_tuning(path: Path) -> SavedTuning:
 def read_tuned(path: str | Path, **changes: Any) -> tuple[Scenario, Settings]:
     """The scenario and settings that a saved tuning ended with; `changes` win over the file's."""
     options = (
-        load_tuning(Path(path)).options | preset_options(changes.pop("preset", "default")) | changes
+        load_tuning(Path(path)).options | preset_options(changes.pop("preset", None)) | changes
     )
     if str(options.get("path_loss")).startswith(FUNCTION_MARK):
         raise InputError(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxd2d.errors import unknown_name
+from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import Scenario, preset_options
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Spec
@@ -13,6 +13,8 @@ SPECS = Scenario.specs() | Settings.specs()
 
 def spec_of(name: str) -> Spec:
     """The declaration of an option."""
+    if name == "preset":
+        raise InputError("A preset cannot be varied. Run one sweep with each.")
     if name not in SPECS:
         raise unknown_name("option", name, SPECS)
     return SPECS[name]
@@ -26,7 +28,7 @@ def changed(
     Among them may be a "preset", which the others win over.
     """
     changes = dict(changes)
-    changes = preset_options(changes.pop("preset", "default")) | changes
+    changes = preset_options(changes.pop("preset", None)) | changes
     for name in changes:
         spec_of(name)
     own = {name: value for name, value in changes.items() if name in Scenario.specs()}

@@ -8,24 +8,24 @@ from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_CHANNELS, MAX_LINKS
 from jaxd2d.options.spec import Options, choice, count, is_traced, number
 
-# Named sets of changes to the defaults. docs/paper.md says how `fitted` was chosen.
-PRESETS: dict[str, dict[str, Any]] = {
-    "default": {},
-    "fitted": {
-        "los": "never",
-        "enb_los": "always",
-        "placement": "radius",
-        "pair_placement": "edge",
-        "noise_dbm": -116.45,  # over 180 kHz
-    },
+# docs/paper.md says how this reading of the paper was chosen.
+_FITTED = {
+    "los": "never",
+    "enb_los": "always",
+    "placement": "radius",
+    "pair_placement": "edge",
+    "noise_dbm": -116.45,  # over 180 kHz
 }
+PRESETS = "default", "fitted"
 
 
 def preset_options(name: Any) -> dict[str, Any]:
-    """The options that a preset sets."""
-    if not (isinstance(name, str) and name in PRESETS):
+    """The options that a preset sets: none for None. All set the same ones, and undo each other."""
+    if name is not None and not (isinstance(name, str) and name in PRESETS):
         raise unknown_name("preset", name, PRESETS)
-    return PRESETS[name]
+    if name == "default":
+        return {option: getattr(Scenario, option) for option in _FITTED}
+    return dict(_FITTED) if name else {}
 
 
 @dataclass(frozen=True, kw_only=True)

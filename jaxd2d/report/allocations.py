@@ -12,6 +12,7 @@ from jaxd2d.report.summary import plain_table
 from jaxd2d.simulation.gains import Gains
 from jaxd2d.simulation.given_gains import Allocated
 from jaxd2d.simulation.metrics import RATE_UNIT
+from jaxd2d.system.progress import notify
 
 
 def _drops(batches: Iterable[Allocated]) -> Iterator[dict[str, Any]]:
@@ -39,15 +40,22 @@ def _write_json(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> Non
 
 def _write_csv(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None:
     write_rows(out, [("drop", "link", "label", "kind", "channel", "rate")])
+    widest = None
     for index, drop in enumerate(_drops(batches)):
         write_rows(out, ((index, link, *row) for link, row in enumerate(_link_rows(drop, gains))))
+        if "bound_gap" in drop:
+            widest = max(drop["bound_gap"], widest or 0)
+    if widest is not None:  # a table of links has no place for it
+        notify(f"optimal is within {widest:.2g}% of its bound on every drop.")
 
 
 def _write_tables(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None:
     console = Console(file=out, highlight=False)
     for index, drop in enumerate(_drops(batches)):
         bound = f", M(H) = {drop['monodegree_bound']}" if "monodegree_bound" in drop else ""
-        bound += f", objective at most {drop['upper_bound']:.3f}" if "upper_bound" in drop else ""
+        if "upper_bound" in drop:
+            gap, limit = drop["bound_gap"], drop["upper_bound"]
+            bound += f", objective {gap:.2g}% under its bound of {limit:.3f}"
         console.print(f"Drop {index}: capacity {drop['capacity']:.3f} {RATE_UNIT}{bound}")
         rows = (
             (label, kind, "unserved" if channel == UNSERVED else str(channel), f"{rate:.3f}")

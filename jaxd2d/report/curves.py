@@ -166,6 +166,8 @@ def plot_sweep(result: xr.Dataset, metric: str = "capacity", x: str | None = Non
         raise unknown_name("metric", metric, metrics)
     if not axes:
         raise InputError("This result varies nothing, so it has no curve. Plot its CDFs instead.")
+    if metric in ("upper_bound", "bound_gap") and result[metric].isnull().all():
+        raise InputError(f"{metric} comes from the allocator optimal, which this result lacks.")
     x = plain_name(x) if x else max(axes, key=lambda dim: result.sizes[dim])
     if x not in axes:
         raise unknown_name("axis", x, axes)

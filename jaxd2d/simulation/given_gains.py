@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
-from jaxd2d.allocators.table import Choice, allocate, check_fit
+from jaxd2d.allocators.table import Choice, allocate_with_bound, check_fit
 from jaxd2d.backend.devices import CPU_BATCH, find_devices, lanes, switched_to
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.backend.target import program
@@ -20,7 +20,7 @@ from jaxd2d.radio.draw import drop_from_gains
 from jaxd2d.radio.rates import rates
 from jaxd2d.simulation.gains import Gains, as_gains
 from jaxd2d.simulation.job import Job, make_job, warn_of_slow, warn_of_unused
-from jaxd2d.simulation.metrics import RATE_UNIT, breaks_constraints
+from jaxd2d.simulation.metrics import RATE_UNIT, bound_gap, breaks_constraints
 from jaxd2d.simulation.pipeline import drop_keys
 from jaxd2d.simulation.worker import check_faults, explaining_failures
 from jaxd2d.system.progress import progress_of
@@ -36,20 +36,17 @@ class Allocated(NamedTuple):
     order: Any
     monodegree_bound: Any
     upper_bound: Any
+    bound_gap: Any
 
 
 def _allocate_one(
     key: Array, gain: Array, scenario: Scenario, settings: Settings, allocator: Choice
 ) -> tuple[Allocated, Array]:
     drop = drop_from_gains(gain, scenario)
-    found = allocate(key, drop, settings, allocator)
-    result = Allocated(
-        found.channel,
-        rates(drop, found.channel),
-        found.order,
-        found.monodegree_bound,
-        found.upper_bound,
-    )
+    found = allocate_with_bound(key, drop, settings, allocator)
+    rate, bound = rates(drop, found.channel), found.upper_bound
+    gap = None if bound is None else bound_gap(drop, settings, rate, bound)
+    result = Allocated(found.channel, rate, found.order, found.monodegree_bound, bound, gap)
     return result, breaks_constraints(drop, found.channel)
 
 
@@ -140,7 +137,7 @@ def allocate_gains(
     }
     if found.order is not None:
         variables["order"] = ("drop", "step"), found.order
-    for name in "monodegree_bound", "upper_bound":
+    for name in "monodegree_bound", "upper_bound", "bound_gap":
         if (bound := getattr(found, name)) is not None:
             variables[name] = "drop", bound
     return xr.Dataset(variables, {"label": ("link", gains.labels)})

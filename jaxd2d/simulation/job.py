@@ -98,6 +98,10 @@ def warn_of_unused(jobs: Sequence[Job]) -> None:
     has_fplinq = any(callable(a) or a == "fplinq" for a in jobs[0].allocators.values())
     if not has_fplinq and any(job.settings.fplinq_rounds != Settings.fplinq_rounds for job in jobs):
         notify("Warning: fplinq_rounds has no effect without the allocator fplinq.")
+    if all(job.scenario.noise_dbm is not None for job in jobs):
+        for name in "bandwidth_mhz", "noise_figure_db", "noise_band":
+            if any(getattr(job.scenario, name) != getattr(Scenario, name) for job in jobs):
+                notify(f"Warning: {name} has no effect while noise_dbm is set, as a preset may do.")
     has_sigma = any(job.scenario.shadowing_sigma_db is not None for job in jobs)
     if has_sigma and all(job.scenario.shadowing == "none" for job in jobs):
         notify("Warning: shadowing_sigma_db has no effect unless shadowing is log-normal.")

@@ -14,6 +14,7 @@ from jaxd2d.backend.pytrees import Settings
 from jaxd2d.hypergraph.conflicts import victims_of
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.rates import interference_mw, shannon_rate
+from jaxd2d.simulation.tally import QUANTUM
 
 RATE_UNIT = "bit/s/Hz"
 
@@ -41,26 +42,21 @@ METRICS = {
 
 
 def bound_unit(settings: Settings) -> Any:
-    """What `upper_bound` is tallied in: no less than any weight, as totals have a fixed range."""
+    """What `upper_bound` is tallied in: totals have a fixed range, and weights do not."""
     weights = jnp.asarray(1.0 if settings.link_weights is None else settings.link_weights)
-    return jnp.max(weights, initial=1e-30) * jnp.maximum(settings.cellular_weight, 1)
+    return jnp.max(weights, initial=1e-30) * jnp.maximum(settings.cellular_weight, 1) / 32
 
 
 def as_tallied(values: Float[Array, "*batch metrics"], settings: Settings) -> Array:
-    """`values` with `upper_bound` in its unit."""
-    is_bound = np.array([name == "upper_bound" for name in METRICS])
-    return values / jnp.broadcast_to(
-        jnp.where(is_bound, bound_unit(settings), 1), values.shape
-    ).astype(values.dtype)
+    """`values` with `upper_bound` in its unit, and raised so that it is not rounded down."""
+    is_bound = np.broadcast_to([name == "upper_bound" for name in METRICS], values.shape)
+    scaled = values / bound_unit(settings) + jnp.where(values > 0, QUANTUM / 2, 0)
+    return jnp.where(is_bound, scaled.astype(values.dtype), values)
 
 
-def _against_bound(
-    drop: Drop, settings: Settings, rate: Array, bound: Array | None
-) -> tuple[Any, Any]:
-    if bound is None:
-        return 0, 0
-    gap = bound - objective_of(drop, settings, rate)
-    return bound, 100 * gap / jnp.where(bound > 0, bound, 1)
+def bound_gap(drop: Drop, settings: Settings, rate: Array, bound: Array) -> Array:
+    """How far the objective of these rates is under a bound, in percent of it."""
+    return 100 * (bound - objective_of(drop, settings, rate)) / jnp.where(bound > 0, bound, 1)
 
 
 @kernel
@@ -86,6 +82,7 @@ def measure(
     def ratio(above: Array, below: Array) -> Array:
         return above / jnp.where(below > 0, below, 1)
 
+    bound = allocation.upper_bound
     values = (
         total,
         ratio(cellular, drop.cellular),
@@ -95,7 +92,7 @@ def measure(
         ratio(total**2, drop.links * squares),
         ratio(under, drop.links - cellular_out - d2d_out),
         0 if allocation.monodegree_bound is None else allocation.monodegree_bound,
-        *_against_bound(drop, settings, rate, allocation.upper_bound),
+        *((0, 0) if bound is None else (bound, bound_gap(drop, settings, rate, bound))),
     )
     return jnp.array(values, jnp.float32), rate.astype(jnp.float32)
 

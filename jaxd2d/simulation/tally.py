@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxd2d.options.limits import MAX_BATCH
 
 _FRACTION_BITS, _DIGITS = 22, 5
+QUANTUM = 2.0**-_FRACTION_BITS
 _PARTS = MAX_BATCH // 2**15  # of a batch: so many products of two bytes fit in 32 bits
 
 # Rates are binned by their square root: the bins are 0.03 bit/s/Hz wide at 1, and 0.12 at 16.

@@ -43,14 +43,14 @@ def is_finished(points: list[Point]) -> bool:
     )
 
 
-def _start_again(path: Path, reasons: list[str], points: list[Point]) -> None:
+def _start_again(out: Path, reasons: list[str], record: Record, points: list[Point]) -> None:
     # Every allocator runs again, since paired differences need them on each drop together.
-    notify(f"Redoing {path} from drop 0, as {' and '.join(reasons)}. It stays until that is done.")
-    most = max(point.done for point in points)
+    notify(f"Redoing {out} from drop 0, as {' and '.join(reasons)}. It stays until that is done.")
+    if record["target_se"] is None:  # the new file holds no fewer drops than the old
+        record["drops"] = max(point.goal() for point in points)
     for point in points:
         point.clear()
-        if point.target_se is None:
-            point.drops = max(point.drops, most)
+        point.drops = record["drops"]
 
 
 def resume(
@@ -65,13 +65,17 @@ def resume(
         _refuse_unless(force, error)
         saved = None
         checkpoint.discard()
+    if saved and (reasons := list(outdated(saved, record))):
+        notify(f"The work in {checkpoint.path} is redone from drop 0, as {' and '.join(reasons)}.")
+        saved = None
+        checkpoint.discard()
 
     if result is not None and (reasons := list(outdated(result_file.record_of(result), record))):
         is_trusted = not (force or has_unchecked_functions(result_file.record_of(result)))
         if is_trusted and not saved and is_finished(points):
             notify(f"{out} is kept as it is, though {reasons[0]}. More drops or --force redo it.")
             return result
-        _start_again(out, reasons, points)
+        _start_again(out, reasons, record, points)
         result = None
     try:
         if saved:
@@ -79,8 +83,4 @@ def resume(
     except InputError as error:
         _refuse_unless(force, error)
         checkpoint.discard()
-    if saved and (reasons := list(outdated(saved, record))):
-        _start_again(checkpoint.path, reasons, points)
-        checkpoint.discard()
-        return None
     return result

@@ -145,7 +145,7 @@ def sweep(
         if progress and (so_far := sum(point.done for point in points)):
             notify(f"Going on from {so_far:,} drops already done.")
 
-        if target_se is None and (most := max(point.goal() for point in points)) > study.drops:
+        if target_se is None and (most := max(point.done for point in points)) > record["drops"]:
             # Done work is never thrown away, and one count for all keeps the result redoable.
             notify(f"{most:,} drops are already done at a point, so every point gets that many.")
             record["drops"] = most

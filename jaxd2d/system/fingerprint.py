@@ -1,9 +1,11 @@
 """A digest of a Python function: its code, and every value and function that it can reach.
 
-Installed libraries count by name and version. What a function reads from a file is not seen.
+A module of the user's counts whole, and an installed library by name and version.
+What a function reads from a file is not seen.
 """
 
 import contextlib
+import dis
 import functools
 import hashlib
 import site
@@ -37,36 +39,46 @@ def _library_of(module_name: str | None) -> str | None:
     return f"{package} {getattr(sys.modules.get(package), '__version__', '')}"
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
-            yield from _names(inner)
+            yield from _codes(inner)
+
+
+def _imported(code: types.CodeType, scope: dict[str, Any]) -> Iterator[types.ModuleType]:
+    """The modules that code will import when it runs, imported now."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for level, names, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME":
+            with contextlib.suppress(ImportError):
+                yield __import__(step.argval, scope, None, names.argval, level.argval)
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
-    reached = []
+    reached, scope = [], function.__globals__
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # not yet assigned
             reached.append(cell.cell_contents)
-    if library := _library_of(function.__globals__.get("__name__")):
+    if library := _library_of(scope.get("__name__")):
         return [library, function.__qualname__, reached]
-    names = list(dict.fromkeys(_names(function.__code__)))
-    reached += [function.__globals__[name] for name in names if name in function.__globals__]
-    reached += [sys.modules[n] for n in names if n in sys.modules and not _library_of(n)]
-    entered = set()
-    for value in reached:  # grows, as `settings.radio.POWER` leads from module to module
-        if isinstance(value, types.ModuleType) and value not in entered:
-            entered.add(value)
-            own = {} if _library_of(value.__name__) else vars(value)
-            reached += [own[name] for name in names if name in own]
+    for code in _codes(function.__code__):
+        reached += [scope[name] for name in code.co_names if name in scope]
+        reached += _imported(code, scope)
     own_values = function.__defaults__, function.__kwdefaults__, vars(function)
     return [function.__code__, own_values, reached]
 
 
+def _members(owner: Any) -> dict[str, Any]:
+    """Of a user's module or class."""
+    return {
+        k: v for k, v in vars(owner).items() if isinstance(v, types.FunctionType) or k[:2] != "__"
+    }
+
+
 def _state(value: Any) -> list[Any]:
-    if (wrapped := getattr(value, "__wrapped__", None)) is not None:  # under a cache or a compiler
-        return [wrapped]
+    if _library_of(type(value).__module__) and hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]  # under a cache or a compiler
     try:
         reduced = value.__reduce_ex__(2)
     except Exception:  # a file, a lock, or anything else that cannot be pickled
@@ -87,11 +99,10 @@ def _parts(value: Any) -> list[Any]:
         case property():
             return [value.fget]
         case types.ModuleType():
-            return [_library_of(value.__name__)]
+            return [_library_of(value.__name__) or _members(value)]
         case type():
             library = _library_of(value.__module__)
-            own = {k: v for k, v in vars(value).items() if callable(v) or k[:2] != "__"}
-            return [value.__name__, library or [own, value.__bases__]]
+            return [value.__name__, library or [_members(value), value.__bases__]]
         case np.ndarray() | np.generic():
             content = value.tolist() if value.dtype.hasobject else value.tobytes()
             return [value.dtype, value.shape, content]

@@ -132,6 +132,10 @@ def test_the_bound_against_the_exact_method(radius_m):
         best = jaxd2d.rates(drop, exact.channel).sum()
         assert best <= exact.upper_bound <= best * 1.00001
         assert len(tuple(exact)) == 3  # programs unpack it
+        each = [
+            lambda n=n, k=key, d=drop: jaxd2d.allocate(k, d, None, n) for n in ("optimal", "no-d2d")
+        ]
+        assert jax.eval_shape(lambda each=each: jax.lax.switch(0, each)).channel.shape == (14,)
         channel, bound = on_host(key, drop, Settings())
         assert 0.98 * best <= jaxd2d.rates(drop, channel).sum() <= best * 1.000001
         assert best <= bound <= 1.02 * best
@@ -176,7 +180,7 @@ def test_the_optimum_is_the_same_by_every_route(cli, tmp_path):
     np.testing.assert_allclose(result.upper_bound_per_drop[1], bounds, rtol=2e-4)
     assert result.upper_bound[1] == pytest.approx(np.mean(bounds), rel=2e-4)
     sent_mw = np.array(reference.per_link(4, 20, 23, 13))
-    np.save(tmp_path / "g.npy", [drop.power_mw / sent_mw for drop in drops])
+    np.save(tmp_path / "g.npy", [np.asarray(drop.power_mw) / sent_mw for drop in drops])
     line = "allocate -N 4 -K 3 --cellular-weight 1e5 --allocator optimal --json"
     printed = cli(line, tmp_path / "g.npy", "--out", tmp_path / "a.csv").json["drops"]
     np.testing.assert_allclose([drop["upper_bound"] for drop in printed], bounds, rtol=2e-4)
@@ -286,3 +290,9 @@ def test_empty_cells_and_zero_gains():
         np.zeros((20, 20)), Scenario(cellular=3, pairs=17), None, "optimal"
     )
     assert nothing.upper_bound == nothing.capacity == 0
+
+
+def test_the_mean_bound_is_not_rounded_under_the_capacity():
+    cell = Scenario(cellular=0, pairs=7, channels=4)
+    result = jaxd2d.simulate(cell, Settings(cellular_weight=1e6), "optimal", drops=3)
+    assert result.capacity <= result.upper_bound <= result.capacity + 0.02

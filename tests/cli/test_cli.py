@@ -112,5 +112,10 @@ def test_a_preset_wins_over_files_and_flags_win_over_it(cli, tmp_path):
     (tmp_path / "s.toml").write_text('[options]\npreset = "fitted"\npairs = 4')
     study = jaxd2d.read_study(tmp_path / "s.toml")
     assert study["scenario"] == jaxd2d.Scenario.preset("fitted", pairs=4)
+    line = "--allocator no-d2d --drops 1 --preset default --out"
+    assert cli("sweep", tmp_path / "s.toml", line, tmp_path / "r.nc").code == 0
+    assert jaxd2d.read_study(tmp_path / "r.nc")["scenario"] == jaxd2d.Scenario(pairs=4)
+    line = "run --allocator no-d2d --drops 1 --preset fitted --noise-figure-db 9"
+    assert "noise_figure_db has no effect" in cli(line).err
     for name in "run", "sweep", "plot", "tune", "allocate g.npy", f"paper --out {tmp_path}":
         assert cli(name, "--preset fited").refuses("'fitted'?")

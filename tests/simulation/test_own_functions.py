@@ -113,7 +113,12 @@ def fills_in(key, drop, settings):
 
 @pytest.mark.parametrize(
     "allocator",
-    [strongest_pairs, fills_in, lambda key, drop, _: 0 if drop.signal_mw[0] > 1 else 1],
+    [
+        strongest_pairs,
+        fills_in,
+        lambda key, drop, _: np.fill_diagonal(drop.power_mw.copy(), 0),
+        lambda key, drop, _: 0 if drop.signal_mw[0] > 1 else 1,
+    ],
 )
 def test_numpy_code_is_pointed_to_from_numpy(allocator):
     with pytest.raises(InputError, match="from_numpy"):
@@ -238,3 +243,30 @@ def test_settings_reach_a_numpy_allocator_as_numbers():
     options = {"vary": {"delta_d_db": [20, 30]}, "drops": 2}
     found = jaxd2d.sweep(CELL, Settings(), jaxd2d.from_numpy(by_threshold), **options)
     assert found.d2d_outage.values.tolist() == [[9, 8]]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def function():\n    import lazy_helpers\n    return lazy_helpers.SHIFT",
+        "def function():\n    from lazy_helpers import SHIFT\n    return SHIFT",
+        "import lazy_helpers\ndef function(own=lazy_helpers): return getattr(own, 'SHI' + 'FT')",
+        "import functools, lazy_helpers\nclass Timed:\n    __call__ = print\n"
+        "function = functools.update_wrapper(Timed(), len)\nfunction.shift = lazy_helpers.SHIFT",
+    ],
+)
+def test_a_fingerprint_follows_modules_however_they_are_reached(tmp_path, monkeypatch, source):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    found = []
+    for shift in 1, 2, 1:
+        (tmp_path / "lazy_helpers.py").write_text(f"SHIFT = {shift}")
+        exec(source, scope := {"__name__": "__main__"})
+        found.append(fingerprint(scope["function"]))
+        del sys.modules["lazy_helpers"]
+    assert found[0] == found[2] != found[1]
+
+
+def test_numpy_s_own_luck_is_not_frozen_in_silence(capsys):
+    simulate(lambda *_: np.where(np.random.rand(12) < 2, -1, 0))
+    assert "same numbers on every drop" in capsys.readouterr().err

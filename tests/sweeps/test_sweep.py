@@ -279,3 +279,12 @@ def test_a_result_too_large_to_hold_is_refused_before_the_work(monkeypatch, span
     with pytest.raises(InputError, match=r"1\.4 GB to hold"):
         sweep(vary={"delta_c_db": "0:99", "delta_d_db": "0:99.5:0.5"})
     assert not spans
+
+
+def test_a_checkpoint_of_a_changed_allocator_is_not_built_on(tmp_path, monkeypatch, capsys):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(result_file, "save_result", mock.Mock(side_effect=KeyboardInterrupt))
+        sweep(out=tmp_path / "r.nc", drops=150)
+    monkeypatch.setitem(table.REVISIONS, "graph", 2)
+    xr.testing.assert_identical(sweep(out=tmp_path / "r.nc"), sweep())
+    assert "partial is redone from drop 0" in capsys.readouterr().err

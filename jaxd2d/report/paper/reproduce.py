@@ -90,7 +90,7 @@ def _sections(by_preset: dict[str, dict[str, xr.Dataset]]) -> Iterator[str]:
         "is one standard error, and bands are 95% intervals."
     )
     if "fitted" in by_preset:
-        yield _FITTED + ", ".join(f"`{k}` = {v}" for k, v in PRESETS["fitted"].items()) + "."
+        yield _FITTED + ", ".join(f"`{k}` = {v}" for k, v in preset_options("fitted").items()) + "."
     yield "## Figures"
     gaps = (
         f"{max(optimum.worst_gap(r) for name, r in results.items() if 'optimum' in name):.2g}% "
