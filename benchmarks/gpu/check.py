@@ -22,7 +22,7 @@ from jaxd2d.tuning.outcomes import GRADIENTS
 MOST_BYTES_A_DROP = 120_000
 # A perturbed gradient runs four allocations a drop, and a soft one keeps its tape.
 MOST_GRADIENT_BYTES_A_DROP = {"perturbed": 4 * MOST_BYTES_A_DROP, "soft": 5 * MOST_BYTES_A_DROP}
-_GRADIENT_BATCH, _COMPARED_DROPS = 256, 4096
+_GRADIENT_BATCH, _COMPARED_DROPS, _ROUND_S = 256, 4096, 4.0
 
 
 def users_own_batch(keys: jax.Array) -> jax.Array:
@@ -74,7 +74,7 @@ def agrees(name: str, device: str) -> bool:
     same, gap = np.isclose(found, expected, rtol=1e-3).mean(), (found - expected).astype(float)
     is_close = abs(gap.mean()) <= 4 * gap.std() / gap.size**0.5 + 1e-4 * expected.mean()
     is_right = is_close and (same >= 0.95 or name in ("search", "fplinq"))
-    speed = Timed(lambda drops: simulated(device, drops), 4.0, MAX_BATCH).drops_per_second()
+    speed = Timed(lambda drops: simulated(device, drops), _ROUND_S, MAX_BATCH).drops_per_second()
     verdict = "agrees" if is_right else "DIFFERS"
     print(
         f"{name}: {verdict}, {same:.1%} of drops alike; MEASURED {speed:,.0f} drops/s", flush=True

@@ -7,6 +7,7 @@ from jaxd2d.backend.pytrees import Settings
 from jaxd2d.hypergraph import conflicts, hyperedges
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.ordering import smallest_last
+from jaxd2d.hypergraph.strong_rule import co_members
 from jaxd2d.hypergraph.weak_rule import weak_rule
 from jaxd2d.radio.drop import Drop
 
@@ -24,7 +25,7 @@ def hypergraph(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
     order, bound = smallest_last(edge, triples, drop.links, settings.monodegree)
     rule = None
     if q != 1 and settings.rule == "strong":
-        edge = hyperedges.co_members(victims, edge, q=int(q))
+        edge = co_members(victims, edge, q=int(q))
     elif triples is not None:
         rule = weak_rule(victims, triples, q)
     is_exact = q == 1 or (q == 2 and settings.monodegree == "exact")

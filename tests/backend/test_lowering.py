@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxd2d
+from benchmarks.gpu import check
 from jaxd2d import Scenario, Settings
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.backend import devices
@@ -196,3 +197,10 @@ def test_an_accelerator_compiles_once_for_no_more_drops_than_there_are(monkeypat
     for drops in 10**7, 10_000:
         worker._Program(Point(make_job(None, None, "hypergraph", 0), drops).job, card)
     assert compiled == [131072, 16384]
+
+
+def test_the_check_on_a_card_runs_with_a_cpu_in_its_place(monkeypatch, capsys):
+    monkeypatch.setattr(check, "_ROUND_S", 0.01)
+    monkeypatch.setattr(check, "MAX_BATCH", 64)
+    assert check.agrees("random", "cpu")
+    assert "agrees, 100.0% of drops alike; MEASURED" in capsys.readouterr().out
