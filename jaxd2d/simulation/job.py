@@ -23,6 +23,7 @@ from jaxd2d.system.progress import notify
 DEFAULT_ALLOCATORS = ("graph", "hypergraph")
 DEFAULT_DROPS = 10_000
 _OPTIMAL_S = 0.1, 15.0  # a drop, on one core
+_LONG_S = 1200
 _DEVICES = ("auto", "cpu", "gpu", "tpu")
 
 
@@ -113,7 +114,7 @@ def warn_of_slow(work: Iterable[tuple[Job, int]], threads: int) -> None:
     count = sum(drops for drops, _ in efforts)
     least_s = count * _OPTIMAL_S[0] / threads
     most_s = sum(drops * max(effort, 1) for drops, effort in efforts) * _OPTIMAL_S[1] / threads
-    if most_s > 120:
+    if most_s > _LONG_S:
         least, most = (datetime.timedelta(seconds=round(each)) for each in (least_s, most_s))
         notify(
             f"optimal will take between {least} and {most} for {count:,} drops "

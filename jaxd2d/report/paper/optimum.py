@@ -18,7 +18,7 @@ def with_optimum(many: xr.Dataset, few: xr.Dataset) -> xr.Dataset:
     """The capacity curves of `many`, with the optimum in place of `search`.
 
     The optimum is `search`'s mean over many drops, plus its paired lead over `search` on a few.
-    That lead varies about a fiftieth as much as capacity does.
+    That lead varies far less from drop to drop than capacity does.
     """
     search, lead = many.sel(allocator=BEST_FOUND), few.sel(allocator=OPTIMAL, baseline=BEST_FOUND)
     curves = many[["capacity", "capacity_se"]].copy(deep=True)
