@@ -65,9 +65,9 @@ class Pinned:
         jaxpr = self.program.jaxpr
         inputs = [
             leaf if jnp.result_type(leaf) == var.aval.dtype else jnp.asarray(leaf, var.aval.dtype)
-            for leaf, var in zip(jax.tree.leaves(args), jaxpr.invars, strict=True)
+            for leaf, var in zip(jax.tree.leaves((args, self.weights)), jaxpr.invars, strict=True)
         ]
-        results = jax.core.eval_jaxpr(jaxpr, self.weights, *inputs)
+        results = jax.core.eval_jaxpr(jaxpr, [], *inputs)
         return jax.tree.unflatten(self.program.results, results)
 
     def tree_flatten(self) -> tuple[list[Any], _Program]:
@@ -107,7 +107,11 @@ def _with_numbers_as_weights(jaxpr: Jaxpr, weights: list[Any]) -> tuple[Jaxpr, l
         return variable
 
     equations = [each.replace(invars=list(map(as_variable, each.invars))) for each in jaxpr.eqns]
-    lifted = jaxpr.replace(constvars=[*jaxpr.constvars, *numbers], eqns=equations)
+    lifted = jaxpr.replace(
+        invars=[*jaxpr.invars, *numbers],
+        eqns=equations,
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
     return lifted, [*weights, *numbers.values()]
 
 
@@ -148,8 +152,12 @@ def pin(
             f"Warning: {name_of(function)} draws from NumPy or Python while JAX compiles it, and "
             "so has the same numbers on every drop. Use the key, or jaxd2d.from_numpy."
         )
-    jaxpr = traced.jaxpr
     weights = [w if isinstance(w, jax.Array) else np.array(w) for w in traced.consts]  # a copy
+
+    def with_weights(leaves: list[Any], weights: list[Any]) -> Any:
+        return jax.core.eval_jaxpr(traced.jaxpr, weights, *leaves)
+
+    jaxpr = jax.make_jaxpr(with_weights)(jax.tree.leaves(args), weights).jaxpr
     if free_numbers:
         jaxpr, weights = _with_numbers_as_weights(jaxpr, weights)
     text = re.sub(r"callback=.*| at (0x[0-9a-f]+|\S+:\d+)", "", str(jaxpr))

@@ -56,7 +56,8 @@ def kernel(function: Function, *, for_accelerator: Function | None = None) -> Fu
 
         @custom_vmap
         def one(*args: Any) -> Any:
-            return by_platform(*args, cpu=as_one_function(plain), accelerator=wide)
+            run = functools.partial(by_platform, cpu=as_one_function(plain), accelerator=wide)
+            return unchecked(run, *args)
 
         def many(merged: Merge, batch: list[Any], shared: list[Any]) -> Any:
             return by_platform(
@@ -68,9 +69,7 @@ def kernel(function: Function, *, for_accelerator: Function | None = None) -> Fu
         one.def_vmap(_rule(many))
 
         # Not differentiable through custom_vmap, and jitted so that eager calls compile once.
-        return jax.jit(
-            lambda *args: unchecked(one, *lax.stop_gradient(jax.tree.map(jnp.asarray, args)))
-        )
+        return jax.jit(lambda *args: one(*lax.stop_gradient(jax.tree.map(jnp.asarray, args))))
 
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:

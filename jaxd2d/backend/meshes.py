@@ -31,12 +31,12 @@ def unchecked(function: Callable[..., Any], *args: Any) -> Any:
     if not _varying_axes(args):
         with on_mesh_of(args):
             return function(*args)
+    # Private, but no public switch works within a `shard_map` in every version that is allowed.
+    from jax._src.config import _check_vma
 
-    def on_copies(*args: Any) -> Any:  # which, computed here, no longer count as varying
-        return function(*jax.tree.map(lax.max, args, args))
-
-    local = jax.shard_map(on_copies, in_specs=P(), out_specs=P(), axis_names=set(), check_vma=False)
-    return jax.tree.map(lambda result: varying_like(result, args), local(*args))
+    with _check_vma(False):
+        found = function(*jax.tree.map(lax.max, args, args))  # computed here, they do not vary
+    return jax.tree.map(lambda result: varying_like(result, args), found)
 
 
 def shard_by_shard(function: Callable[..., Any], batch: list[Array], shared: list[Array]) -> Any:
@@ -50,4 +50,4 @@ def shard_by_shard(function: Callable[..., Any], batch: list[Array], shared: lis
             specs: dict[str, Any] = {"in_specs": (P(axes), P()), "out_specs": P(axes)}
             local = jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)
             return local(*map(jax.reshard, (batch, shared), on_mesh))
-    return function(batch, shared)
+    return unchecked(function, batch, shared)
