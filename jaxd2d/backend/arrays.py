@@ -84,3 +84,11 @@ def row_sums(matrix: Array) -> Array:
     if matrix.shape[-1] % 32 == 0 and matrix.size:
         matrix = functools.reduce(jnp.add, jnp.split(matrix, matrix.shape[-1] // 32, axis=-1))
     return matrix.sum(axis=-1)
+
+
+def sums_in_order(matrix: Array) -> Array:
+    """Sums over a last axis of whole words, in an order that no compiler may change."""
+    matrix = functools.reduce(jnp.add, jnp.split(matrix, matrix.shape[-1] // 32, axis=-1))
+    while matrix.shape[-1] > 1:
+        matrix = apart_on_cpu(jnp.add, *jnp.split(matrix, 2, axis=-1))
+    return matrix[..., 0]

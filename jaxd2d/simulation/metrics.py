@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import objective_of
-from jaxd2d.backend.arrays import row_sums
+from jaxd2d.backend.arrays import sums_in_order
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.hypergraph.conflicts import victims_of
@@ -77,7 +77,7 @@ def measure(
         is_pair & ~is_served,
         is_served & victims_of(drop, settings).are_broken_by(others_mw),
     )
-    total, squares, cellular, d2d, cellular_out, d2d_out, under = row_sums(jnp.stack(terms))
+    total, squares, cellular, d2d, cellular_out, d2d_out, under = sums_in_order(jnp.stack(terms))
 
     def ratio(above: Array, below: Array) -> Array:
         return above / jnp.where(below > 0, below, 1)
