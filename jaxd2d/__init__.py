@@ -12,7 +12,7 @@ from jaxd2d.version import __version__ as __version__
 _HOMES = {
     "Allocation": "allocators.allocation",
     "Drop": "radio.drop",
-    "Gains": "simulation.gains",
+    "Gains": "readers.gains",
     "Hypergraph": "hypergraph.explicit",
     "InputError": "errors",
     "Scenario": "backend.pytrees",
@@ -24,6 +24,7 @@ _HOMES = {
     "draw_drop": "radio.draw",
     "draw_positions": "radio.draw",
     "drop_from_gains": "radio.draw",
+    "export_drops": "files.data_set",
     "from_numpy": "simulation.numpy_functions",
     "perturbed_capacity": "tuning.capacities",
     "plot_cdf": "report.curves",
@@ -31,7 +32,7 @@ _HOMES = {
     "plot_sweep": "report.curves",
     "plot_tuning": "report.tuning",
     "rates": "radio.rates",
-    "read_gains": "files.gains",
+    "read_gains": "readers.reading",
     "read_study": "files.study",
     "read_tuned": "files.tuned",
     "reproduce_paper": "report.paper.reproduce",
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
     from jaxd2d.backend.pytrees import Scenario as Scenario
     from jaxd2d.backend.pytrees import Settings as Settings
     from jaxd2d.errors import InputError as InputError
-    from jaxd2d.files.gains import read_gains as read_gains
+    from jaxd2d.files.data_set import export_drops as export_drops
     from jaxd2d.files.study import read_study as read_study
     from jaxd2d.files.tuned import read_tuned as read_tuned
     from jaxd2d.hypergraph.explicit import Hypergraph as Hypergraph
@@ -61,13 +62,14 @@ if TYPE_CHECKING:
     from jaxd2d.radio.drop import Drop as Drop
     from jaxd2d.radio.rates import rates as rates
     from jaxd2d.radio.rates import sinr as sinr
+    from jaxd2d.readers.gains import Gains as Gains
+    from jaxd2d.readers.reading import read_gains as read_gains
     from jaxd2d.report.cell_map import plot_drop as plot_drop
     from jaxd2d.report.csv_files import tidy_csv as tidy_csv
     from jaxd2d.report.curves import plot_cdf as plot_cdf
     from jaxd2d.report.curves import plot_sweep as plot_sweep
     from jaxd2d.report.paper.reproduce import reproduce_paper as reproduce_paper
     from jaxd2d.report.tuning import plot_tuning as plot_tuning
-    from jaxd2d.simulation.gains import Gains as Gains
     from jaxd2d.simulation.given_gains import allocate_gains as allocate_gains
     from jaxd2d.simulation.numpy_functions import from_numpy as from_numpy
     from jaxd2d.sweeps.simulate import simulate as simulate

@@ -4,22 +4,29 @@ import dataclasses
 from pathlib import Path
 
 from jaxd2d.options.file_format import FileFormat
+from jaxd2d.options.groups import TOPICS
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.report.summary import markdown_table
 
 PAGE = Path(__file__).parent.parent / "docs/options.md"
-GROUPS = {"Scenario": Scenario, "Settings": Settings, "File options": FileFormat}
+FIELDS = {f.name: (g, f) for g in (Scenario, Settings, FileFormat) for f in dataclasses.fields(g)}
+SECTIONS = TOPICS | {"File options": list(FileFormat.specs())}
+
+
+def row(name):
+    group, field = FIELDS[name]
+    owner = "read_gains" if group is FileFormat else group.__name__
+    default = "" if field.default is None else str(field.default)
+    return [f"`{name}`", f"`{owner}`", default, field.metadata["spec"].help]
 
 
 def page():
-    parts = [PAGE.read_text(encoding="utf-8").split("\n## Scenario")[0].rstrip()]
-    for title, group in GROUPS.items():
-        rows = [
-            [f"`{f.name}`", "" if f.default is None else str(f.default), f.metadata["spec"].help]
-            for f in dataclasses.fields(group)
-        ]
-        parts += [f"## {title}", markdown_table(["Name", "Default", "Meaning"], rows)]
+    assert sorted(name for names in SECTIONS.values() for name in names) == sorted(FIELDS)
+    parts = [PAGE.read_text(encoding="utf-8").split(f"\n## {next(iter(SECTIONS))}")[0].rstrip()]
+    for title, names in SECTIONS.items():
+        header = ["Name", "In Python", "Default", "Meaning"]
+        parts += [f"## {title}", markdown_table(header, map(row, names))]
     return "\n\n".join(parts) + "\n"
 
 

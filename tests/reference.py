@@ -4,6 +4,7 @@ import math
 from itertools import combinations
 
 import networkx as nx
+import numpy as np
 
 
 def per_link(cellular, links, cellular_db, d2d_db):
@@ -153,3 +154,14 @@ def default_capacity(rng, cellular, pairs, channels):
     for x in smallest_last(links, sets)[0]:
         colour[x] = rng.choice(available(x, colour, sets, channels) or [-1])
     return sum(rates(power, 10 ** (-169 / 10) * 20e6 / channels, colour))
+
+
+def wmmse_shares(power, rounds=100):
+    """WMMSE's three updates as published, on `[drop, rx, tx]` with a noise and weights of 1."""
+    root = np.sqrt(np.diagonal(power, axis1=1, axis2=2))
+    v = np.ones_like(root)
+    for _ in range(rounds):
+        u = root * v / (1 + (power @ (v * v)[:, :, None])[:, :, 0])
+        wu = u / (1 - u * root * v)
+        v = np.minimum(wu * root / ((wu * u)[:, None, :] @ power)[:, 0], 1)
+    return v * v

@@ -7,43 +7,61 @@ import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxd2d.backend.pytrees import Settings
-from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.drop import UNSERVED, Drop
 
 
-class Allocation(NamedTuple):
-    """Each link's channel, or -1 if it is unserved, and what the allocator found on the way."""
-
+class _Unpacked(NamedTuple):
     channel: Int[Array, "*batch links"]
-    #: The colouring order, from `graph` and `hypergraph`.
     order: Int[Array, "*batch links"] | None = None
-    #: M(H), from `hypergraph` where it is known: the exact monodegree, and Q up to 2.
     monodegree_bound: Int[Array, "*batch"] | None = None
 
-    @property
-    def upper_bound(self) -> Float[Array, "*batch"] | None:
-        """From `optimal`, outside `jit`: no allocation of this drop has a larger objective."""
-        return getattr(self, "_upper_bound", None)
+
+_PARTS = (*_Unpacked._fields, "power_share", "upper_bound")
 
 
-@jax.tree_util.register_pytree_node_class
-class Bounded(Allocation):
-    """An allocation with an upper bound. That is no field, so that it still unpacks into three."""
+@jax.tree_util.register_pytree_with_keys_class
+class Allocation(_Unpacked):
+    """Each link's `channel`, or -1 if it is unserved, and what else was decided or found.
 
-    _upper_bound: Any
+    It unpacks into `channel`, `order` and `monodegree_bound`. What does not apply is None.
 
-    @classmethod
-    def of(cls, channel: Any, upper_bound: Any) -> Self:
-        found = cls(channel)
-        found._upper_bound = upper_bound
+    - `order`: the colouring order, from `graph` and `hypergraph`.
+    - `monodegree_bound`: M(H), from `hypergraph` with the exact monodegree and Q up to 2.
+    - `power_share`: each link's power over its maximum, under power control.
+    - `upper_bound`: from `optimal`, outside `jit`. No allocation has a larger objective.
+    """
+
+    power_share: Float[Array, "*batch links"] | None = None
+    upper_bound: Float[Array, "*batch"] | None = None
+
+    def __new__(
+        cls,
+        channel: Any,
+        order: Any = None,
+        monodegree_bound: Any = None,
+        power_share: Any = None,
+        upper_bound: Any = None,
+    ) -> Self:
+        found = super().__new__(cls, channel, order, monodegree_bound)
+        found.power_share, found.upper_bound = power_share, upper_bound
         return found
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self.channel, self.upper_bound), None
+    @property
+    def is_sending(self) -> Any:
+        """Which links are served: those with a channel, unless power control switched them off."""
+        has_channel = self.channel != UNSERVED
+        return has_channel if self.power_share is None else has_channel & (self.power_share > 0)
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**{name: getattr(self, name) for name in _PARTS} | changes)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _PARTS], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
-        return cls.of(*leaves)
+    def tree_unflatten(cls, _: None, parts: Any) -> Self:
+        return cls(*parts)
 
 
-# A user's allocator may return the channels alone.
+# A user's allocator may return the channels alone, or them and the power shares.
 Allocator = Callable[[PRNGKeyArray, Drop, Settings], Any]

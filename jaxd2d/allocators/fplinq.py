@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.objective import Problem, problem_of
+from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.backend.arrays import indices, int32, row_sums
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.pytrees import Settings
@@ -23,13 +23,12 @@ from jaxd2d.radio.drop import UNSERVED, Drop
 _TINY = 1e-37
 
 
-@kernel
-def _schedule(problem: Problem, rounds: Array) -> Array:
+def _chosen(problem: Problem, is_waiting: Array, rounds: Array) -> Array:
+    """Which of the waiting links one channel takes."""
     link, snr, weight = indices(len(problem.snr)), problem.snr, problem.weight
-    received = problem.received
 
     def sinr_at_full_power(x: Array) -> tuple[Array, Array]:
-        floor = 1 + row_sums(received * x[None, :])
+        floor = 1 + row_sums(problem.received * x[None, :])
         return snr / floor, floor
 
     def improve(_: Array, log_x: Array) -> Array:
@@ -46,15 +45,23 @@ def _schedule(problem: Problem, rounds: Array) -> Array:
         start = jnp.where(is_candidate, 0, -jnp.inf).astype(snr.dtype)
         return lax.fori_loop(int32(0), rounds, improve, start)
 
+    log_x = relax(is_waiting)
+    worth = jnp.log(weight * sinr_at_full_power(jnp.exp(log_x))[0]) + log_x
+    kept = jnp.argmax(jnp.where(problem.is_cellular & is_waiting, worth, -jnp.inf))
+    is_candidate = is_waiting & (~problem.is_cellular | (link == kept))
+    return jnp.exp(relax(is_candidate)) > 1 / 4  # that is, 2 a > b
+
+
+@kernel
+def _schedule(problem: Problem, rounds: Array) -> Array:
+    link = indices(len(problem.weight))
+
     def fill(k: Array, channel: Array) -> Array:
         is_waiting = (channel == UNSERVED) & (link < problem.links)
-        log_x = relax(is_waiting)
-        worth = jnp.log(weight * sinr_at_full_power(jnp.exp(log_x))[0]) + log_x
-        kept = jnp.argmax(jnp.where(problem.is_cellular & is_waiting, worth, -jnp.inf))
-        is_candidate = is_waiting & (~problem.is_cellular | (link == kept))
-        return jnp.where(jnp.exp(relax(is_candidate)) > 1 / 4, k, channel)  # that is, 2 a > b
+        return jnp.where(_chosen(problem.on(k), is_waiting, rounds), k, channel)
 
-    channels = jnp.minimum(problem.channels, problem.links)
+    useful = problem.channels if problem.is_selective else problem.links
+    channels = jnp.minimum(problem.channels, useful)
     return lax.fori_loop(int32(0), channels, fill, jnp.full_like(link, UNSERVED))
 
 

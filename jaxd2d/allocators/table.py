@@ -1,30 +1,35 @@
 """The allocators by name, and the one way to call any of them."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from types import MethodType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxd2d.allocators.allocation import Allocation, Allocator, Bounded
+from jaxd2d.allocators.allocation import Allocation, Allocator
 from jaxd2d.allocators.fplinq import fplinq
 from jaxd2d.allocators.graph import graph
 from jaxd2d.allocators.hypergraph import hypergraph
+from jaxd2d.allocators.matching import matching
 from jaxd2d.allocators.no_d2d import no_d2d
 from jaxd2d.allocators.optimal.bounded import bounded_optimum, posed
 from jaxd2d.allocators.optimal.subsets import optimal
 from jaxd2d.allocators.random_channel import random_channel
 from jaxd2d.allocators.search.search import search
+from jaxd2d.allocators.sisa import sisa
+from jaxd2d.allocators.wmmse import wmmse
+from jaxd2d.backend.arrays import pad_to
 from jaxd2d.backend.functions import name_of
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.hypergraph.conflicts import in_whole_words
 from jaxd2d.options.limits import MAX_EXACT_LINKS, MAX_OPTIMAL_LINKS
 from jaxd2d.options.spec import is_traced
-from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.drop import UNSERVED, Drop
 
 # Built-in allocators take drops padded to whole words.
 BUILT_IN: dict[str, Allocator] = {
@@ -35,7 +40,11 @@ BUILT_IN: dict[str, Allocator] = {
     "search": search,
     "optimal": optimal,
     "fplinq": fplinq,
+    "matching": matching,
+    "sisa": sisa,
 }
+KEEP_FLOORS = "search", "optimal", "matching"
+SET_POWERS = "search", "matching"  # under joint power control
 # Raise one when a change gives other channels on the same drop. Stored totals of another revision
 # are redone, not extended. The paper's two algorithms never change.
 REVISIONS = dict.fromkeys(BUILT_IN, 1) | {"search": 2, "optimal": 2}
@@ -71,12 +80,23 @@ def by_label(allocators: Choices) -> dict[str, Choice]:
     return labelled
 
 
-def check_fit(allocators: Iterable[Choice], links: int, settings: Settings) -> None:
-    """Refuses a number of links that the allocators or the weights cannot take."""
+def check_fit(allocators: Collection[Choice], links: int, settings: Settings) -> None:
+    """Refuses a number of links or a power control that the allocators cannot take."""
     if "optimal" in allocators and links > MAX_OPTIMAL_LINKS:
         raise InputError(
             f"optimal takes at most {MAX_OPTIMAL_LINKS} links, and this has {links}. "
             "Use the allocator search, which comes close at any size."
+        )
+    if settings.power_control == "joint" and "optimal" in allocators:
+        raise InputError(
+            "optimal works at full power, so its bound does not hold under power_control joint. "
+            "Leave it out, or run it apart."
+        )
+    is_heeded = any(callable(each) or each in SET_POWERS for each in allocators)
+    if settings.power_control == "joint" and not is_heeded:
+        raise InputError(
+            f"power_control joint needs the allocator {' or '.join(SET_POWERS)}. "
+            "wmmse follows any other."
         )
     if settings.link_weights is not None and len(settings.link_weights) != links:
         raise InputError(
@@ -84,20 +104,58 @@ def check_fit(allocators: Iterable[Choice], links: int, settings: Settings) -> N
         )
 
 
-def check_channels(channel: Any, links: int) -> None:
-    """Refuses what a user's allocator returned, unless it has the form of channels."""
+def as_allocation(found: Any, links: int, as_array: Callable[[Any], Any]) -> Allocation:
+    """What a user's allocator returned, unless it lacks the form of channels and powers."""
+    if not isinstance(found, Allocation):
+        has_power = isinstance(found, tuple | list) and len(found) == 2 and np.ndim(found[0]) > 0
+        found = Allocation(found[0], power_share=found[1]) if has_power else Allocation(found)
+    channel, share = as_array(found.channel), found.power_share
     if channel.shape != (links,) or not jnp.issubdtype(channel.dtype, jnp.integer):
         raise InputError(
             f"An allocator must return {links} integers, a channel or -1 for each link, "
             f"not {channel.dtype} of shape {channel.shape}."
         )
+    if share is not None and (
+        (share := as_array(share)).shape != (links,) or jnp.iscomplexobj(share)
+    ):
+        raise InputError(
+            f"An allocator's powers must be {links} real numbers, each link's share of its full "
+            f"power, not {share.dtype} of shape {share.shape}."
+        )
+    return found._replace(channel=channel, power_share=share, upper_bound=None)
+
+
+def resized(found: Allocation, link_slots: int) -> Allocation:
+    """An allocation padded with unserved links, or cut down."""
+
+    def fitted(array: Any, fill: int) -> Any:
+        return None if array is None else pad_to(array[:link_slots], link_slots, fill)
+
+    return found._replace(
+        channel=fitted(found.channel, UNSERVED),
+        order=fitted(found.order, 0),
+        power_share=fitted(found.power_share, 0),
+    )
+
+
+@jax.jit
+def finished(drop: Drop, settings: Settings, found: Allocation) -> Allocation:
+    """What an allocator found, after power control, and with no bound that does not hold."""
+    if drop.known is not None:
+        found = found._replace(upper_bound=None)
+    if settings.power_control == "wmmse":
+        known = in_whole_words(drop.as_known())
+        return resized(wmmse(known, settings, resized(found, known.link_slots)), drop.link_slots)
+    if settings.power_control == "joint" and found.power_share is None:
+        return found._replace(power_share=(found.channel != UNSERVED).astype(drop.power_mw.dtype))
+    return found
 
 
 @functools.partial(jax.jit, static_argnames="name")
 def run_built_in(key: PRNGKeyArray, drop: Drop, settings: Settings, name: str) -> Allocation:
     """A built-in allocator on a drop that may be padded."""
-    found = BUILT_IN[name](key, in_whole_words(drop), settings)
-    return jax.tree.map(lambda each: each[: drop.link_slots] if each.ndim else each, found)
+    found = BUILT_IN[name](key, in_whole_words(drop.as_known()), settings)
+    return finished(drop, settings, resized(found, drop.link_slots))
 
 
 def needs_host(allocators: Iterable[Choice], links: int) -> bool:
@@ -113,7 +171,8 @@ def _optimal_on_host(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Alloc
             f"{drop.link_slots}. Call it on plain arrays, or use simulate, or the allocator search."
         )
     channel, bound = bounded_optimum(problem, start, settings.objective, float(settings.effort))
-    return Bounded.of(jnp.asarray(channel[: drop.link_slots]), jnp.float32(bound))
+    found = Allocation(jnp.asarray(channel[: drop.link_slots]), upper_bound=jnp.float32(bound))
+    return finished(drop, settings, found)
 
 
 def allocate(
@@ -124,7 +183,8 @@ def allocate(
 ) -> Allocation:
     """Gives one drop's links their channels. Pure, so it goes under your `jit` and `vmap`.
 
-    `allocator` is a name, or a function `(key, drop, settings)` that returns each link's channel.
+    `allocator` is a name, or a function `(key, drop, settings)` that returns each link's channel,
+    or the channels and the power shares. It gets the drop as that is known.
     Past 16 links `optimal` runs on the host, and takes no `jit` or `vmap`.
 
     >>> import jax, jaxd2d
@@ -135,7 +195,7 @@ def allocate(
     """
     found = allocate_with_bound(key, drop, settings or Settings(), _checked(allocator))
     # Under a transformation the bound is left out, so that `cond` and the like see one structure.
-    return Allocation(*found) if is_traced(found.channel) else found
+    return found._replace(upper_bound=None) if is_traced(found.channel) else found
 
 
 def allocate_with_bound(
@@ -150,8 +210,14 @@ def allocate_with_bound(
     if isinstance(allocator, str):
         # Padding to its own length frees the sizes, so that one program serves every N.
         return run_built_in(key, drop.padded(drop.link_slots), settings, allocator)
-    found = allocator(key, drop, settings)
-    channel = jnp.asarray(found.channel if isinstance(found, Allocation) else found)
-    check_channels(channel, drop.link_slots)
-    rest = found[1:] if isinstance(found, Allocation) else ()
-    return Allocation(channel.astype(jnp.int32), *rest)
+    found = as_allocation(allocator(key, drop.as_known(), settings), drop.link_slots, jnp.asarray)
+    share = None if found.power_share is None else found.power_share.astype(drop.power_mw.dtype)
+    found = found._replace(channel=found.channel.astype(jnp.int32), power_share=share)
+    if settings.power_control == "none":
+        return found
+    controlled = finished(drop, settings, found)
+    # Shares that are out of range stay so, to be refused.
+    if share is not None:
+        is_lawful = ((share >= 0) & (share <= 1)).all()
+        return controlled._replace(power_share=jnp.where(is_lawful, controlled.power_share, share))
+    return controlled

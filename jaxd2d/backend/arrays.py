@@ -86,6 +86,24 @@ def row_sums(matrix: Array) -> Array:
     return matrix.sum(axis=-1)
 
 
+def weighted_rows(matrix: Array, weights: Array) -> Array:
+    """`weights @ matrix` within a kernel, for whole words of rows."""
+    if not is_for_cpu():
+        return (weights[:, None] * matrix).sum(axis=0)
+
+    def add_word(word: Array | int, total: Array) -> Array:  # written out, which a CPU vectorises
+        rows, own = (lax.dynamic_slice_in_dim(each, 32 * word, 32) for each in (matrix, weights))
+        terms = [rows[i] * own[i] for i in range(32)]
+        return total + functools.reduce(
+            jnp.add, (sum(terms[i + 4 :: 4], terms[i]) for i in range(4))
+        )
+
+    words, zeros = len(weights) // 32, jnp.zeros_like(matrix[0])
+    if words > 2:
+        return lax.fori_loop(int32(0), int32(words), add_word, zeros)
+    return apart_on_cpu(lambda: functools.reduce(lambda x, i: add_word(i, x), range(words), zeros))
+
+
 def sums_in_order(matrix: Array) -> Array:
     """Sums over a last axis of whole words, in an order that no compiler may change."""
     matrix = functools.reduce(jnp.add, jnp.split(matrix, matrix.shape[-1] // 32, axis=-1))

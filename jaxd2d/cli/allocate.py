@@ -15,7 +15,7 @@ from jaxd2d.system.storage import check_apart, replacing
 def allocate(
     given: flags.Given,
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="Gains (.npy, .npz, .mat or text), or positions.")
+        Path, typer.Argument(metavar="FILE", help="Gains or positions: text, .npy, .mat and more.")
     ],
     allocators: flags.Allocator = None,
     out: flags.TableOut = None,
@@ -28,7 +28,7 @@ def allocate(
 ) -> None:
     """Allocate channels on your own gains. The first N links are the cellular UEs."""
     allocator, kind = flags.one_allocator(allocators), flags.table_kind(out)
-    check_apart(out, file, tuned)
+    check_apart(out, file, tuned, flags.links_file(given))
 
     from jaxd2d.cli.gain_file import open_file
     from jaxd2d.report.allocations import WRITERS

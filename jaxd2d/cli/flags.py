@@ -11,17 +11,17 @@ import typer
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
-from jaxd2d.options.groups import changed
+from jaxd2d.options.groups import TOPICS, changed
 from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.settings import Settings
-from jaxd2d.options.spec import Options
 from jaxd2d.system.storage import check_writable
 
 Command = Callable[..., None]
 # The scenario and allocator options that were typed, parsed, under their Python names.
 Given = dict[str, Any]
 
-_NAMES = "graph, hypergraph, search, optimal, fplinq, no-d2d or random"
+_MACHINE = "Where it runs"
+_NAMES = "graph, hypergraph, search, optimal, fplinq, matching, sisa, no-d2d or random"
 Allocators = Annotated[
     list[str] | None,
     typer.Option(
@@ -48,7 +48,13 @@ Force = Annotated[
     bool, typer.Option("--force", help="Replace the output of another configuration.")
 ]
 Scheduler = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+    str | None,
+    typer.Option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run on this Dask scheduler.",
+        rich_help_panel=_MACHINE,
+    ),
 ]
 Tuned = Annotated[
     Path | None,
@@ -66,7 +72,12 @@ TableOut = Annotated[
     Path | None, typer.Option("--out", metavar="FILE", help="Write a .csv or .json.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
-Device = Annotated[str, typer.Option("--device", metavar="NAME", help="auto, cpu, gpu or tpu.")]
+Device = Annotated[
+    str,
+    typer.Option(
+        "--device", metavar="NAME", help="auto, cpu, gpu or tpu.", rich_help_panel=_MACHINE
+    ),
+]
 Threads = Annotated[
     int | None,
     typer.Option(
@@ -74,6 +85,7 @@ Threads = Annotated[
         metavar="COUNT",
         help="Use at most so many cores or accelerators.",
         show_default="all that memory allows",
+        rich_help_panel=_MACHINE,
     ),
 ]
 BatchSize = Annotated[
@@ -83,10 +95,14 @@ BatchSize = Annotated[
         metavar="COUNT",
         help="Drops a call; no result depends on it.",
         show_default="fits the device",
+        rich_help_panel=_MACHINE,
     ),
 ]
 
-_GROUPS: dict[type[Options], str] = {Scenario: "Scenario", Settings: "Allocator"}
+_FIELDS = {
+    f.name: f for group in (Scenario, Settings, FileFormat) for f in dataclasses.fields(group)
+}
+_OF_THE_MACHINE = "scheduler", "device", "threads", "batch_size"
 
 
 def flag_of(name: str) -> str:
@@ -111,6 +127,11 @@ def table_kind(out: Path | None) -> str:
     if out and out.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"Cannot tell a format from {out}. End it in .csv or .json.")
     return check_writable(out).suffix.lower()[1:] if out else "table"
+
+
+def links_file(given: Given) -> Path | None:
+    """The file that --links names."""
+    return Path(given["links"]) if "links" in given else None
 
 
 def model_of(given: Given, tuned: Path | None) -> tuple[Scenario, Settings]:
@@ -139,8 +160,8 @@ def _parameter(field: dataclasses.Field[Any], panel: str) -> inspect.Parameter:
     )
 
 
-def _with_options(groups: dict[type[Options], str], command: Command) -> Command:
-    specs = {name: spec for group in groups for name, spec in group.specs().items()}
+def _with_options(topics: dict[str, list[str]], command: Command) -> Command:
+    specs = {name: _FIELDS[name].metadata["spec"] for names in topics.values() for name in names}
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
@@ -155,17 +176,21 @@ def _with_options(groups: dict[type[Options], str], command: Command) -> Command
     own.append(
         inspect.Parameter("preset", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Preset)
     )
-    added = [_parameter(f, panel) for g, panel in groups.items() for f in dataclasses.fields(g)]
-    run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
+    added = [_parameter(_FIELDS[name], topic) for topic, names in topics.items() for name in names]
+    # Panels are shown in the order of their first flags.
+    every = sorted(own + added, key=lambda parameter: parameter.name in _OF_THE_MACHINE)
+    every = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in every]
+    run.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
     return run
 
 
 def with_model_options(command: Command) -> Command:
     """Gives a command a flag for every scenario and allocator option, in place of `given`."""
-    return _with_options(_GROUPS, command)
+    return _with_options(TOPICS, command)
 
 
 def with_file_options(command: Command) -> Command:
     """The same, and the flags that say how to read a file."""
-    return _with_options({FileFormat: "File", **_GROUPS}, command)
+    first, *rest = TOPICS.items()
+    return _with_options(dict([first, ("Reading FILE", list(FileFormat.specs())), *rest]), command)

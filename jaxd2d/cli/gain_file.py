@@ -5,11 +5,13 @@ from pathlib import Path
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
-from jaxd2d.files.gains import open_gains
 from jaxd2d.files.tuned import load_tuning
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.groups import changed
-from jaxd2d.simulation.gains import Gains, as_gains
+from jaxd2d.options.scenario import preset_options
+from jaxd2d.readers.gains import Gains, under
+from jaxd2d.readers.meaning import Stated
+from jaxd2d.readers.reading import open_gains
 
 
 def _sizes(links: int, cellular: int | None, pairs: int | None, usual: Scenario) -> dict[str, int]:
@@ -35,21 +37,25 @@ def open_file(
     """The file's gains, under a scenario whose N and M are completed to fit it."""
     is_for_file = FileFormat.specs().__contains__
     format = FileFormat(**{k: v for k, v in given.items() if is_for_file(k)})
-    scenario, settings = flags.model_of(
-        {k: v for k, v in given.items() if not is_for_file(k)}, tuned
-    )
+    typed = {name: value for name, value in given.items() if not is_for_file(name)}
+    scenario, settings = flags.model_of(typed, tuned)
     cellular, pairs = given.get("cellular"), given.get("pairs")
-
+    tuning = load_tuning(tuned) if tuned else None
     # Received powers in dBm were measured at the transmit powers from before any tuning.
-    before = {k: v for k, v in load_tuning(tuned).start.items() if k not in given} if tuned else {}
-    measured, _ = changed(before, scenario)
+    before = {k: v for k, v in tuning.start.items() if k not in given} if tuning else {}
+    after = {k: v for k, v in vars(scenario).items() if k in before}
 
-    def sizer(links: int, stated: int | None) -> Scenario:
-        return measured.replace(
-            **_sizes(links, stated if cellular is None else cellular, pairs, scenario)
+    def scenario_for(stated: Stated) -> Scenario:
+        own = dict(stated.options or {}) | (
+            {"channels": stated.channels} if stated.channels else {}
         )
+        set_by_flags = typed.keys() | preset_options(given.get("preset")).keys()
+        own = {name: value for name, value in own.items() if name not in set_by_flags}
+        sizes = _sizes(
+            stated.links, stated.cellular if cellular is None else cellular, pairs, scenario
+        )
+        return changed(own | before | sizes, scenario)[0]
 
     links = None if cellular is None or pairs is None else cellular + pairs
-    gains = open_gains(path, format, sizer, seed or 0, links)
-    sizes = {"cellular": gains.scenario.cellular, "pairs": gains.scenario.pairs}
-    return as_gains(gains, scenario.replace(**sizes)), settings
+    gains = open_gains(path, format, scenario_for, seed or 0, links, typed.keys())
+    return under(gains, gains.scenario.replace(**after)), settings

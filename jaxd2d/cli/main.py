@@ -8,6 +8,7 @@ import typer
 
 from jaxd2d.cli.allocate import allocate
 from jaxd2d.cli.cache import use_compilation_cache
+from jaxd2d.cli.export import export
 from jaxd2d.cli.paper import paper
 from jaxd2d.cli.plot import plot
 from jaxd2d.cli.run import run
@@ -24,7 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in run, allocate, sweep, plot, paper, tune:
+for _command in run, allocate, sweep, plot, paper, tune, export:
     app.command()(_command)
 
 

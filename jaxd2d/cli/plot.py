@@ -23,10 +23,19 @@ def plot(
         ),
     ] = None,
     metric: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The statistic.", show_default="capacity")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="A statistic, or gap: that to the optimum's bound.",
+            show_default="capacity",
+        ),
     ] = None,
     x: Annotated[
         str | None, typer.Option("--x", metavar="NAME", help="The varied option along x.")
+    ] = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Plot paired differences from this allocator."),
     ] = None,
     cdf: Annotated[bool, typer.Option("--cdf", help="Plot rate distributions.")] = False,
     select: Annotated[
@@ -46,16 +55,16 @@ def plot(
         raise InputError("Give either a sweep's FILE, or --drop INDEX for a picture of one drop.")
     if file and (given or edges or hyperedges or seed or tuned):
         raise InputError("Scenario and allocator options go with --drop. For a FILE, use --select.")
-    if (cdf or not file) and (metric or x):
+    if (cdf or not file) and (metric or x or baseline):
         raise InputError(
-            "--metric and --x choose a FILE's curves; they do not go with --cdf or --drop."
+            "--metric, --x and --baseline choose a FILE's curves, and not with --cdf or --drop."
         )
     if not file and (cdf or select):
         raise InputError("--cdf and --select need a sweep's FILE.")
 
     import jax
 
-    from jaxd2d.report import cell_map, curves
+    from jaxd2d.report import cell_map, comparisons, curves
     from jaxd2d.report.figures import check_picture_path, save_figure
     from jaxd2d.sweeps.result_file import load_result
 
@@ -72,12 +81,25 @@ def plot(
         choices = assignments(select or [], "--select", "channels=10,20")
         if allocators:
             choices["allocator"] = ",".join(allocators)
-        result = curves.select(load_result(file), choices)
-        cdf = cdf or not (result.drops.ndim or metric or x)  # a single point has no curve
+        result = load_result(file)
+        if metric == comparisons.GAP:  # before optimal may be left out
+            result = comparisons.with_gap(result)
+        result = curves.select(result, choices)
+        cdf = cdf or not (
+            result.drops.ndim or metric or x or baseline
+        )  # a single point has no curve
         figure = (
-            curves.plot_cdf(result) if cdf else curves.plot_sweep(result, metric or "capacity", x)
+            curves.plot_cdf(result)
+            if cdf
+            else curves.plot_sweep(result, metric or "capacity", x, baseline)
         )
-        detail = "cdf" if cdf else metric
+        detail = (
+            "cdf"
+            if cdf
+            else f"{(metric or 'capacity').removesuffix('_diff')}_diff"
+            if baseline
+            else metric
+        )
         out = out or file.with_name(f"{file.stem}_{detail}.png" if detail else f"{file.stem}.png")
     save_figure(figure, out)
     print(f"The picture is in {out}.")

@@ -65,7 +65,7 @@ def tune(
     from jaxd2d.report.tuning import plot_tuning, tuning_tables
     from jaxd2d.tuning.tune import tune as run_tuning
 
-    check_apart(out, file, plot)
+    check_apart(out, file, plot, flags.links_file(given))
     if out and check_writable(out).exists() and out.stat().st_size and not force:
         raise InputError(f"{out} exists. Use another --out, or --force to replace it.")
     if plot:

@@ -8,11 +8,11 @@ import pydantic
 
 from jaxd2d.backend.functions import FUNCTION_MARK
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.files.text import HDF5_MARK, first_bytes, read_text
 from jaxd2d.options.axes import parse_axes, plain_name
 from jaxd2d.options.groups import SPECS, changed
 from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_STUDY_BYTES
 from jaxd2d.sweeps.result_file import load_result, record_of
+from jaxd2d.system.text import HDF5_MARK, first_bytes, read_text
 
 
 class _StudyFile(pydantic.BaseModel, strict=True):

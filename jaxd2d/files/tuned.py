@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from jaxd2d.backend.functions import FUNCTION_MARK
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError
-from jaxd2d.files.text import read_text
 from jaxd2d.options.groups import changed
 from jaxd2d.options.limits import MAX_TUNED_BYTES
 from jaxd2d.options.scenario import preset_options
+from jaxd2d.system.text import read_text
 from jaxd2d.tuning.result import FORMAT, FORMAT_VERSION
 
 
@@ -47,8 +47,6 @@ def read_tuned(path: str | Path, **changes: Any) -> tuple[Scenario, Settings]:
     options = (
         load_tuning(Path(path)).options | preset_options(changes.pop("preset", None)) | changes
     )
-    if str(options.get("path_loss")).startswith(FUNCTION_MARK):
-        raise InputError(
-            f"{path} was tuned with a path-loss function of yours. Give path_loss again."
-        )
+    for name in (name for name, value in options.items() if str(value).startswith(FUNCTION_MARK)):
+        raise InputError(f"{path} was tuned with a path-loss function of yours. Give {name} again.")
     return changed(options)

@@ -1,26 +1,49 @@
 """The options that say what the numbers in a user's file mean."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
-from jaxd2d.errors import InputError
+from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.spec import Options, Spec, choice, count
 
+AXES = "drop", "channel", "rx", "tx", "path"
 
-def _name(help: str) -> Any:
+
+def _name(help: str, metavar: str = "NAME") -> Any:
     def parse(option: str, value: Any) -> str | None:
-        if value is not None and not isinstance(value, str):
+        if value is not None and not isinstance(value, str | os.PathLike):
             raise InputError(f"{option} must be a name, not {value!r}.")
-        return value
+        return None if value is None else str(os.fspath(value))
 
-    return Spec(help, parse, "NAME").field(None)
+    return Spec(help, parse, metavar).field(None)
+
+
+def _parse_names(option: str, value: Any) -> tuple[str, ...] | None:
+    names = value.split(",") if isinstance(value, str) else value
+    if names is None:
+        return None
+    if not (isinstance(names, list | tuple) and all(isinstance(each, str) for each in names)):
+        raise InputError(f"{option} must be names with commas between them, not {value!r}.")
+    return tuple(name.strip() for name in names)
+
+
+def _parse_axes(option: str, value: Any) -> tuple[str, ...] | None:
+    if (names := _parse_names(option, value)) is None:
+        return None
+    for name in (name for name in names if name not in AXES):
+        raise unknown_name("axis", name, AXES)
+    if len(set(names)) < len(names) or not {"rx", "tx"} <= set(names):
+        raise InputError(f"{option} needs rx and tx, and no axis twice, as in drop,channel,rx,tx.")
+    return names
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileFormat(Options):
-    """How to read a file of gains or positions."""
+    """How to read a file of gains or positions. "auto" follows the file, or else the usual."""
 
     unit: str = choice(
+        "auto",
         "linear",
         "db",
         "loss-db",
@@ -28,9 +51,21 @@ class FileFormat(Options):
         "amplitude",
         help="Power gain, gain or loss in dB, received power, or amplitude.",
     )
-    layout: str = choice("rx-tx", "tx-rx", help="Whether a row is a receiver or a transmitter.")
+    axes: tuple[str, ...] | None = Spec(
+        f"The array's axes in order, from {', '.join(AXES)}.", _parse_axes, "NAMES"
+    ).field(None)
+    layout: str = choice(
+        "auto", "rx-tx", "tx-rx", help="Whether a row is a receiver or a transmitter."
+    )
     drop_axis: str = choice("auto", "first", "last", help="Which axis counts the drops.")
-    variable: str | None = _name("The variable to take from a .mat or .npz file.")
+    variable: str | None = _name("The variable or sheet to take, such as G, chan.g or H{2}.")
+    columns: tuple[str, ...] | None = Spec(
+        "Names for a table's columns, such as tx,rx,gain or tx_x,tx_y,rx_x,rx_y.",
+        _parse_names,
+        "NAMES",
+    ).field(None)
+    links: str | None = _name("For gains between nodes: a table of each link's tx and rx.", "FILE")
+    first_node: str = choice("auto", "0", "1", help="Where unlabelled nodes are counted from.")
     missing: str = choice("refuse", "zero", help="NaN and empty cells: an error, or no coupling.")
     decimal: str = choice("auto", "point", "comma", help="The decimal mark in text.")
     encoding: str | None = _name("The encoding of text that does not mark its own.")

@@ -4,11 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.options.scenario import Scenario, preset_options
-from jaxd2d.options.settings import Settings
+from jaxd2d.options.scenario import PLACING, PROPAGATING, Scenario, preset_options
+from jaxd2d.options.settings import THRESHOLDS, Settings
 from jaxd2d.options.spec import Spec
 
 SPECS = Scenario.specs() | Settings.specs()
+# How --help and the manual arrange them.
+TOPICS = {
+    "The paper's model": ["cellular", "pairs", "channels", *THRESHOLDS, "q"],
+    "Readings of its algorithms": ["rule", "monodegree"],
+    "Objectives, floors and effort": """objective cellular_weight link_weights protect_sinr_db
+        protect_d2d_sinr_db effort fplinq_rounds""".split(),
+    "Power and noise": """power_control cellular_power_dbm d2d_power_dbm bandwidth_mhz
+        noise_figure_db noise_band noise_dbm""".split(),
+    "Placement": [*PLACING],
+    "Propagation, and what is known of it": [*PROPAGATING, "csi", "csi_correlation"],
+}
 
 
 def spec_of(name: str) -> Spec:

@@ -2,6 +2,7 @@
 
 MAX_LINKS = 2048  # the hyperedge mask takes V^3 / 8 bytes: 1 GiB here
 MAX_CHANNELS = 2048
+MAX_CHANNEL_GAINS = 2**26  # K V^2, where each channel has its own: 256 MiB a copy
 MAX_BATCH = 2**17
 MAX_DROPS = 2**32 - 1  # a drop's index is folded into its key as 32 bits
 MAX_SEED = 2**32 - 1
@@ -16,4 +17,6 @@ MAX_STUDY_BYTES = 2**20
 MAX_BINARY_BYTES = 2**40
 MAX_TUNED_BYTES = 2**26
 MAX_TEXT_BYTES = 2**28
-MAX_LOADED_BYTES = 2**32  # of an array that has to be read whole: .npz, and .mat before v7.3
+MAX_LOADED_BYTES = 2**32  # of what has to be read whole, once it is unpacked
+MAX_CELLS = 2**25  # of a spreadsheet
+MAX_VARIABLES = 200_000  # in one file, the entries of its cells and structs included

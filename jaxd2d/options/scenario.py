@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.options.limits import MAX_CHANNELS, MAX_LINKS
+from jaxd2d.options.limits import MAX_CHANNEL_GAINS, MAX_CHANNELS, MAX_LINKS
 from jaxd2d.options.spec import Options, choice, count, is_traced, number
 
 # docs/paper.md says how this reading of the paper was chosen.
@@ -17,6 +17,11 @@ _FITTED = {
     "noise_dbm": -116.45,  # over 180 kHz
 }
 PRESETS = "default", "fitted"
+# The options that say where devices stand, and those that make gains of that.
+PLACING = "cell_radius_m", "inner_radius_m", "pair_distance_m", "placement", "pair_placement"
+PROPAGATING = """min_distance_m enb_height_m device_height_m carrier_ghz path_loss d2d_path_loss
+path_loss_exponent path_loss_at_1m_db los enb_los shadowing shadowing_sigma_db fading""".split()
+_PATH_LOSSES = "m2135", "tr38901", "tr37885", "p1411", "log-distance"
 
 
 def preset_options(name: Any) -> dict[str, Any]:
@@ -62,7 +67,17 @@ class Scenario(Options):
     carrier_ghz: float = number(2.3, 0.01, 1000, "GHz", "Carrier frequency.")
 
     path_loss: str | Callable[..., Any] = choice(
-        "m2135", "tr38901", help="Urban micro path-loss model.", or_function=True
+        *_PATH_LOSSES, help="Path-loss model.", or_function=True
+    )
+    d2d_path_loss: str | Callable[..., Any] | None = choice(
+        *_PATH_LOSSES,
+        help="The same for paths that end at a device; unset, it follows path_loss.",
+        or_function=True,
+        optional=True,
+    )
+    path_loss_exponent: float = number(3.5, 0, 10, "", "Exponent of log-distance.")
+    path_loss_at_1m_db: float | None = number(
+        None, -100, 200, "dB", "Loss of log-distance at 1 m, in place of that of free space."
     )
     los: str = choice("drawn", "always", "never", help="Which paths are line of sight.")
     enb_los: str | None = choice(
@@ -76,7 +91,21 @@ class Scenario(Options):
     shadowing_sigma_db: float | None = number(
         None, 0, 30, "dB", "Deviation of log-normal shadowing, in place of the model's."
     )
-    fading: str = choice("rayleigh", "none", help="Small-scale fading.")
+    fading: str = choice(
+        "rayleigh",
+        "none",
+        "selective",
+        help="Small-scale fading; selective is Rayleigh, drawn for each channel.",
+    )
+    csi: str = choice(
+        "perfect",
+        "large-scale",
+        "stale",
+        help="What allocators know: the true gains, those without fading, or an earlier fade.",
+    )
+    csi_correlation: float = number(
+        0.9, 0, 1, "", "Correlation of a stale fade's amplitude with the true one."
+    )
 
     bandwidth_mhz: float = number(20.0, 1e-6, 1e6, "MHz", "Bandwidth of all K channels together.")
     noise_figure_db: float = number(5.0, 0, 100, "dB", "Receiver noise figure.")
@@ -89,6 +118,11 @@ class Scenario(Options):
         super().__post_init__()
         if self.links > MAX_LINKS:
             raise InputError(f"cellular + pairs is {self.links}; the limit is {MAX_LINKS} links.")
+        if self.is_selective and (gains := self.channels * self.links**2) > MAX_CHANNEL_GAINS:
+            raise InputError(
+                f"With gains for each channel, K x V x V is {gains:,}; the limit is "
+                f"{MAX_CHANNEL_GAINS:,}. Use fewer links or channels."
+            )
         radii_m = self.inner_radius_m, self.cell_radius_m
         if not any(map(is_traced, radii_m)) and radii_m[0] > radii_m[1]:
             raise InputError(
@@ -104,3 +138,17 @@ class Scenario(Options):
     def links(self) -> int:
         """V = N + M."""
         return self.cellular + self.pairs
+
+    @property
+    def is_selective(self) -> bool:
+        """Whether each channel has gains of its own."""
+        return self.fading == "selective"
+
+    @property
+    def path_losses(self) -> dict[str, Any]:
+        """The options that name a path loss or hold one of yours."""
+        return {"path_loss": self.path_loss, "d2d_path_loss": self.d2d_path_loss}
+
+    def with_own_path_losses(self, change: Callable[[Any], Any]) -> Self:
+        """A copy with `change` applied to each path loss of yours."""
+        return self.replace(**{k: change(v) for k, v in self.path_losses.items() if callable(v)})

@@ -75,7 +75,16 @@ class Settings(Options):
         -100,
         150,
         "dB",
-        "Search and optimal serve the UEs that can reach this SINR, and keep them there.",
+        "Search, optimal and matching serve the UEs that can reach this SINR, and keep them there.",
+    )
+    protect_d2d_sinr_db: float | None = number(
+        None, -100, 150, "dB", "They serve a pair at this SINR or not at all."
+    )
+    power_control: str = choice(
+        "none",
+        "wmmse",
+        "joint",
+        help="wmmse sets powers after any allocator; joint, within search and matching.",
     )
     effort: float = number(
         1.0, 0.01, 10_000, "", "Work that search and optimal do, relative to the default."
@@ -91,3 +100,8 @@ class Settings(Options):
                 f"The strong rule has to find every hyperedge, which is out of reach at q = "
                 f"{self.q}. Use q up to {MAX_STRONG_Q}, or the weak rule."
             )
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether either kind of link has a floor on its SINR."""
+        return self.protect_sinr_db is not None or self.protect_d2d_sinr_db is not None

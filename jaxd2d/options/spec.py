@@ -78,6 +78,7 @@ def choice(*names: str, help: str, or_function: bool = False, optional: bool = F
     def parse(name: str, value: Any) -> Any:
         if optional and (value is None or (isinstance(value, str) and value == "none")):
             return None
+        value = str(value) if type(value) is int else value
         if (or_function and callable(value)) or (isinstance(value, str) and value in names):
             return value
         raise unknown_name(name, value, names)

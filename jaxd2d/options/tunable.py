@@ -6,6 +6,7 @@ from typing import Any
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.axes import plain_name
 from jaxd2d.options.groups import spec_of
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import THRESHOLDS
 
 Bounds = dict[str, tuple[float, float]]
@@ -49,3 +50,14 @@ def parse_bounds(parameters: Any, allocator: str, start: Mapping[str, Any]) -> B
     if not bounds:
         raise InputError(f"Name at least one parameter to tune: {', '.join(DEFAULT_BOUNDS)}.")
     return bounds
+
+
+def idle_parameters(names: Iterable[str], scenario: Scenario) -> list[str]:
+    """Those that apply to no link of this cell. Without pairs, no threshold decides anything."""
+
+    def is_idle(name: str) -> bool:
+        is_cellular = name.startswith("cellular") or name.endswith("_c_db")
+        needs_pairs = name != "cellular_power_dbm"
+        return (is_cellular and not scenario.cellular) or (needs_pairs and not scenario.pairs)
+
+    return list(filter(is_idle, names))

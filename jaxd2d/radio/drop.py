@@ -1,6 +1,7 @@
 """One drop: what an allocator is given."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxd2d.backend.arrays import indices, int32, pad_to
+from jaxd2d.backend.arrays import indices, int32, lookup
 from jaxd2d.backend.pytrees import register_by_value
 from jaxd2d.options.spec import is_traced
 
@@ -34,6 +35,7 @@ class Slots(NamedTuple):
     links: int
     channels: int
     most_links: int  # a bound on V, tighter where the work grows exponentially with it
+    channel_gains: int = 0  # where each channel has its own; these are too large to pad as far
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +45,9 @@ class Drop:
     `power_mw[rx, tx]` is what link rx's receiver gets from link tx's transmitter. The first
     `cellular` links are cellular UEs and the others, up to `links`, D2D pairs. Built-in
     allocators also take drops that are padded with zeros past `links`.
+
+    Where each channel has its own gains, `channel_power_mw[channel, rx, tx]` holds the powers, and
+    `power_mw` is their mean. `known` is the drop as allocators get it, if that is not the true one.
     """
 
     power_mw: Float[Array, "*batch rx tx"]
@@ -52,6 +57,8 @@ class Drop:
     channels: Any
     channel_slots: int
     most_links: int
+    channel_power_mw: Float[Array, "*batch channels rx tx"] | None = None
+    known: "Drop | None" = None
 
     @property
     def link_slots(self) -> int:
@@ -87,17 +94,53 @@ class Drop:
         )
         return where(self.is_cellular, cellular, d2d).astype(self.power_mw.dtype)
 
+    def as_known(self) -> "Drop":
+        """The drop that an allocator gets."""
+        return self if self.known is None else self.known
+
+    def in_use(self, channel: Array, power_share: Array | None = None) -> Self:
+        """One matrix for an allocation: what each receiver gets on its own channel."""
+        power_mw = self.power_mw
+        if self.channel_power_mw is not None and self.link_slots:
+            rows = jnp.reshape(self.channel_power_mw, (-1, self.link_slots))
+            own = jnp.maximum(int32(channel), 0) * self.link_slots + indices(self.link_slots)
+            power_mw = lookup(rows, own)
+        if power_share is not None:
+            power_mw = power_mw * power_share[None, :]
+        return dataclasses.replace(self, power_mw=power_mw, channel_power_mw=None, known=None)
+
+    def _resized(self, resize: Callable[[Array], Array], **sizes: Any) -> Self:
+        by_channel, known = self.channel_power_mw, self.known
+        return dataclasses.replace(
+            self,
+            power_mw=resize(self.power_mw),
+            channel_power_mw=None if by_channel is None else resize(by_channel),
+            known=None if known is None else known._resized(resize, **sizes),
+            **sizes,
+        )
+
     def padded(self, link_slots: int) -> Self:
         """The same drop in longer arrays, with sizes that kernels take as arguments."""
-        sizes: dict[str, Any] = {name: int32(getattr(self, name)) for name in _SIZES}
-        return dataclasses.replace(self, power_mw=pad_to(self.power_mw, link_slots), **sizes)
+        more = [(0, link_slots - self.link_slots)] * 2
+        sizes = {name: int32(getattr(self, name)) for name in _SIZES}
+        return self._resized(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 2) + more), **sizes)
 
     def trimmed(self, size: Size) -> Self:
         """The same drop without padding, its sizes being plain ints."""
         links = size.cellular + size.pairs
-        power_mw = self.power_mw[:links, :links]
-        cellular, links, channels = map(_Fixed, (size.cellular, links, size.channels))
-        return type(self)(power_mw, self.noise_mw, cellular, links, channels, channels, links)
+        sizes = dict(zip(_SIZES, map(_Fixed, (size.cellular, links, size.channels)), strict=True))
+        return self._resized(
+            lambda x: without_padding(x, size),
+            **sizes,
+            channel_slots=size.channels,
+            most_links=links,
+        )
+
+
+def without_padding(array: Array, size: Size) -> Array:
+    """`[rx, tx]` or `[channel, rx, tx]`, cut down to a size."""
+    links = size.cellular + size.pairs
+    return (array[: size.channels] if array.ndim == 3 else array)[..., :links, :links]
 
 
 register_by_value(

@@ -1,5 +1,7 @@
-"""Urban micro path loss in dB. docs/model.md gives the formulas and their range."""
+"""Path loss in dB. docs/model.md gives the formulas and their range."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxd2d.backend.functions import Pinned, name_of, pin
+from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.options.spec import is_traced
 from jaxd2d.system.progress import notify
 
@@ -24,7 +27,7 @@ class Path(NamedTuple):
 
 
 def los_probability(distance_m: Array) -> Array:
-    """The chance of a line of sight, the same in both models."""
+    """The chance of a line of sight, the same in both urban micro models."""
     near = jnp.exp(-distance_m / 36)
     return jnp.minimum(18 / distance_m, 1) * (1 - near) + near
 
@@ -58,20 +61,67 @@ def tr38901(path: Path) -> Array:
     return jnp.where(path.is_los, los, jnp.maximum(los, nlos))
 
 
+def tr37885(path: Path) -> Array:
+    """3GPP TR 37.885, urban, between vehicles."""
+    rise_m2 = (path.rx_height_m - path.tx_height_m) ** 2
+    log_d, log_f = jnp.log10(path.distance_m**2 + rise_m2) / 2, jnp.log10(path.carrier_ghz)
+    return jnp.where(
+        path.is_los, 38.77 + 16.7 * log_d + 18.2 * log_f, 36.85 + 30 * log_d + 18.9 * log_f
+    )
+
+
+def street_los_probability(distance_m: Array) -> Array:
+    """TR 37.885's chance of a line of sight along a street."""
+    return jnp.minimum(1.05 * jnp.exp(-0.0114 * distance_m), 1)
+
+
+def _wavelength_m(path: Path) -> Array | float:
+    return 0.3 / path.carrier_ghz
+
+
+def p1411(path: Path) -> Array:
+    """ITU-R P.1411, the median in line of sight along a street canyon."""
+    heights_m2, wavelength_m = path.rx_height_m * path.tx_height_m, _wavelength_m(path)
+    at_breakpoint_db = jnp.abs(20 * jnp.log10(wavelength_m**2 / (8 * math.pi * heights_m2)))
+    beyond = jnp.log10(path.distance_m * (wavelength_m / (4 * heights_m2)))
+    return at_breakpoint_db + 6 + jnp.where(beyond > 0, 40, 20) * beyond
+
+
+def log_distance(path: Path, exponent: float, at_1m_db: Any) -> Array:
+    """A loss at 1 m, that of free space if it is None, and an exponent."""
+    if at_1m_db is None:
+        at_1m_db = 20 * jnp.log10(4 * math.pi / _wavelength_m(path))
+    return jnp.asarray(at_1m_db + 10 * exponent * jnp.log10(path.distance_m))
+
+
 class Model(NamedTuple):
-    """A path loss and the deviation of the shadowing that goes with it."""
+    """A path loss, with its rule for the line of sight and the deviation of its shadowing."""
 
     loss_db: Callable[[Path], Array]
+    los_probability: Callable[[Array], Array] | None = los_probability  # None: always in sight
     los_sigma_db: float = 3.0
     nlos_sigma_db: float = 4.0
 
 
-_MODELS = {"m2135": Model(m2135), "tr38901": Model(tr38901, 4.0, 7.82)}
+_MODELS = {
+    "m2135": Model(m2135),
+    "tr38901": Model(tr38901, los_probability, 4.0, 7.82),
+    "tr37885": Model(tr37885, street_los_probability),
+    "p1411": Model(p1411, None),
+}
 
 
-def model_of(path_loss: str | Callable[[Path], Array]) -> Model:
-    """The model that a scenario's `path_loss` stands for."""
-    return Model(path_loss) if callable(path_loss) else _MODELS[path_loss]
+def model_of(path_loss: str | Callable[[Path], Array], scenario: Scenario) -> Model:
+    """The model that one of a scenario's path losses stands for."""
+    if callable(path_loss):
+        return Model(path_loss)
+    if path_loss != "log-distance":
+        return _MODELS[path_loss]
+    own: dict[str, Any] = {
+        "exponent": scenario.path_loss_exponent,
+        "at_1m_db": scenario.path_loss_at_1m_db,
+    }
+    return Model(functools.partial(log_distance, **own), None)
 
 
 _PROBED_M = np.geomspace(5, 1000, 8, dtype=np.float32)
@@ -97,9 +147,9 @@ def _warn_if_no_loss(path_loss: Pinned, links: int) -> None:
         )
 
 
-def pinned(path_loss: str | Callable[[Path], Array], links: int) -> str | Pinned:
-    """A scenario's `path_loss` on paths from so many links, fit to pass into a compiled program."""
-    if isinstance(path_loss, str | Pinned):
+def pinned(path_loss: Callable[[Path], Array], links: int) -> Pinned:
+    """A user's path loss on paths from so many links, fit to pass into a compiled program."""
+    if isinstance(path_loss, Pinned):
         return path_loss
     distance_m: Any = jax.ShapeDtypeStruct((links,), jnp.result_type(float))
     is_los: Any = jax.ShapeDtypeStruct((links,), bool)

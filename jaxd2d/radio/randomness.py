@@ -36,6 +36,13 @@ class Stream(IntEnum):
     SEARCH_WINDOW = 8
     SOFT_COLOUR = 9
     PERTURBATION = 10
+    CHANNEL_FADE = 11
+    STALENESS = 12
+
+
+def drop_key(seed: ArrayLike, index: ArrayLike) -> PRNGKeyArray:
+    """The key of a simulation's drop."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
 
 
 def key_words(key: PRNGKeyArray) -> KeyWords:

@@ -7,9 +7,9 @@ from typing import IO, Any
 from rich.console import Console
 
 from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.readers.gains import Gains
 from jaxd2d.report.csv_files import write_rows
 from jaxd2d.report.summary import plain_table
-from jaxd2d.simulation.gains import Gains
 from jaxd2d.simulation.given_gains import Allocated
 from jaxd2d.simulation.metrics import RATE_UNIT
 from jaxd2d.system.progress import notify
@@ -24,8 +24,10 @@ def _drops(batches: Iterable[Allocated]) -> Iterator[dict[str, Any]]:
 
 
 def _link_rows(drop: dict[str, Any], gains: Gains) -> Iterator[tuple[Any, ...]]:
-    for link, row in enumerate(zip(gains.labels, drop["channel"], drop["rate"], strict=True)):
-        yield row[0], "cellular" if link < gains.scenario.cellular else "d2d", *row[1:]
+    """Label, kind, channel, rate and, under power control, the share of full power."""
+    columns = [drop[name] for name in ("channel", "rate", "power_share") if name in drop]
+    for link, (label, *row) in enumerate(zip(gains.labels, *columns, strict=True)):
+        yield label, "cellular" if link < gains.scenario.cellular else "d2d", *row
 
 
 def _write_json(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None:
@@ -39,9 +41,11 @@ def _write_json(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> Non
 
 
 def _write_csv(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None:
-    write_rows(out, [("drop", "link", "label", "kind", "channel", "rate")])
     widest = None
     for index, drop in enumerate(_drops(batches)):
+        if not index:
+            power = ["power_share"] * ("power_share" in drop)
+            write_rows(out, [("drop", "link", "label", "kind", "channel", "rate", *power)])
         write_rows(out, ((index, link, *row) for link, row in enumerate(_link_rows(drop, gains))))
         if "bound_gap" in drop:
             widest = max(drop["bound_gap"], widest or 0)
@@ -58,10 +62,19 @@ def _write_tables(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> N
             bound += f", objective {gap:.2g}% under its bound of {limit:.3f}"
         console.print(f"Drop {index}: capacity {drop['capacity']:.3f} {RATE_UNIT}{bound}")
         rows = (
-            (label, kind, "unserved" if channel == UNSERVED else str(channel), f"{rate:.3f}")
-            for label, kind, channel, rate in _link_rows(drop, gains)
+            (
+                label,
+                kind,
+                "unserved" if channel == UNSERVED else str(channel),
+                f"{rate:.3f}",
+                *(f"{x:.3g}" for x in share),
+            )
+            for label, kind, channel, rate, *share in _link_rows(drop, gains)
         )
-        console.print(plain_table(("Link", "Kind", "Channel", f"Rate ({RATE_UNIT})"), rows), "")
+        power = ["Share of full power"] * ("power_share" in drop)
+        console.print(
+            plain_table(("Link", "Kind", "Channel", f"Rate ({RATE_UNIT})", *power), rows), ""
+        )
 
 
 WRITERS = {"json": _write_json, "csv": _write_csv, "table": _write_tables}

@@ -1,5 +1,7 @@
 """A picture of one drop."""
 
+import math
+
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib import colormaps
@@ -9,11 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 
+from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.table import Choice, allocate, by_label
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.hypergraph.listing import build_hypergraph
 from jaxd2d.radio.draw import draw_drop, draw_positions
-from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.radio.rates import rates
 from jaxd2d.report.figures import as_text, new_figure
 from jaxd2d.simulation.metrics import RATE_UNIT
@@ -26,9 +28,10 @@ def _marker(shape: str, label: str, face: str = "0.7") -> Line2D:
 
 
 def _draw_links(
-    panel: Axes, scenario: Scenario, tx_m: np.ndarray, rx_m: np.ndarray, channel: np.ndarray
+    panel: Axes, scenario: Scenario, tx_m: np.ndarray, rx_m: np.ndarray, found: Allocation
 ) -> None:
-    is_served, is_pair = channel != UNSERVED, np.arange(len(channel)) >= scenario.cellular
+    channel = np.asarray(found.channel)
+    is_served, is_pair = np.asarray(found.is_sending), np.arange(len(channel)) >= scenario.cellular
     colour = colormaps["turbo"]((channel + 0.5) / scenario.channels)
     colour[~is_served] = 1, 1, 1, 1
     x_m, y_m = tx_m.T
@@ -57,8 +60,12 @@ def _draw_links(
     panel.scatter(x_m[~is_served], y_m[~is_served], s=70, c="black", marker="x", lw=1.1, zorder=6)
     panel.scatter([0], [0], s=130, c="black", marker="^", zorder=4)
     if len(channel) <= _MOST_NUMBERED_LINKS:  # the numbers carry the channels in greyscale
-        for place, number in zip(tx_m[is_served], channel[is_served], strict=True):
-            panel.annotate(str(number), place, (4, 4), textcoords="offset points", size=7, zorder=7)
+        for link in np.flatnonzero(is_served):
+            level_db = (
+                0 if found.power_share is None else round(10 * math.log10(found.power_share[link]))
+            )
+            text = f"{channel[link]} ({level_db} dB)" if level_db else str(channel[link])
+            panel.annotate(text, tx_m[link], (4, 4), textcoords="offset points", size=7, zorder=7)
 
 
 def plot_drop(
@@ -73,15 +80,16 @@ def plot_drop(
     """The cell of `draw_drop(key, scenario)`, with links coloured and numbered by channel.
 
     Edges and hyperedges join transmitters. Edges between cellular UEs, which are always there,
-    are left out.
+    are left out. A link under full power says by how many dB.
     """
     scenario = scenario or Scenario()
     drop = draw_drop(key, scenario)
-    channel = allocate(key, drop, settings, allocator).channel
+    given = allocate(key, drop, settings, allocator)
+    capacity = float(rates(drop, given.channel, given.power_share).sum())
     tx_m, rx_m = map(np.asarray, draw_positions(key, scenario))
     figure, (panel,) = new_figure(panel_in=(6.6, 7.0))
     panel.add_patch(Circle((0, 0), scenario.cell_radius_m, fill=False, color="0.5", ls="--"))
-    _draw_links(panel, scenario, tx_m, rx_m, np.asarray(channel))
+    _draw_links(panel, scenario, tx_m, rx_m, given)
     legend: list[Line2D | Patch] = [
         _marker("^", "eNB", "black"),
         _marker("s", "cellular UE"),
@@ -106,7 +114,7 @@ def plot_drop(
     )
     (label,) = by_label([allocator])
     panel.set_title(
-        f"{as_text(label)}: {float(rates(drop, channel).sum()):.1f} {RATE_UNIT}; "
+        f"{as_text(label)}: {capacity:.1f} {RATE_UNIT}; "
         f"colour and number give the channel, of {scenario.channels}",
         fontsize="medium",
     )

@@ -14,12 +14,13 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.axes import TIE, plain_name
+from jaxd2d.report.comparisons import GAP, minus_baseline, with_gap
 from jaxd2d.report.csv_files import point_statistics, varied
 from jaxd2d.report.figures import MOST_LINES, as_text, line_style, new_figure
 from jaxd2d.report.summary import title_of
 
 _Z_95 = 1.96
-_MOST_PANELS = 24
+_MOST_PANELS, _AXIS_LETTERS = 24, 42
 _HALF_WIDTH_LETTERS, _FULL_WIDTH_LETTERS, _LEGEND_ROOM_IN = 26, 62, 0.7
 _SYMBOLS = {
     "cellular": "N",
@@ -149,25 +150,37 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
     name = _TITLES.get(x) or _SYMBOLS.get(x, x)
     panel.set(
         xlabel=f"{name} ({_unit(axis)})" if _unit(axis) else name,
-        ylabel=title_of(result[metric].attrs),
+        ylabel=textwrap.fill(as_text(title_of(result[metric].attrs)), _AXIS_LETTERS),
     )
     _add_legend(panel)
 
 
-def plot_sweep(result: xr.Dataset, metric: str = "capacity", x: str | None = None) -> Figure:
+def plot_sweep(
+    result: xr.Dataset, metric: str = "capacity", x: str | None = None, baseline: str | None = None
+) -> Figure:
     """A statistic against one varied option, the longest by default, with 95% confidence bands.
 
-    Other varied options become further lines, or panels if there would be too many.
+    Other varied options become further lines, or panels if there would be too many. With a
+    `baseline`, the curves are paired differences from that allocator. The metric "gap" is each
+    allocator's gap to the bound of `optimal`.
     """
     result = _with_allocator(result)
+    if metric == GAP and GAP not in result:
+        result = with_gap(result)
+    if metric.endswith("_diff") and "baseline" in result.dims:
+        metric, baseline = metric.removesuffix("_diff"), baseline or str(result.baseline.values[0])
     axes = varied(result)
     metrics = [str(n) for n in point_statistics(result) if not str(n).endswith("_se")]
     if metric not in metrics:
-        raise unknown_name("metric", metric, metrics)
+        raise unknown_name("metric", metric, [*metrics, GAP])
     if not axes:
         raise InputError("This result varies nothing, so it has no curve. Plot its CDFs instead.")
     if metric in ("upper_bound", "bound_gap") and result[metric].isnull().all():
         raise InputError(f"{metric} comes from the allocator optimal, which this result lacks.")
+    if metric == "share_under_floor" and result[metric].isnull().all():
+        raise InputError(f"{metric} needs a floor, and this result has none.")
+    if baseline is not None:
+        result = minus_baseline(result, metric, baseline)
     x = plain_name(x) if x else max(axes, key=lambda dim: result.sizes[dim])
     if x not in axes:
         raise unknown_name("axis", x, axes)
@@ -176,6 +189,8 @@ def plot_sweep(result: xr.Dataset, metric: str = "capacity", x: str | None = Non
     figure, panels = new_figure(math.ceil(len(groups) / columns), columns)
     for panel, (title, part) in zip(panels, groups, strict=False):
         _draw_curves(panel, part, metric, x, in_lines)
+        if baseline is not None:
+            panel.axhline(0, color="0.5", linewidth=0.8, zorder=1)
         panel.set_title(title, fontsize="medium")
     for panel in panels[len(groups) :]:
         panel.remove()

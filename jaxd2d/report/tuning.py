@@ -3,6 +3,7 @@
 from matplotlib.figure import Figure
 from rich.table import Table
 
+from jaxd2d.options.tunable import idle_parameters
 from jaxd2d.report.figures import line_style, new_figure
 from jaxd2d.report.summary import plain_table, with_error
 from jaxd2d.simulation.metrics import RATE_UNIT
@@ -26,9 +27,16 @@ def _titles(tuned: Tuned) -> dict[str, str]:
     return titles
 
 
+def _applying(tuned: Tuned) -> list[str]:
+    idle = idle_parameters(tuned.parameters, tuned.scenario)
+    return [name for name in tuned.parameters if name not in idle]
+
+
 def tuning_tables(tuned: Tuned) -> list[Table]:
     """The parameters, then the scores, before and after."""
-    values = ([name, f"{tuned.start[name]:g}", f"{x:g}"] for name, x in tuned.parameters.items())
+    values = (
+        [name, f"{tuned.start[name]:g}", f"{tuned.parameters[name]:g}"] for name in _applying(tuned)
+    )
     scores = (
         [
             title,
@@ -49,7 +57,7 @@ def tuning_tables(tuned: Tuned) -> list[Table]:
 def plot_tuning(tuned: Tuned) -> Figure:
     """The parameters, the objective and the mean cellular rate, step by step."""
     figure, (top, middle, bottom) = new_figure(3, panel_in=(6.0, 2.3))
-    for index, name in enumerate(tuned.parameters):
+    for index, name in enumerate(_applying(tuned) or tuned.parameters):
         top.plot(
             tuned.trajectory[name], label=name, markevery=(0.02 * index, 0.12), **line_style(index)
         )

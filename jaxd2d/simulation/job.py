@@ -1,9 +1,8 @@
 """What is to be simulated: everything that a worker needs, checked."""
 
 import dataclasses
-import datetime
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,13 +16,11 @@ from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_BATCH, MAX_SEED
 from jaxd2d.options.spec import check_count
 from jaxd2d.radio.draw import drop_from_gains, size_of, slots_for
+from jaxd2d.radio.fading import shapes_of
 from jaxd2d.radio.path_loss import pinned
-from jaxd2d.system.progress import notify
 
 DEFAULT_ALLOCATORS = ("graph", "hypergraph")
 DEFAULT_DROPS = 10_000
-_OPTIMAL_S = 0.1, 15.0  # a drop, on one core
-_LONG_S = 1200
 _DEVICES = ("auto", "cpu", "gpu", "tpu")
 
 
@@ -48,20 +45,23 @@ class Job:
         return needs_host(self.allocators.values(), self.scenario.links)
 
     @property
+    def has_bound(self) -> bool:
+        """Whether the bound of `optimal` holds: it is for full power and known gains."""
+        return self.settings.power_control == "none" and self.scenario.csi == "perfect"
+
+    @property
     def functions(self) -> list[Any]:
-        """The user's own, among the path loss and the allocators."""
-        return list(filter(callable, (self.scenario.path_loss, *self.allocators.values())))
+        """The user's own, among the path losses and the allocators."""
+        return list(
+            filter(callable, (*self.scenario.path_losses.values(), *self.allocators.values()))
+        )
 
     def with_functions(self, change: Callable[[Any], Any]) -> "Job":
         """The job with `change` applied to each of the user's functions."""
-
-        def changed(choice: Any) -> Any:
-            return change(choice) if callable(choice) else choice
-
         return dataclasses.replace(
             self,
-            scenario=self.scenario.replace(path_loss=changed(self.scenario.path_loss)),
-            allocators={label: changed(each) for label, each in self.allocators.items()},
+            scenario=self.scenario.with_own_path_losses(change),
+            allocators={k: change(v) if callable(v) else v for k, v in self.allocators.items()},
         )
 
     def pinned(self, known: dict[Any, Any] | None = None) -> "Job":
@@ -69,58 +69,27 @@ class Job:
         if not self.functions:
             return self
         size, settings, pins = size_of(self.scenario), self.settings, {} if known is None else known
+        shapes = shapes_of(self.scenario)
 
         def pinned_allocator(allocator: Any) -> Any:
             def example() -> Any:
-                links = self.scenario.links
-                return jax.random.key(0, impl="threefry2x32"), drop_from_gains(
-                    jnp.eye(links), self.scenario.replace(path_loss="m2135")
-                )
+                true, known = jnp.zeros(shapes.true), shapes.known and jnp.zeros(shapes.known)
+                key = jax.random.key(0, impl="threefry2x32")
+                return key, drop_from_gains(true, self.scenario, known)
 
             use = functools.partial(allocate, allocator=allocator)
             return pin(allocator, use, *jax.eval_shape(example), settings, free_numbers=True)
 
         def as_it_is(function: Any) -> Any:
-            is_loss, links = function is self.scenario.path_loss, slots_for(size).links
-            key = id(function), links if is_loss else (size, jax.tree.structure(settings))
+            is_loss = any(function is each for each in self.scenario.path_losses.values())
+            links = slots_for(size).links
+            key = id(function), links if is_loss else (size, shapes, jax.tree.structure(settings))
             if key not in pins:
                 pins[key] = pinned(function, links) if is_loss else pinned_allocator(function)
             return pins[key]
 
         with switched_to(self.switches):
             return self.with_functions(as_it_is)
-
-
-def warn_of_unused(jobs: Sequence[Job]) -> None:
-    """Says when an option that promises something is set, and nothing will heed it."""
-    is_heeded = any(callable(a) or a in ("search", "optimal") for a in jobs[0].allocators.values())
-    if not is_heeded and any(job.settings.protect_sinr_db is not None for job in jobs):
-        notify("Warning: protect_sinr_db has no effect; only search and optimal protect UEs.")
-    has_fplinq = any(callable(a) or a == "fplinq" for a in jobs[0].allocators.values())
-    if not has_fplinq and any(job.settings.fplinq_rounds != Settings.fplinq_rounds for job in jobs):
-        notify("Warning: fplinq_rounds has no effect without the allocator fplinq.")
-    if all(job.scenario.noise_dbm is not None for job in jobs):
-        for name in "bandwidth_mhz", "noise_figure_db", "noise_band":
-            if any(getattr(job.scenario, name) != getattr(Scenario, name) for job in jobs):
-                notify(f"Warning: {name} has no effect while noise_dbm is set, as a preset may do.")
-    has_sigma = any(job.scenario.shadowing_sigma_db is not None for job in jobs)
-    if has_sigma and all(job.scenario.shadowing == "none" for job in jobs):
-        notify("Warning: shadowing_sigma_db has no effect unless shadowing is log-normal.")
-
-
-def warn_of_slow(work: Iterable[tuple[Job, int]], threads: int) -> None:
-    """Says beforehand how long `optimal` will take on so many drops of each job, if long."""
-    efforts = [(drops, job.settings.effort) for job, drops in work if job.needs_host]
-    count = sum(drops for drops, _ in efforts)
-    least_s = count * _OPTIMAL_S[0] / threads
-    most_s = sum(drops * max(effort, 1) for drops, effort in efforts) * _OPTIMAL_S[1] / threads
-    if most_s > _LONG_S:
-        least, most = (datetime.timedelta(seconds=round(each)) for each in (least_s, most_s))
-        notify(
-            f"optimal will take between {least} and {most} for {count:,} drops "
-            f"on {threads} thread(s), the longer for many pairs to a channel. Its differences from "
-            "other allocators are paired, so a few dozen drops often do."
-        )
 
 
 def _group(name: str, value: Any, group: type) -> Any:

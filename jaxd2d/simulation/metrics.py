@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.objective import objective_of
-from jaxd2d.backend.arrays import sums_in_order
+from jaxd2d.allocators.objective import objective_of, sinr_floors
+from jaxd2d.backend.arrays import int32, sums_in_order
 from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.hypergraph.conflicts import victims_of
-from jaxd2d.radio.drop import UNSERVED, Drop
+from jaxd2d.radio.drop import UNSERVED, Drop, Size
 from jaxd2d.radio.rates import interference_mw, shannon_rate
 from jaxd2d.simulation.tally import QUANTUM
 
@@ -35,10 +35,33 @@ METRICS = {
     "jain_index": Metric("Jain's index", "1"),
     "share_under_eta": Metric("Share of served links under η", "1"),
     "monodegree_bound": Metric("M(H)", "1"),
-    # New metrics go last, where stored totals can be filled up with zeros.
+    # New metrics go last, where stored totals can be filled up.
     "upper_bound": Metric("Upper bound on the objective", "1"),
     "bound_gap": Metric("Objective's gap to that bound", "%"),
+    "cellular_tx_power": Metric("Mean cellular transmit power", "mW"),
+    "d2d_tx_power": Metric("Mean D2D transmit power", "mW"),
+    "share_under_floor": Metric("Share of served links under their floor", "1"),
 }
+# A mean power is tallied as the full powers that are held back. Without power control that is the
+# outage, so totals that are older than these metrics can be completed exactly.
+TALLIED_AS = {"cellular_tx_power": "cellular_outage", "d2d_tx_power": "d2d_outage"}
+
+
+def power_line(name: str, scenario: Scenario, size: Size) -> tuple[Any, Any]:
+    """A mean power in mW is the first of these, plus the second times what is tallied."""
+    is_cellular = name == "cellular_tx_power"
+    full_mw = 10 ** ((scenario.cellular_power_dbm if is_cellular else scenario.d2d_power_dbm) / 10)
+    links = size.cellular if is_cellular else size.pairs
+    return full_mw, -full_mw / (links + (links == 0))
+
+
+def in_milliwatts(values: Any, scenario: Scenario, size: Size) -> Any:
+    """`[..., metric]` as `measure` gave them, with the mean powers as they are reported."""
+    for name in TALLIED_AS:
+        full_mw, slope_mw = power_line(name, scenario, size)
+        is_power = np.broadcast_to([name == each for each in METRICS], values.shape)
+        values = jnp.where(is_power, (full_mw + slope_mw * values).astype(values.dtype), values)
+    return values
 
 
 def bound_unit(settings: Settings) -> Any:
@@ -59,15 +82,20 @@ def bound_gap(drop: Drop, settings: Settings, rate: Array, bound: Array) -> Arra
     return 100 * (bound - objective_of(drop, settings, rate)) / jnp.where(bound > 0, bound, 1)
 
 
-@kernel
 def measure(
     drop: Drop, settings: Settings, allocation: Allocation
 ) -> tuple[Float[Array, " metrics"], Float[Array, " links"]]:
     """The METRICS of one allocation, 0 where there is nothing to average, and each link's rate."""
-    is_served = (allocation.channel != UNSERVED) & drop.is_present
+    return _measure(drop.in_use(allocation.channel, allocation.power_share), settings, allocation)
+
+
+@kernel
+def _measure(drop: Drop, settings: Settings, allocation: Allocation) -> tuple[Array, Array]:
+    is_served = allocation.is_sending & drop.is_present
     is_pair = drop.is_present & ~drop.is_cellular
     others_mw = interference_mw(drop, allocation.channel)
-    rate = jnp.where(is_served, shannon_rate(drop.signal_mw / (drop.noise_mw + others_mw)), 0)
+    sinr = drop.signal_mw / (drop.noise_mw + others_mw)
+    rate = jnp.where(is_served, shannon_rate(sinr), 0)
     terms = (
         rate,
         rate**2,
@@ -78,6 +106,13 @@ def measure(
         is_served & victims_of(drop, settings).are_broken_by(others_mw),
     )
     total, squares, cellular, d2d, cellular_out, d2d_out, under = sums_in_order(jnp.stack(terms))
+
+    held_back, under_floor = (cellular_out, d2d_out), 0 * under
+    if allocation.power_share is not None:
+        spare = 1 - jnp.where(is_served, allocation.power_share, 0)
+        held_back = tuple(sums_in_order(jnp.stack([spare * drop.is_cellular, spare * is_pair])))
+    if settings.has_floor:
+        under_floor = sums_in_order(int32(is_served & (sinr < sinr_floors(drop, settings))))
 
     def ratio(above: Array, below: Array) -> Array:
         return above / jnp.where(below > 0, below, 1)
@@ -93,13 +128,17 @@ def measure(
         ratio(under, drop.links - cellular_out - d2d_out),
         0 if allocation.monodegree_bound is None else allocation.monodegree_bound,
         *((0, 0) if bound is None else (bound, bound_gap(drop, settings, rate, bound))),
+        *held_back,
+        ratio(under_floor, drop.links - cellular_out - d2d_out),
     )
     return jnp.array(values, jnp.float32), rate.astype(jnp.float32)
 
 
-def breaks_constraints(drop: Drop, channel: Array) -> Array:
-    """Whether a channel does not exist or has two cellular UEs."""
+def breaks_constraints(drop: Drop, allocation: Allocation) -> Array:
+    """Whether a channel does not exist or has two cellular UEs, or a power is out of range."""
+    channel, share = allocation.channel, allocation.power_share
     cellular = jnp.where(drop.is_cellular, channel, UNSERVED)
     is_shared = (cellular[:, None] == cellular[None, :]).sum(axis=1) > 1
     is_unknown = (channel < UNSERVED) | (channel >= drop.channels)
-    return jnp.any(is_unknown | (is_shared & (cellular != UNSERVED)))
+    is_out_of_range = False if share is None else ~((share >= 0) & (share <= 1))
+    return jnp.any(is_unknown | is_out_of_range | (is_shared & (cellular != UNSERVED)))

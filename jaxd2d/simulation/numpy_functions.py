@@ -8,8 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.table import check_channels
+from jaxd2d.allocators.table import as_allocation
 from jaxd2d.backend.functions import name_of
 from jaxd2d.errors import InputError
 from jaxd2d.radio.path_loss import Path
@@ -21,12 +20,13 @@ def _on_host(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.array(leaf) if np.ndim(leaf) else leaf.item(), tree)
 
 
-def _channels(function: Callable[..., Any], words: Any, *given: Any) -> np.ndarray:
+def _allocation(function: Callable[..., Any], words: Any, *given: Any) -> tuple[np.ndarray, ...]:
     drop, settings = _on_host(given)
     found = function(np.random.default_rng(np.asarray(words)), drop, settings)
-    channel = np.asarray(found.channel if isinstance(found, Allocation) else found)
-    check_channels(channel, drop.link_slots)
-    return np.clip(channel.astype(np.int64), -2, 2**31 - 1).astype(np.int32)
+    found = as_allocation(found, drop.link_slots, np.asarray)
+    channel = np.clip(np.asarray(found.channel, np.int64), -2, 2**31 - 1).astype(np.int32)
+    share = channel >= 0 if found.power_share is None else found.power_share
+    return channel, np.asarray(share, np.float32)
 
 
 def _losses_db(function: Callable[..., Any], path: Path) -> np.ndarray:
@@ -42,13 +42,14 @@ class _FromNumpy:
     def __name__(self) -> str:
         return name_of(self.function)
 
-    def __call__(self, first: Any, *rest: Any) -> jax.Array:
-        run: Callable[..., np.ndarray]
+    def __call__(self, first: Any, *rest: Any) -> Any:
+        run: Callable[..., Any]
+        result: Any
         if isinstance(first, Path):
             run, result = _losses_db, jax.ShapeDtypeStruct(first.distance_m.shape, np.float32)
         else:
-            run, result = _channels, jax.ShapeDtypeStruct((rest[0].link_slots,), np.int32)
-            first = key_words(first)
+            run, first, shape = _allocation, key_words(first), (rest[0].link_slots,)
+            result = tuple(jax.ShapeDtypeStruct(shape, kind) for kind in (np.int32, np.float32))
         callback = functools.partial(run, self.function)
         return jax.pure_callback(callback, result, first, *rest, vmap_method="sequential")
 

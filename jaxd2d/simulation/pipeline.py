@@ -12,16 +12,17 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.objective import Problem
 from jaxd2d.allocators.optimal.bounded import posed
-from jaxd2d.allocators.table import run_built_in
-from jaxd2d.backend.arrays import indices, int32, pad_to
+from jaxd2d.allocators.problem import Problem
+from jaxd2d.allocators.table import finished, resized, run_built_in
+from jaxd2d.backend.arrays import indices, int32
 from jaxd2d.backend.native import as_one_function
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_padded, size_of, sizeless, slots_for
-from jaxd2d.radio.drop import UNSERVED, Size, Slots
+from jaxd2d.radio.drop import Size, Slots
+from jaxd2d.radio.randomness import drop_key
 from jaxd2d.simulation.job import Job
-from jaxd2d.simulation.metrics import as_tallied, breaks_constraints, measure
+from jaxd2d.simulation.metrics import as_tallied, breaks_constraints, in_milliwatts, measure
 from jaxd2d.simulation.tally import Tally, rate_bins, tally_batch
 
 Result = TypeVar("Result")
@@ -59,7 +60,7 @@ class Batch(NamedTuple):
 def split(job: Job) -> tuple[Shape, Inputs]:
     """A job's static and traced parts."""
     size, allocators = size_of(job.scenario), tuple(job.allocators.values())
-    slots = slots_for(size)
+    slots = slots_for(size, job.scenario.is_selective)
     if "optimal" in allocators and not job.needs_host:
         slots = slots._replace(most_links=max(job.scenario.links + job.scenario.links % 2, 8))
     names = tuple(each if isinstance(each, str) else None for each in allocators)
@@ -69,24 +70,32 @@ def split(job: Job) -> tuple[Shape, Inputs]:
     return Shape(names, slots, size if own else None, job.per_drop), inputs
 
 
-def bytes_per_thread(links: int) -> int:
+def _gain_bytes(scenario: Scenario) -> int:
+    """What gains for each channel and imperfect knowledge add: drawn, powered, and as a problem."""
+    slots = slots_for(size_of(scenario), scenario.is_selective)
+    is_known_apart = scenario.csi != "perfect"
+    return 4 * slots.links**2 * (slots.channel_gains + is_known_apart) * (5 + 3 * is_known_apart)
+
+
+def bytes_per_thread(scenario: Scenario) -> int:
     """About what one thread of a CPU takes at most."""
-    slots = slots_for(Size(links, 0, 1)).links
-    return slots**3 // 8 + 160 * slots**2 + 2**24
+    slots = slots_for(size_of(scenario)).links
+    return slots**3 // 8 + 160 * slots**2 + _gain_bytes(scenario) + 2**24
 
 
 def bytes_per_drop(job: Job) -> int:
     """No less working memory than the built-in allocators take on an accelerator."""
     slots = split(job)[0].slots
-    subsets = 3**slots.most_links * 16 if slots.most_links < slots.links else 0
-    return slots.links**3 // 4 + 12 * slots.links * (slots.links + slots.channels) + subsets
+    subsets = 0
+    if slots.most_links < slots.links:
+        subsets = 3**slots.most_links * 16 + 2**slots.most_links * 8 * slots.channel_gains
+    flat = slots.links**3 // 4 + 12 * slots.links * (slots.links + slots.channels)
+    return flat + subsets + _gain_bytes(job.scenario)
 
 
 def drop_keys(seed: Array, first: Array, count: int) -> PRNGKeyArray:
     """`fold_in(key(seed), i)` for `count` drops from `first`."""
-    key = jax.random.key(seed, impl="threefry2x32")
-    index = first + lax.iota(jnp.uint32, count)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, index)
+    return jax.vmap(drop_key, (None, 0))(seed, first + lax.iota(jnp.uint32, count))
 
 
 def _one_by_one(run: Callable[[Any], Result], drops: Any, size: int, count: Array) -> Result:
@@ -104,7 +113,7 @@ def _one_by_one(run: Callable[[Any], Result], drops: Any, size: int, count: Arra
 
 def pose(inputs: Inputs, index: Array, *, slots: Slots) -> tuple[Problem, Array]:
     """What `optimal` starts from on the host, for one drop."""
-    key = drop_keys(inputs.seed, index, 1)[0]
+    key = drop_key(inputs.seed, index)
     return posed(key, draw_padded(key, inputs.scenario, inputs.size, slots), inputs.settings)
 
 
@@ -120,7 +129,7 @@ def run_batch(
         rows, own = [], iter(inputs.own_allocators)
         for index, allocator in enumerate(shape.allocators):
             if allocator == "optimal" and solved is not None:
-                found, is_unlawful = solved, jnp.bool(False)
+                found, is_unlawful = finished(drop, inputs.settings, solved), jnp.bool(False)
             elif isinstance(allocator, str):
                 found, is_unlawful = (
                     run_built_in(key, drop, inputs.settings, allocator),
@@ -129,10 +138,10 @@ def run_batch(
             else:
                 assert shape.exact_size is not None
                 found = next(own)(key, drop.trimmed(shape.exact_size), inputs.settings)
-                found = found._replace(channel=pad_to(found.channel, drop.link_slots, UNSERVED))
-                is_unlawful = breaks_constraints(drop, found.channel)
+                found = resized(found._replace(order=None), drop.link_slots)
+                is_unlawful = breaks_constraints(drop, found)
             values, rate = measure(drop, inputs.settings, found)
-            rows.append((values, rate_bins(rate, found.channel != UNSERVED), is_unlawful))
+            rows.append((values, rate_bins(rate, found.is_sending), is_unlawful))
             reports_bound[index] = found.monodegree_bound is not None
         return tuple(map(jnp.stack, zip(*rows, strict=True)))
 
@@ -149,5 +158,5 @@ def run_batch(
         tally_batch(tallied, bins, kind, counts, tuple(reports_bound.values())),
         not_finite=(counts & ~jnp.isfinite(values).all(axis=(1, 2))).sum(dtype=jnp.int32),
         unlawful=(counts[:, None] & is_unlawful).sum(axis=0, dtype=jnp.int32),
-        values=values if shape.per_drop else None,
+        values=in_milliwatts(values, inputs.scenario, inputs.size) if shape.per_drop else None,
     )

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 
 from jaxd2d.allocators.table import check_fit
+from jaxd2d.radio.draw import size_of
 from jaxd2d.simulation.job import Job
-from jaxd2d.simulation.metrics import METRICS
+from jaxd2d.simulation.metrics import METRICS, TALLIED_AS, in_milliwatts
 from jaxd2d.simulation.tally import EMPTY, Tally, moments
 
 _FIRST_RUNG = 256
@@ -34,15 +35,26 @@ class Point:
         return int(self.tally.drops)
 
     def take_up(self, tally: Tally, values: list[np.ndarray]) -> None:
-        """Goes on from stored work. Metrics that are newer than it are 0 for its allocators."""
+        """Goes on from stored work, which may be older than some metrics."""
+        names, scenario, known = list(METRICS), self.job.scenario, len(tally.sums)
 
         def filled(array: np.ndarray, axis: int) -> np.ndarray:
-            widths = [(0, 0)] * array.ndim
-            widths[axis] = 0, len(METRICS) - array.shape[axis]
-            return np.pad(array, widths) if any(widths[axis]) else array
+            old = list(np.moveaxis(array, axis, 0))
+            new = (
+                old[names.index(TALLIED_AS[n])] if n in TALLIED_AS else 0 * old[0]
+                for n in names[len(old) :]
+            )
+            return np.stack([*old, *new], axis)
 
-        self.tally = tally._replace(sums=filled(tally.sums, 0), products=filled(tally.products, 0))
-        self.values = [filled(part, -1) for part in values]
+        self.tally, self.values = tally, list(values)
+        if known < len(names):
+            self.tally = tally._replace(
+                sums=filled(tally.sums, 0), products=filled(tally.products, 0)
+            )
+        for index, part in enumerate(values):
+            if part.shape[-1] < len(names):
+                whole = in_milliwatts(filled(part, -1), scenario, size_of(scenario))
+                self.values[index] = np.asarray(whole)
 
     def clear(self) -> None:
         """Forgets the drops done."""

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxd2d.simulation.metrics import METRICS, RATE_UNIT, bound_unit
+from jaxd2d.radio.draw import size_of
+from jaxd2d.simulation.metrics import METRICS, RATE_UNIT, TALLIED_AS, bound_unit, power_line
 from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.tally import RATE_EDGES, moments, percentile
 
@@ -18,7 +19,9 @@ def _labels(long_name: str, units: str) -> dict[str, str]:
 
 def _means(point: Point) -> Variables:
     scenario = point.job.scenario
-    is_optimal = [each == "optimal" for each in point.job.allocators.values()]
+    is_optimal = [
+        each == "optimal" and point.job.has_bound for each in point.job.allocators.values()
+    ]
     is_defined: dict[str, Any] = {
         "cellular_rate": scenario.cellular > 0,
         "d2d_rate": scenario.pairs > 0,
@@ -26,24 +29,28 @@ def _means(point: Point) -> Variables:
         "monodegree_bound": point.tally.reported > 0,
         "upper_bound": is_optimal,
         "bound_gap": is_optimal,
+        "cellular_tx_power": scenario.cellular > 0,
+        "d2d_tx_power": scenario.pairs > 0,
+        "share_under_floor": point.job.settings.has_floor,
     }
     variables: Variables = {}
     stats = moments(point.tally)
     for i, (name, (title, units)) in enumerate(METRICS.items()):
         own = np.where(np.broadcast_to(is_defined.get(name, True), stats.mean[i].shape), 1, np.nan)
         both = np.outer(own, own)
-        unit = (
-            float(bound_unit(point.job.settings))
-            if name == "upper_bound" and any(is_optimal)
-            else 1
-        )
+        zero, unit = 0.0, 1.0
+        if name in TALLIED_AS:
+            zero, unit = power_line(name, scenario, size_of(scenario))
+        elif name == "upper_bound" and any(is_optimal):
+            unit = float(bound_unit(point.job.settings))
+        mean, mean_se, diff, diff_se = (each[i] for each in stats)
         for suffix, dims, values, long_name in (
-            ("", _PAIRED[:1], own * stats.mean[i], title),
-            ("_se", _PAIRED[:1], own * stats.mean_se[i], f"{title}: standard error"),
-            ("_diff", _PAIRED, both * stats.diff[i], f"{title}: allocator minus baseline"),
-            ("_diff_se", _PAIRED, both * stats.diff_se[i], f"{title}: paired standard error"),
+            ("", _PAIRED[:1], own * (zero + unit * mean), title),
+            ("_se", _PAIRED[:1], own * abs(unit) * mean_se, f"{title}: standard error"),
+            ("_diff", _PAIRED, both * unit * diff + 0, f"{title}: allocator minus baseline"),
+            ("_diff_se", _PAIRED, both * abs(unit) * diff_se, f"{title}: paired standard error"),
         ):
-            variables[name + suffix] = dims, unit * values, _labels(long_name, units)
+            variables[name + suffix] = dims, values, _labels(long_name, units)
         if point.job.per_drop:
             values = own[:, None] * np.concatenate([part[:, :, i] for part in point.values]).T
             dims = "allocator", "drop"

@@ -11,7 +11,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxd2d.allocators.allocation import Bounded
+from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.optimal.bounded import bounded_optimum
 from jaxd2d.backend.devices import CPU_BATCH, Device, find_devices, fitting_batch, switched_to
 from jaxd2d.backend.target import is_portable, program
@@ -96,7 +96,7 @@ class _Program:
             problem, start = pose(inputs, np.uint32(index), slots=slots)
             found = bounded_optimum(problem, start, settings.objective, float(settings.effort))
             channel[row], bound[row] = found
-        return inputs._replace(solved=Bounded.of(channel, bound))
+        return inputs._replace(solved=Allocation(channel, upper_bound=bound))
 
     def run(self, inputs: pipeline.Inputs, first: int, most: int) -> pipeline.Batch:
         """One batch from drop `first`. An accelerator's is halved while memory runs out."""
@@ -145,7 +145,8 @@ def check_faults(job: Job, unlawful: Any, not_finite: Any) -> None:
         if drops:
             raise InputError(
                 f"Allocator {label!r} broke the constraints: channels run from -1 to "
-                f"{job.scenario.channels - 1}, with at most one cellular UE on each."
+                f"{job.scenario.channels - 1}, with at most one cellular UE on each, and power "
+                "shares from 0 to 1."
             )
     if not_finite:
         raise InputError(

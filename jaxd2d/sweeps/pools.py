@@ -36,7 +36,7 @@ class LocalPool:
 
     def __init__(self, jobs: Sequence[Job]) -> None:
         self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
-        bytes_each = bytes_per_thread(max(job.scenario.links for job in jobs))
+        bytes_each = max(bytes_per_thread(job.scenario) for job in jobs)
         for lane in lanes(jobs[0].device, jobs[0].threads, bytes_each):
             self._idle.put(lane)
         self._width = self._idle.qsize()

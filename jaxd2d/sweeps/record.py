@@ -56,5 +56,8 @@ def outdated(stored: Record, asked: Record) -> Iterator[str]:
     for name, revision in asked["revisions"].items():
         if (was := stored.get("revisions", {}).get(name, 1)) != revision:
             yield f"{name} has changed from revision {was} to {revision}"
+    is_floor_set = asked["options"].get("protect_sinr_db", "varied") is not None
+    if "revisions" not in stored and is_floor_set:
+        yield "format version 1 did not count the links under their floor"
     if has_unchecked_functions(stored):
         yield "format version 1 cannot show that your functions are unchanged"

@@ -25,7 +25,8 @@ def _first_span(job: Job) -> int:
     """A cautious guess, until a span has been timed."""
     if job.needs_host:
         return 1
-    return max(1, int(16 * (64 / max(job.scenario.links, 64)) ** 2 / max(job.settings.effort, 1)))
+    gains = job.scenario.links**2 * (job.scenario.channels if job.scenario.is_selective else 1)
+    return max(1, int(16 * 64**2 / max(gains, 64**2) / max(job.settings.effort, 1)))
 
 
 def advance(points: list[Point], pool: Pool) -> Generator[Point, None, None]:

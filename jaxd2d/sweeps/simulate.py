@@ -12,9 +12,8 @@ from jaxd2d.simulation.job import (
     DEFAULT_DROPS,
     Job,
     make_job,
-    warn_of_slow,
-    warn_of_unused,
 )
+from jaxd2d.simulation.notices import warn_of_slow, warn_of_unused
 from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.statistics import coordinates, point_variables
 from jaxd2d.sweeps.pools import LocalPool

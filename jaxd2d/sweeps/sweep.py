@@ -21,9 +21,8 @@ from jaxd2d.simulation.job import (
     DEFAULT_DROPS,
     Job,
     make_job,
-    warn_of_slow,
-    warn_of_unused,
 )
+from jaxd2d.simulation.notices import warn_of_slow, warn_of_unused
 from jaxd2d.simulation.point import Point
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxd2d.options.groups import changed
 from jaxd2d.options.settings import THRESHOLDS
 from jaxd2d.radio.draw import draw_gains, drop_from_gains
 from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.fading import PathGains
 from jaxd2d.radio.randomness import Stream, key_in_32_bits
 from jaxd2d.radio.rates import rates
 from jaxd2d.tuning.soft import soft_service
@@ -32,23 +33,23 @@ class Trial(NamedTuple):
     """One drop, before its thresholds and powers are set."""
 
     key: PRNGKeyArray
-    gain: Float[Array, "rx tx"]
+    gains: PathGains
     scenario: Scenario
     settings: Settings
 
     def at(self, parameters: Parameters) -> tuple[Drop, Settings]:
         """The drop and settings under these parameters."""
         scenario, settings = changed(parameters, self.scenario, self.settings)
-        return drop_from_gains(self.gain, scenario), settings
+        return drop_from_gains(self.gains.true, scenario, self.gains.known), settings
 
 
-def make_trial(
-    key: PRNGKeyArray, scenario: Scenario, settings: Settings, gain: ArrayLike | None
-) -> Trial:
-    """A trial on given gains, or on drawn ones."""
-    return Trial(
-        key, draw_gains(key, scenario) if gain is None else jnp.asarray(gain), scenario, settings
-    )
+def make_trial(key: PRNGKeyArray, scenario: Scenario, settings: Settings, gains: Any) -> Trial:
+    """A trial on given gains, with or without the known ones, or on drawn ones."""
+    if gains is None:
+        gains = draw_gains(key, scenario)
+    elif not isinstance(gains, PathGains):
+        gains = PathGains(jnp.asarray(gains))
+    return Trial(key, gains, scenario, settings)
 
 
 def _outcome(drop: Drop, settings: Settings, served: Array, rate: Array) -> Outcome:
@@ -61,8 +62,8 @@ def _outcome(drop: Drop, settings: Settings, served: Array, rate: Array) -> Outc
 def hard_outcome(trial: Trial, allocator: str, parameters: Parameters) -> Outcome:
     """The OUTCOMES of the algorithm itself."""
     drop, settings = trial.at(parameters)
-    channel = allocate(trial.key, drop, settings, allocator).channel
-    return _outcome(drop, settings, channel >= 0, rates(drop, channel))
+    found = allocate(trial.key, drop, settings, allocator)
+    return _outcome(drop, settings, found.is_sending, rates(drop, found.channel, found.power_share))
 
 
 def soft_outcome(

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxd2d.allocators.table import allocate
-from jaxd2d.backend.arrays import indices
+from jaxd2d.backend.arrays import indices, off_diagonal
 from jaxd2d.backend.meshes import on_mesh_of, varying_like
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError
@@ -94,14 +94,13 @@ def _soft_channels(
         return lax.scan(colour_next, nothing, order)[0]
 
 
-def _expected_rates(drop: Drop, shares_channel: Float[Array, "rx tx"]) -> Array:
-    """E[log2(1 + SINR)] if each interferer is present by its own chance.
+def _expected_rates(power: Float[Array, "rx tx"], shares_channel: Float[Array, "rx tx"]) -> Array:
+    """E[log2(1 + SINR)] if each interferer is present by its own chance. The noise is 1.
 
     Putting the chances into the interference instead would let a sliver of one strong interferer
     ruin a link. Frullani's integral turns the expectation into a product:
     ln(1 + S / (1 + I)) = integral over z > 0 of (1 - exp(-z S)) exp(-z) exp(-z I) / z.
     """
-    power = drop.power_mw / drop.noise_mw
     snr = jnp.diagonal(power)
     first, last = jnp.log(1e-4 / (1 + snr)), math.log(20)
     step = (last - first) / (_QUADRATURE_POINTS - 1)
@@ -127,12 +126,25 @@ def soft_service(
             "The soft capacity covers graph, and hypergraph up to q = 2 under the weak rule. "
             "Use the perturbed gradient for the rest."
         )
+    if settings.power_control != "none":
+        raise InputError("The soft capacity has no power_control. Use the perturbed gradient.")
     if not drop.link_slots:
         return (jnp.zeros(0, drop.power_mw.dtype),) * 2
     if order is None:
         order = allocate(key, *lax.stop_gradient((drop, settings)), allocator).order
-    held = _soft_channels(key, drop, settings, allocator, jnp.asarray(order), temperature_db)
-    served = held.sum(1)
-    together = jnp.matmul(held, held.T, precision="highest") / (served[:, None] + 1e-6)
-    link = indices(drop.link_slots)
-    return served, _expected_rates(drop, jnp.where(link[:, None] == link[None, :], 0, together))
+    known = drop.as_known()
+    held = _soft_channels(key, known, settings, allocator, jnp.asarray(order), temperature_db)
+    served, is_other = held.sum(1), off_diagonal(drop.link_slots)
+    if drop.channel_power_mw is None:
+        together = jnp.matmul(held, held.T, precision="highest") / (served[:, None] + 1e-6)
+        return served, _expected_rates(
+            drop.power_mw / drop.noise_mw, jnp.where(is_other, together, 0)
+        )
+
+    @jax.checkpoint
+    def on_channel(channel: tuple[Array, Array]) -> Array:
+        power, present = channel
+        return present * _expected_rates(power, jnp.where(is_other, present[None, :], 0))
+
+    rates = lax.map(on_channel, (drop.channel_power_mw / drop.noise_mw, held.T))
+    return served, rates.sum(0) / (served + 1e-6)

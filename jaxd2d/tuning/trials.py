@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
@@ -17,13 +18,15 @@ from jaxtyping import Array
 from jaxd2d.backend.devices import current_switches, lanes, switched_to
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.backend.target import program
-from jaxd2d.simulation.gains import Gains
+from jaxd2d.radio.fading import shapes_of
+from jaxd2d.radio.randomness import drop_key
+from jaxd2d.readers.gains import Gains, paths_of
 from jaxd2d.simulation.pipeline import bytes_per_thread
 from jaxd2d.simulation.worker import explaining_failures
 from jaxd2d.tuning.outcomes import GRADIENTS, Parameters, Trial, hard_outcome, make_trial
 
 _MOST_CPU_BATCH = 64
-_ACCELERATOR_BATCH_BYTES = 2**30
+_BATCH_BYTES = 2**30
 LEAST_DROPS_TO_HOLD_OUT = 8
 
 
@@ -53,7 +56,7 @@ class Batch(NamedTuple):
     def each(self, run: Callable[[Trial], Any], together: bool) -> Any:
         """`run` on every drop."""
         # Two folds, so that no key is also a simulation's, which has one.
-        root = jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), self.use)
+        root = drop_key(self.seed, self.use)
 
         def one(drop: tuple[Array, Array | None]) -> Any:
             index, gain = drop
@@ -104,12 +107,14 @@ class Trials:
     threads: int | None = None
 
     def __post_init__(self) -> None:
-        self._lanes = lanes(self.device, self.threads, bytes_per_thread(self.scenario.links))
+        self._lanes = lanes(self.device, self.threads, bytes_per_thread(self.scenario))
         self._threads = ThreadPoolExecutor(len(self._lanes), "jaxd2d")
         self.together = self._lanes[0].platform != "cpu"
-        fitting = _ACCELERATOR_BATCH_BYTES // (2 * max(self.scenario.links, 64) ** 3)
+        gain_bytes = 4 * math.prod(shapes_of(self.scenario).true)
+        drop_bytes = 2 * max(self.scenario.links, 64) ** 3 + 16 * gain_bytes
+        fitting = _BATCH_BYTES // (drop_bytes if self.together else 4 * gain_bytes + 1)
         share = -(-self.drops_per_step // len(self._lanes))
-        self._batch_size = max(min(share, fitting if self.together else _MOST_CPU_BATCH), 1)
+        self._batch_size = max(min(share, fitting, share if self.together else _MOST_CPU_BATCH), 1)
         count = 0 if self.gains is None else len(self.gains)
         self.is_held_out = self.gains is None or count >= LEAST_DROPS_TO_HOLD_OUT
         shuffled = np.random.default_rng(self.seed).permutation(count)
@@ -126,7 +131,7 @@ class Trials:
         index, gain = np.arange(first, first + count, dtype=np.uint32), None
         if self.gains is not None:
             members = self._members[use]
-            gain = np.asarray(self.gains[members[index % len(members)]], np.float32)
+            gain = paths_of(self.gains, members[index % len(members)])
         return Batch(
             np.uint32(self.seed), np.uint32(use), index, gain, self.scenario, self.settings
         )

@@ -13,9 +13,10 @@ from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.groups import as_dict, changed
 from jaxd2d.options.spec import check_count, check_number
-from jaxd2d.options.tunable import parse_bounds
-from jaxd2d.simulation.gains import as_gains
-from jaxd2d.simulation.job import make_job, warn_of_unused
+from jaxd2d.options.tunable import idle_parameters, parse_bounds
+from jaxd2d.readers.reading import as_gains
+from jaxd2d.simulation.job import make_job
+from jaxd2d.simulation.notices import warn_of_unused
 from jaxd2d.system.progress import notify, progress_of
 from jaxd2d.tuning.descent import SCHEDULES, Plan, Step, descend
 from jaxd2d.tuning.judging import choose, has_helped, score
@@ -61,8 +62,8 @@ def tune(
         scenario = gains.scenario
     job = make_job(scenario, settings, [allocator], seed, device=device, threads=threads)
     scenario, settings, options = job.scenario, job.settings, as_dict(job.scenario, job.settings)
+    check_fit(["hypergraph"], scenario.links, settings)
     warn_of_unused([job])
-    check_fit([], scenario.links, settings)
     if gradient not in GRADIENTS:
         raise unknown_name("gradient", gradient, GRADIENTS)
     if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):
@@ -82,6 +83,8 @@ def tune(
     start = {name: float(np.clip(options[name], *ends)) for name, ends in plan.bounds.items()}
     for name in (name for name in start if start[name] != options[name]):
         notify(f"{name} starts from its bound, {start[name]:g}, in place of {options[name]:g}.")
+    if idle := {name: start[name] for name in idle_parameters(start, scenario)}:
+        notify(f"These apply to no link of this cell, and stay as they are: {', '.join(idle)}.")
 
     with contextlib.closing(
         Trials(
@@ -100,9 +103,10 @@ def tune(
             report(0, len(paths) * plan.steps)
             for schedule, path in zip(SCHEDULES[gradient], paths, strict=True):
                 for step in descend(trials, plan, schedule, start):
-                    path.append(step)
+                    path.append(step._replace(parameters=step.parameters | idle))
                     report(sum(map(len, paths)), len(paths) * plan.steps)
             found, path = choose(trials, plan, paths)
+            found |= idle
         count = for_size(_SCORING_DROPS, scenario.links)
         before, after = (trials.hard(Use.SCORING, 0, count, each) for each in (start, found))
         distinct = trials.distinct(Use.SCORING, count)

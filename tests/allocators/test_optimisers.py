@@ -7,9 +7,9 @@ import pytest
 
 import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
-from jaxd2d.allocators.objective import problem_of
 from jaxd2d.allocators.optimal.bounded import bounded_optimum, posed
 from jaxd2d.allocators.optimal.pricing import best_groups
+from jaxd2d.allocators.problem import problem_of
 from tests import reference
 from tests.drops import drawn, key_of, many
 

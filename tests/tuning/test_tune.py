@@ -109,7 +109,7 @@ def test_other_gradients_and_optimisers(options):
 
 
 def test_tuning_on_given_gains_holds_some_out(capsys):
-    gains = many(CELL, 200, lambda key, _: draw_gains(key, CELL))
+    gains = many(CELL, 200, lambda key, _: draw_gains(key, CELL).true)
     tuned = jaxd2d.tune(CELL, gains=gains, **QUICK)
     assert (tuned.improved, tuned.held_out, tuned.scoring_drops) == (True, True, 50)
     assert not jaxd2d.tune(CELL, gains=gains[0], **QUICK).held_out

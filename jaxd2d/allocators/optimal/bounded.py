@@ -1,8 +1,8 @@
 """A near-optimal allocation with a proven upper bound, by column generation on the host.
 
 An allocation is a choice of at most K disjoint groups. For any prices on the links, it is worth no
-more than all the prices, plus K times the largest surplus of any group. The linear relaxation over
-the groups met so far suggests prices, `pricing` finds groups that beat them, and an integer
+more than all the prices, plus each channel's largest surplus of any group. The linear relaxation
+over the groups met so far suggests prices, `pricing` finds groups that beat them, and an integer
 programme picks among the groups at the end. Work is limited by counts, so results repeat.
 """
 
@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.allocators.objective import ROUNDING, Problem, problem_of
+from jaxd2d.allocators.objective import ROUNDING
 from jaxd2d.allocators.optimal.columns import Groups, Pool, Prices
-from jaxd2d.allocators.optimal.pricing import best_groups
+from jaxd2d.allocators.optimal.pricing import best_groups_by_kind
+from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.allocators.search.search import search
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.backend.target import program
@@ -21,7 +22,7 @@ from jaxd2d.radio.drop import UNSERVED, Drop
 
 # At effort 1: the nodes of all pricing together, its rounds, and the integer programme's nodes.
 _NODES, _ROUNDS, _INTEGER_NODES = 30_000_000, 150, 50
-_ROUNDS_A_SETTLING = 3
+_ROUNDS_A_SETTLING, _LEAST_KEPT = 3, 12
 _CLOSE_ENOUGH = 1e-4
 # The relaxation's prices swing wildly, so they are tried part of the way from the best so far.
 _SMOOTHING = 0.6
@@ -30,7 +31,7 @@ _MOST_COLUMNS, _MOST_INTEGER_COLUMNS = 600, 1000
 
 def posed(key: PRNGKeyArray, drop: Drop, settings: Settings) -> tuple[Problem, Array]:
     """The part that runs under jit: the problem, and the channels of `search` to start from."""
-    drop = in_whole_words(drop)
+    drop = in_whole_words(drop.as_known())
     return problem_of(drop, settings), search(key, drop, settings).channel
 
 
@@ -45,19 +46,25 @@ class _Bound:
     def groups_at(self, price: np.ndarray) -> Groups:
         """The best groups under these prices, which may also lower the bound."""
         pool, snr = self._pool, self._problem.snr
-        padded = np.pad(price, (0, len(snr) - len(price))).astype(snr.dtype)
-        known = pool.surpluses(price).max(initial=0).astype(snr.dtype)
-        nodes = np.int32(min(self.nodes_left // 4 + 1, 2**31 - 1))
-        run = program(best_groups, True, "objective")
+        padded = np.pad(price, (0, snr.shape[-1] - len(price))).astype(snr.dtype)
+        known = pool.best_surpluses(price).astype(snr.dtype)
+        nodes = np.int32(min(self.nodes_left // (4 * pool.kinds) + 1, 2**31 - 1))
+        run = program(best_groups_by_kind, True, "objective")
         found = jax.device_get(run(self._problem, padded, known, nodes, objective=pool.objective))
-        self.nodes_left -= int(found.nodes)
-        surplus = pool.channels * float(found.bound)
+        self.nodes_left -= int(found.nodes.sum(dtype=int))
+        surplus = pool.copies * float(found.bound.sum(dtype=float))
         value = (price + pool.bonus).sum() - pool.bonuses + surplus
         value += ROUNDING * (pool.alone.sum() + surplus)
         if value < self.value:
             self.price, self.value = price, float(value)
-        words = np.ascontiguousarray(found.groups.T, "<u4").view(np.uint8)
-        return np.unpackbits(words, axis=1, bitorder="little")[:, : len(price)].astype(bool)
+        words = np.ascontiguousarray(found.groups.mT, "<u4").view(np.uint8)
+        members = np.unpackbits(words, axis=2, bitorder="little")[:, :, : len(price)].astype(bool)
+        # Many kinds would flood the pool, so each then gives only its best few.
+        is_kept = (
+            found.totals
+            >= np.sort(found.totals)[:, -max(len(padded) // pool.kinds, _LEAST_KEPT), None]
+        )
+        return Groups(members[is_kept], np.nonzero(is_kept)[0])
 
 
 def _relax(pool: Pool, bound: _Bound, slack: float, effort: float) -> Prices:
@@ -68,7 +75,7 @@ def _relax(pool: Pool, bound: _Bound, slack: float, effort: float) -> Prices:
             break
         pool.add(bound.groups_at(smoothing * bound.price + (1 - smoothing) * prices.of_links))
         pool.add_neighbours(prices, 2 * len(pool.alone))
-        if pool.losses(prices).min() < -slack / pool.channels / 10:
+        if pool.losses(prices).min() < -slack / (pool.kinds * pool.copies) / 10:
             prices, smoothing = pool.relaxed(pool.promising(prices, _MOST_COLUMNS)), _SMOOTHING
         else:
             smoothing = smoothing / 2 if smoothing > 0.2 else 0
@@ -82,15 +89,18 @@ def _dive(pool: Pool, bound: _Bound, prices: Prices) -> np.ndarray:
     """
     settled, used = prices.used[:0], [prices.used]
     while len(unsettled := prices.used[~np.isin(prices.used, settled)]) and bound.nodes_left > 0:
-        if pool.groups[prices.used].sum(axis=0).max() == 1:
+        uses, limits = pool.uses(prices.used)
+        if (uses.sum(axis=1) <= limits).all():
             break
         settled = np.append(settled, unsettled[0])
-        is_taken = pool.groups[settled].any(axis=0)
+        is_spent = pool.uses(settled)[0].sum(axis=1) >= limits
+        is_taken = is_spent[: len(pool.alone)]
         for _ in range(_ROUNDS_A_SETTLING):
             price = _SMOOTHING / 2 * bound.price + (1 - _SMOOTHING / 2) * prices.of_links
             pool.add(bound.groups_at(np.where(is_taken, pool.alone + 1, price)))
             pool.add_neighbours(prices, 2 * len(price))
-            among = np.flatnonzero(~(pool.groups & is_taken).any(axis=1))
+            members, kind = pool.groups
+            among = np.flatnonzero(~(members & is_taken).any(axis=1) & ~is_spent[len(price) + kind])
             prices = pool.relaxed(np.concatenate([settled, among]))
             used.append(prices.used)
     return np.concatenate(used)
@@ -102,10 +112,11 @@ def bounded_optimum(
     """Channels no worse than `start`, and a bound on the objective of any allocation."""
     problem, channel = jax.device_get(problem), np.array(start)
     # The solvers' tolerances are absolute, so the best link is made worth about 16.
-    unit = 2.0 ** np.round(np.log2(Pool(problem, objective).alone.max() / 16 or 1))
+    unit = 2.0 ** np.round(np.log2(Pool(problem, objective, channel).alone.max() / 16 or 1))
     problem = problem._replace(weight=(problem.weight / unit).astype(problem.snr.dtype))
-    pool = Pool(problem, objective)
-    value = pool.start_from(channel)
+    pool = Pool(problem, objective, channel)
+    pool.fill()
+    value = pool.value_of(pool.start)
     bound, slack = _Bound(problem, pool, effort), _CLOSE_ENOUGH * value
     if bound.value - value <= slack:
         return channel, bound.value * unit
@@ -118,5 +129,6 @@ def bounded_optimum(
         found = pool.whole(among, slack, max(int(_INTEGER_NODES * effort), 1))
         if pool.value_of(found) > value * (1 + ROUNDING):
             channel[:] = UNSERVED
-            channel[np.nonzero(found)[1]] = np.nonzero(found)[0]
+            group, link = np.nonzero(found.members)
+            channel[link] = found.kind[group] if problem.is_selective else group
     return channel, bound.value * unit

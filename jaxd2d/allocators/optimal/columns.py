@@ -1,16 +1,38 @@
 """A pool of groups, each of which could share a channel, and the programmes that choose among them.
 
-On the host, in float64. SciPy is imported where it is used, which spares every other command.
+A group is for one kind of channel. There is a single kind, with K channels, unless each channel has
+gains of its own and so is a kind. On the host, in float64. SciPy is imported where it is used,
+which spares every other command.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxd2d.allocators.objective import FAIR_FLOOR_RATE, ROUNDING, Problem
+from jaxd2d.allocators.objective import FAIR_FLOOR_RATE, ROUNDING
+from jaxd2d.allocators.problem import Problem
 from jaxd2d.radio.drop import UNSERVED
 
-Groups = np.ndarray  # [group, link]: who is a member
+
+class Groups(NamedTuple):
+    """Sets of links, and the kind of channel that each is for."""
+
+    members: np.ndarray  # [group, link]
+    kind: np.ndarray
+
+    def take(self, which: Any) -> Self:
+        """Some of them."""
+        return type(self)(self.members[which], self.kind[which])
+
+    def one_link_changes(self) -> Self:
+        """Each with each link in turn added or taken out."""
+        links = self.members.shape[1]
+        changed = self.members[:, None, :] ^ np.eye(links, dtype=bool)
+        return type(self)(changed.reshape(-1, links), self.kind.repeat(links))
+
+    def for_every_kind(self, kinds: int) -> Self:
+        """Each on each kind of channel."""
+        return type(self)(self.members.repeat(kinds, 0), np.tile(np.arange(kinds), len(self.kind)))
 
 
 class Prices(NamedTuple):
@@ -19,84 +41,109 @@ class Prices(NamedTuple):
     value: float
     used: np.ndarray  # the groups that have a share in it, the largest first
     of_links: np.ndarray
-    of_channel: float
+    of_kinds: np.ndarray
 
 
 class Pool:
-    """Distinct lawful groups and their worths. A protected UE counts for `bonus` more."""
+    """Distinct lawful groups and their worths, from a lawful allocation on."""
 
-    def __init__(self, problem: Problem, objective: str) -> None:
-        links = int(problem.links)
+    def __init__(self, problem: Problem, objective: str, start: np.ndarray) -> None:
+        links, channels = int(problem.links), int(problem.channels)
+        self.objective = objective
+        self.kinds = channels if problem.is_selective else 1
+        self.copies = 1 if problem.is_selective else min(channels, links)  # of each kind
 
-        def unpadded(array: Any) -> Any:
-            own = np.asarray(array)[(slice(links),) * np.ndim(array)]
-            return own.astype(float) if own.dtype.kind == "f" else own
+        def by_kind(array: Any) -> np.ndarray:
+            array = np.asarray(array if problem.is_selective else array[None], float)
+            return np.asarray(array[(slice(self.kinds), *[slice(links)] * (array.ndim - 1))])
 
-        self._problem = problem = Problem(*map(unpadded, problem))
-        self.objective, self.channels = objective, min(int(problem.channels), links)
-        self.groups, self.worths = np.zeros((0, links), bool), np.zeros(0)
-        self._seen: set[bytes] = set()
-        self._first = 0  # so many groups are in every programme, which keeps it feasible
-        self.alone = self._each_worth(np.zeros(links)) * problem.may_serve
+        self._coupling, self._snr = by_kind(problem.coupling), by_kind(problem.snr)
+        self._headroom, self._weight = (
+            by_kind(problem.headroom),
+            np.asarray(problem.weight[:links], float),
+        )
+        self._is_cellular, self._is_protected = (
+            problem.is_cellular[:links],
+            problem.is_protected[:links],
+        )
+        self.alone = (self._each_worth(self._snr) * (self._headroom >= 0)).max(axis=0)
         # More than serving a UE can cost the rest, so that as many are served as can be.
-        self.bonus = problem.is_protected * (self.alone.sum() + 1)
-        self._protected = min(int(problem.is_protected.sum()), self.channels)
+        self.bonus = self._is_protected * (self.alone.sum() + 1)
+        self._protected = int((self._is_protected & (start[:links] != UNSERVED)).sum())
         self.bonuses = self._protected * (self.alone.sum() + 1)
 
-    def _each_worth(self, interference: np.ndarray) -> np.ndarray:
-        rate = np.log2(1 + self._problem.snr / (1 + interference))
-        is_fair = self.objective != "capacity"
-        return np.asarray(
-            self._problem.weight * (np.log1p(rate / FAIR_FLOOR_RATE) if is_fair else rate)
+        self.groups, self.worths = Groups(np.zeros((0, links), bool), np.zeros(0, int)), np.zeros(0)
+        self._first = 0  # so many groups are in every programme, which keeps it feasible
+        self._seen: set[tuple[bytes, int]] = set()
+        used = np.unique(start[start != UNSERVED])
+        self.start = Groups(used[:, None] == start[None, :links], used % self.kinds)
+
+    def fill(self) -> None:
+        """Takes in the start's groups, single links and what lies near."""
+        links = len(self.alone)
+        self.add(self.start)
+        self.add(
+            Groups(np.eye(links, dtype=bool), (self._snr * (self._headroom >= 0)).argmax(axis=0))
         )
+        self._first = len(self.worths)
+        self.add(self.start.one_link_changes())
+        self.add(self.start.for_every_kind(self.kinds))
+
+    def _each_worth(self, sinr: np.ndarray) -> np.ndarray:
+        rate, is_fair = np.log2(1 + sinr), self.objective != "capacity"
+        return np.asarray(self._weight * (np.log1p(rate / FAIR_FLOOR_RATE) if is_fair else rate))
 
     def worth(self, groups: Groups) -> np.ndarray:
         """Of each group, without bonuses; -inf where it may not share a channel."""
-        problem = self._problem
-        # Not a matrix product, whose library would start threads of its own.
-        interference = np.einsum("gt,tr->gr", groups.astype(float), problem.coupling)
-        may_join = problem.may_serve & (interference <= problem.headroom * (1 + ROUNDING))
-        total = np.where(groups, np.where(may_join, self._each_worth(interference), -np.inf), 0)
-        return np.where((groups & problem.is_cellular).sum(axis=1) > 1, -np.inf, total.sum(axis=1))
+        members, kind = groups
+        heard = np.zeros(members.shape)
+        for each in np.unique(kind):
+            # Not a matrix product, whose library would start threads of its own.
+            senders = members[kind == each].astype(float)
+            heard[kind == each] = np.einsum("gt,tr->gr", senders, self._coupling[each])
+        may_join = heard <= self._headroom[kind] * (1 + ROUNDING)
+        own = np.where(may_join, self._each_worth(self._snr[kind] / (1 + heard)), -np.inf)
+        total = np.where(members, own, 0).sum(axis=1)
+        return np.where((members & self._is_cellular).sum(axis=1) > 1, -np.inf, total)
 
     def value_of(self, groups: Groups) -> float:
         """Of an allocation; -inf if it does not give the protection."""
-        is_lawful = (groups & self._problem.is_protected).sum() == self._protected
+        is_lawful = (groups.members & self._is_protected).sum() == self._protected
         return float(self.worth(groups).sum()) if is_lawful else -np.inf
-
-    def start_from(self, channel: np.ndarray) -> float:
-        """Takes in an allocation's groups, single links and what lies near. Returns its value."""
-        links = len(self.alone)
-        chosen = np.unique(channel[channel != UNSERVED])[:, None] == channel[None, :links]
-        self.add(np.concatenate([chosen, np.eye(links, dtype=bool)]))
-        self._first = len(self.worths)
-        self.add(_one_link_changes(chosen))
-        return self.value_of(chosen)
 
     def add_neighbours(self, prices: Prices, count: int) -> None:
         """Takes in the best one-link changes of the groups that the relaxation uses."""
-        near = _one_link_changes(self.groups[prices.used])
+        near = self.groups.take(prices.used).one_link_changes()
         worths = self.worth(near)
-        best = np.argsort((near * prices.of_links).sum(axis=1) - worths, kind="stable")[:count]
-        self.add(near[best], worths[best])
+        cost = (near.members * prices.of_links).sum(axis=1) + prices.of_kinds[near.kind]
+        best = np.argsort(cost - worths, kind="stable")[:count]
+        self.add(near.take(best), worths[best])
 
     def add(self, groups: Groups, worths: np.ndarray | None = None) -> None:
         """Takes in those that are new and lawful."""
         worths, new = self.worth(groups) if worths is None else worths, []
-        for index in np.flatnonzero(np.isfinite(worths) & groups.any(axis=1)):
-            if (name := groups[index].tobytes()) not in self._seen:
+        for index in np.flatnonzero(np.isfinite(worths) & groups.members.any(axis=1)):
+            if (
+                name := (groups.members[index].tobytes(), int(groups.kind[index]))
+            ) not in self._seen:
                 self._seen.add(name)
                 new.append(index)
-        self.groups = np.concatenate([self.groups, groups[new]])
+        self.groups = Groups(*map(np.concatenate, zip(self.groups, groups.take(new), strict=True)))
         self.worths = np.concatenate([self.worths, worths[new]])
 
     def surpluses(self, price: np.ndarray) -> np.ndarray:
         """Each group's worth less its members' prices."""
-        return np.asarray(self.worths - (self.groups * price).sum(axis=1))
+        return np.asarray(self.worths - (self.groups.members * price).sum(axis=1))
+
+    def best_surpluses(self, price: np.ndarray) -> np.ndarray:
+        """The largest for each kind of channel, or 0."""
+        best = np.zeros(self.kinds)
+        np.maximum.at(best, self.groups.kind, self.surpluses(price))
+        return best
 
     def losses(self, prices: Prices) -> np.ndarray:
         """Each group's reduced cost: choosing it falls at least so far short of the relaxation."""
-        return prices.of_channel - self.surpluses(prices.of_links)
+        return np.asarray(prices.of_kinds[self.groups.kind] - self.surpluses(prices.of_links))
 
     def promising(self, prices: Prices, count: int, most_loss: float = np.inf) -> np.ndarray:
         """The groups of least loss, with the first ones and those that the relaxation uses."""
@@ -105,12 +152,16 @@ class Pool:
         parts = np.arange(self._first), prices.used, best[loss[best] <= most_loss]
         return np.unique(np.concatenate(parts))
 
+    def uses(self, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`[link or kind, group]`: what each group takes up. And how much there is of each."""
+        members, kind = self.groups.take(among)
+        uses = np.vstack([members.T, np.arange(self.kinds)[:, None] == kind[None, :]]).astype(float)
+        return uses, np.append(np.ones(members.shape[1]), np.full(self.kinds, self.copies))
+
     def _programme(self, among: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray]:
-        """Costs, and the limits that each link is in one group, with a channel for each group."""
         from scipy.sparse import csc_array
 
-        uses = np.vstack([self.groups[among].T, np.ones(len(among))])
-        limits = np.append(np.ones(len(uses) - 1), self.channels)
+        uses, limits = self.uses(among)
         return -self.surpluses(-self.bonus)[among], csc_array(uses), limits
 
     def relaxed(self, among: np.ndarray) -> Prices:
@@ -118,9 +169,9 @@ class Pool:
         from scipy.optimize import linprog
 
         found = linprog(*self._programme(among), method="highs-ds", options={"presolve": False})
-        duals = np.maximum(-found.ineqlin.marginals, 0)
+        of_links, of_kinds = np.split(np.maximum(-found.ineqlin.marginals, 0), [len(self.alone)])
         used = among[np.argsort(-found.x, kind="stable")[: np.count_nonzero(found.x > 0)]]
-        return Prices(-found.fun - self.bonuses, used, duals[:-1] - self.bonus, duals[-1])
+        return Prices(-found.fun - self.bonuses, used, of_links - self.bonus, of_kinds)
 
     def whole(self, among: np.ndarray, slack: float, most_nodes: int) -> Groups:
         """The best choice of whole groups that is found, stopping within `slack` of the best."""
@@ -137,10 +188,4 @@ class Pool:
             constraints=(uses, -np.inf, limits),
             options=options,
         )
-        return self.groups[among[found.x > 0.5] if found.x is not None else []]
-
-
-def _one_link_changes(groups: Groups) -> Groups:
-    """Each group with each link in turn added or taken out."""
-    links = groups.shape[1]
-    return np.asarray(groups[:, None, :] ^ np.eye(links, dtype=bool)).reshape(-1, links)
+        return self.groups.take(among[found.x > 0.5] if found.x is not None else [])

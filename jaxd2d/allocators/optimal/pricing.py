@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxd2d.allocators.objective import Problem
+from jaxd2d.allocators.problem import Problem
 from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, int32, is_index, row_sums, update
+from jaxd2d.backend.arrays import at, indices, int32, is_index, row_sums, update
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.native import stored
 
@@ -48,7 +48,7 @@ def best_groups(
     slots = len(price)
 
     def surplus(interference: Array) -> Array:
-        worth = stored(problem.worth(interference, objective))
+        worth = stored(problem.stakes.worth(interference, objective))
         return jnp.where(interference <= problem.headroom, worth - price, -jnp.inf)
 
     def branch(path: _Path, found: Priced) -> tuple[_Path, Priced]:
@@ -86,7 +86,7 @@ def best_groups(
         return path._replace(depth=lax.while_loop(is_spent, lambda depth: depth - 1, path.depth))
 
     rows = jnp.zeros((slots + 1, slots), price.dtype)
-    alone = jnp.where(problem.may_serve, jnp.maximum(surplus(rows[0]), 0), 0)
+    alone = jnp.maximum(surplus(rows[0]), 0)
     start = _Path(int32(0), rows, update(rows, (0, None), lambda _: alone), rows[:, 0])
     nothing = jnp.zeros((slots // bitset.BITS, slots), jnp.uint32)
     path, found = lax.while_loop(
@@ -99,3 +99,14 @@ def best_groups(
         return jnp.maximum(bound, _promise(at(path.prospects, depth), at(path.total, depth)))
 
     return found._replace(bound=lax.fori_loop(int32(0), path.depth + 1, with_untried, found.bound))
+
+
+def best_groups_by_kind(
+    problem: Problem, price: Array, known: Array, most_nodes: Array, *, objective: str
+) -> Priced:
+    """`best_groups` for each kind of channel, of which `known` has an entry for each."""
+
+    def of_kind(kind: tuple[Array, Array]) -> Priced:
+        return best_groups(problem.on(kind[0]), price, kind[1], most_nodes, objective=objective)
+
+    return Priced(*lax.map(of_kind, (indices(len(known)), known)))

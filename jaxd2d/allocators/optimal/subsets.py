@@ -2,7 +2,8 @@
 
 Channels are interchangeable, so an allocation is a choice of at most K disjoint groups. The
 highest link of a set is either unserved or in a group with some of the lower ones, and what is
-left is a smaller problem of the same kind. That takes about 3^V / 2 steps whatever K is.
+left is a smaller problem of the same kind. That takes about 3^V / 2 steps whatever K is. Channels
+with gains of their own are added one at a time, in 3^V steps each.
 A subset is the integer whose bit v says whether link v is in it.
 """
 
@@ -15,8 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxd2d.allocators.allocation import Allocation, Bounded
-from jaxd2d.allocators.objective import ROUNDING, Problem, objective_of, problem_of
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.objective import ROUNDING, objective_of
+from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.backend.arrays import at, indices, int32, update
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.pytrees import Settings
@@ -26,19 +28,21 @@ from jaxd2d.radio.rates import rates
 _VECTOR_BITS = 6  # so many low bits of a subset are handled at once, and the rest in a loop
 
 
+def _count(is_counted: Array, links: int) -> Array:
+    """How many of these links each subset holds."""
+    return lax.population_count(
+        indices(2**links) & (is_counted[:links] << indices(links)).sum(dtype=jnp.int32)
+    )
+
+
 def _group_worth(problem: Problem, links: int, objective: str) -> Float[Array, " subsets"]:
     """What each subset yields on one channel; -inf where that is not allowed."""
     problem = jax.tree.map(lambda x: x[(slice(links),) * x.ndim], problem)
     is_member = (indices(2**links)[:, None] >> indices(links)[None, :]) & 1 == 1
     heard = jnp.matmul(is_member.astype(problem.snr.dtype), problem.coupling, precision="highest")
-    own = jax.vmap(
-        lambda row: jnp.where(
-            problem.may_serve & (row <= problem.headroom), problem.worth(row, objective), -jnp.inf
-        )
-    )(heard)
+    own = jax.vmap(lambda row: problem.stakes.lawful_worth(row, objective))(heard)
     worth = jnp.where(is_member, own, 0).sum(axis=1)
-    cellular = (is_member & problem.is_cellular[None, :]).sum(axis=1)
-    return jnp.where((cellular > 1) | (_has_spare_ues(problem) & (cellular == 0)), -jnp.inf, worth)
+    return jnp.where(_count(problem.is_cellular, links) > 1, -jnp.inf, worth)
 
 
 def _has_spare_ues(problem: Problem) -> Array:
@@ -107,8 +111,8 @@ def _trace_back(worth: Array, tables: list[Array], if_unserved: Array) -> Array:
 
 @kernel
 def _best_channels(problem: Problem, *, links: int, objective: str) -> Array:
-    worth = _group_worth(problem, links, objective)
-    has_spare_ues = _has_spare_ues(problem)
+    worth, has_spare_ues = _group_worth(problem, links, objective), _has_spare_ues(problem)
+    worth = jnp.where(has_spare_ues & (_count(problem.is_cellular, links) == 0), -jnp.inf, worth)
     if_unserved = jnp.where(problem.is_protected & ~has_spare_ues, -jnp.inf, 0).astype(worth.dtype)
     # tables[t][used, S]: the most that a subset S of the links under t yields once `used`
     # channels are taken. Only links from t up can have taken any.
@@ -123,8 +127,36 @@ def _best_channels(problem: Problem, *, links: int, objective: str) -> Array:
     return _trace_back(worth, tables, if_unserved)
 
 
+@kernel
+def _best_unlike_channels(problem: Problem, *, links: int, objective: str) -> Array:
+    subset, link, kinds = indices(2**links), indices(len(problem.weight)), len(problem.coupling)
+
+    def with_channel(k: Array, tables: Array) -> Array:
+        best = _best_split(_group_worth(problem.on(k), links, objective), at(tables, k)[None])
+        return update(tables, (k + 1, None), lambda _: best[0])
+
+    # tables[k, S]: the most that the first k channels yield when they serve exactly S.
+    nobody = jnp.where(subset == 0, 0, -jnp.inf).astype(problem.snr.dtype)
+    tables = jnp.broadcast_to(nobody, (kinds + 1, len(subset)))
+    tables = lax.fori_loop(int32(0), problem.channels, with_channel, tables)
+    total = at(tables, problem.channels)
+    protected = jnp.where(total > -jnp.inf, _count(problem.is_protected, links), -1)
+    served = int32(jnp.argmax(jnp.where(protected == protected.max(), total, -jnp.inf)))
+
+    def settle(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (channel, left), k = state, problem.channels - 1 - step
+        total = _group_worth(problem.on(k), links, objective) + at(tables, k)[left & ~subset]
+        group = int32(jnp.argmax(jnp.where(subset & ~left == 0, total, -jnp.inf)))
+        return jnp.where((group >> link) & 1 == 1, k, channel), left & ~group
+
+    start = jnp.full_like(link, UNSERVED), served
+    return lax.fori_loop(int32(0), problem.channels, settle, start)[0]
+
+
 def optimal(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
-    """Uses the objective, the weights and the protection. Exact up to float32 rounding."""
-    links = max(drop.most_links, 1)
-    channel = _best_channels(problem_of(drop, settings), links=links, objective=settings.objective)
-    return Bounded.of(channel, objective_of(drop, settings, rates(drop, channel)) * (1 + ROUNDING))
+    """Uses the objective, the weights and the floors. Exact up to float32 rounding."""
+    problem = problem_of(drop, settings)
+    method = _best_unlike_channels if problem.is_selective else _best_channels
+    channel = method(problem, links=max(drop.most_links, 1), objective=settings.objective)
+    best = objective_of(drop, settings, rates(drop, channel))
+    return Allocation(channel, upper_bound=best * (1 + ROUNDING))

@@ -2,51 +2,90 @@
 
 Links take turns. One is lifted off its channel, and goes where its gain, plus noise scaled by the
 temperature, is largest. A link that it displaces, or a rival that it means to swap with, has the
-next turn.
+next turn. Under joint power control a link also tries one other power at each turn.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from jaxd2d.allocators.objective import Problem, utility
-from jaxd2d.allocators.search.moves import moves_of
+from jaxd2d.allocators.objective import utility
+from jaxd2d.allocators.problem import Problem
+from jaxd2d.allocators.search.moves import Moves, moves_of
 from jaxd2d.allocators.search.occupancy import Occupancy
 from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, row_sums
+from jaxd2d.backend.arrays import at, indices, int32, put, row_sums
 from jaxd2d.backend.bitset import NOBODY
 from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.loops import either
 from jaxd2d.backend.native import stored
 from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
+from jaxd2d.radio.units import fast_from_db
 
 # At effort 1 there are about so many moves, in coolings that give every link so many turns.
 _MOVES, _LEAST_TURNS, _MOST_TURNS = 2160, 25, 36
 # In units of what a typical link loses when its rate is halved.
 _HOT, _COLD = 0.2, 0.02
 _NOISE_WINDOWS = 512
+# The power that a link tries is even in dB over this range, and cut off at full power.
+_LEAST_SHARE_DB, _MOST_SHARE_DB = -30.0, 5.0
+
+Choice = tuple[Int[Array, " links"], Float[Array, " links"] | None]  # channels, and power shares
+
+
+class _Bid(NamedTuple):
+    """A link's moves at one power, with the channel that it likes best and that one's score."""
+
+    moves: Moves
+    k: Array
+    score: Array
+    share: Array | None
+
+
+def _protected_count(problem: Problem, channel: Array) -> Array:
+    return row_sums(int32(problem.is_protected & (channel != UNSERVED)))
 
 
 def _move(
-    problem: Problem, state: Occupancy, x: Array, noise: Array, objective: str
+    problem: Problem,
+    state: Occupancy,
+    x: Array,
+    noise: Array,
+    other_share: Array | None,
+    protected: Array,
+    objective: str,
 ) -> tuple[Occupancy, Array, Array]:
     """Gives x its turn. Also returns the objective after it, and who is owed the next turn.
 
-    `noise[0]` is for staying unserved.
+    `noise[0]` is for staying unserved. So many UEs are `protected` in every lawful allocation.
     """
     old = at(state.channel, x)
-    # Protection fixes how many UEs are served: one that is may neither leave nor displace another.
-    must_stay = at(problem.is_protected, x) & (old != UNSERVED)
     state = state.lifted(problem, x)
-    moves = stored(moves_of(problem, state, x, old, objective))
-    gain = jnp.where(moves.taking > moves.joining, moves.taking, moves.joining)
-    gain = jnp.where(moves.swapping > gain, moves.swapping, gain)
-    score = stored(jnp.where(must_stay & (state.holder != UNSERVED), -jnp.inf, gain + noise[1:]))
-    k = bitset.argmax(score)
-    goes = at(score, k) > jnp.where(must_stay, -jnp.inf, noise[0])
-    k = jnp.where(goes, k, jnp.where(must_stay, old, UNSERVED))
+    # Without x there would be too few: it may not leave, and may displace a UE only in a swap.
+    is_needed = old != UNSERVED
+    if problem.is_selective:
+        is_needed = (missing := protected - _protected_count(problem, state.channel)) > 0
+    must_stay = at(problem.is_protected, x) & is_needed
+
+    def bid_at(share: Array | None) -> _Bid:
+        shares = None if share is None or state.share is None else put(state.share, x, share)
+        moves = stored(moves_of(problem, state._replace(share=shares), x, old, objective))
+        gain = jnp.where(moves.taking > moves.joining, moves.taking, moves.joining)
+        gain = jnp.where(moves.swapping > gain, moves.swapping, gain)
+        is_barred = must_stay & (state.holder != UNSERVED) & (moves.swapping == -jnp.inf)
+        score = stored(jnp.where(is_barred, -jnp.inf, gain + noise[1:]))
+        k = bitset.argmax(score)
+        return _Bid(moves, k, at(score, k), shares)
+
+    bid = bid_at(None if state.share is None else jnp.where(old == UNSERVED, 1, at(state.share, x)))
+    if other_share is not None:
+        other = bid_at(other_share)
+        bid = either(other.score > bid.score, other, bid)
+    moves, goes = bid.moves, bid.score > jnp.where(must_stay, -jnp.inf, noise[0])
+    k = jnp.where(goes, bid.k, jnp.where(must_stay, old, UNSERVED))
     joining, taking, swapping = (
         at(each, k) for each in (moves.joining, moves.taking, moves.swapping)
     )
@@ -54,15 +93,18 @@ def _move(
     takes_over = goes & ~swaps & (taking > joining)
     total = moves.without + jnp.where(k == UNSERVED, 0, jnp.where(takes_over, taking, joining))
     displaced = jnp.where(goes & at(problem.is_cellular, x), at(state.holder, k), NOBODY)
-    state = state.cleared(jnp.where(takes_over, k, UNSERVED)).placed(problem, x, k)
-    return state, total, jnp.where(swaps, at(moves.rival, k), displaced)
+    if problem.is_selective:
+        is_seated = must_stay & goes & (displaced == NOBODY)
+        total = jnp.where(missing > is_seated, -jnp.inf, total)
+    state = state._replace(share=bid.share).cleared(jnp.where(takes_over, k, UNSERVED))
+    return state.placed(problem, x, k), total, jnp.where(swaps, at(moves.rival, k), displaced)
 
 
 class _Run(NamedTuple):
     state: Occupancy
     in_line: Array  # whose turn it is, unless one is owed
     owed: Array
-    best: Int[Array, " links"]
+    best: Choice
     best_total: Array
 
 
@@ -70,21 +112,21 @@ class _Run(NamedTuple):
 def anneal(
     key: KeyWords,
     problem: Problem,
-    start: Array,
+    start: Choice,
     effort: Array,
     *,
     channel_slots: int,
     objective: str,
-) -> Int[Array, " links"]:
-    """The best allocation met on the way from `start`, which must give the protection."""
-    links = jnp.maximum(problem.links, 1)
+) -> Choice:
+    """The best met on the way from `start`, which must be lawful. Powers vary if it has any."""
+    links, link = jnp.maximum(problem.links, 1), indices(len(problem.weight))
     # Effort goes half into slower coolings and half into more of them.
     usual_turns = jnp.clip(_MOVES / links, _LEAST_TURNS, _MOST_TURNS)
     turns = jnp.maximum(int32(usual_turns * effort**0.5), 2)
     coolings = jnp.maximum(int32(effort * jnp.maximum(_MOVES / links, usual_turns) / turns), 1)
-    alone = jnp.log2(1 + problem.snr)
+    alone = jnp.log2(1 + problem.stakes_on(start[0]).snr)
     stakes = problem.weight * (utility(alone, objective) - utility(alone / 2, objective))
-    unit = row_sums(stakes) / links
+    unit, protected = row_sums(stakes) / links, _protected_count(problem, start[0])
     # Each move reads its Gumbel noise from a random window of one table, which costs no logarithm.
     table, _ = uniforms(key, Stream.SEARCH_NOISE, 0, indices(_NOISE_WINDOWS + channel_slots + 1))
     table = -jnp.log(-jnp.log(table))
@@ -94,26 +136,28 @@ def anneal(
         heat = jnp.where(progress < 0.96, unit * _HOT * (_COLD / _HOT) ** progress, 0).astype(
             table.dtype
         )
-        windows = int32(
-            uniforms(key, Stream.SEARCH_WINDOW, turn, indices(len(start)))[0] * _NOISE_WINDOWS
-        )
+        window, level = uniforms(key, Stream.SEARCH_WINDOW, turn, link)
+        windows = int32(window * _NOISE_WINDOWS)
+        level_db = _LEAST_SHARE_DB + (_MOST_SHARE_DB - _LEAST_SHARE_DB) * level
+        other_shares = None if start[1] is None else fast_from_db(jnp.minimum(level_db, 0))
 
         def move(step: Array, run: _Run) -> _Run:
             is_owed = run.owed != NOBODY
             x, in_line = jnp.where(is_owed, run.owed, run.in_line), run.in_line + ~is_owed
             noise = heat * lax.dynamic_slice_in_dim(table, at(windows, step), channel_slots + 1)
-            state, total, owed = _move(problem, run.state, x, noise, objective)
+            other = None if other_shares is None else at(other_shares, step)
+            state, total, owed = _move(problem, run.state, x, noise, other, protected, objective)
             is_better = total > run.best_total
             return _Run(
                 state,
                 jnp.where(in_line < links, in_line, 0),
                 owed,
-                jnp.where(is_better, state.channel, run.best),
+                either(is_better, (state.channel, state.share), run.best),
                 jnp.where(is_better, total, run.best_total),
             )
 
         return lax.fori_loop(int32(0), problem.links, move, run)
 
-    state = Occupancy.of(problem, start, channel_slots)
-    run = _Run(state, int32(0), int32(NOBODY), start, jnp.full_like(problem.snr[0], -jnp.inf))
+    state = Occupancy.of(problem, *start, channel_slots)
+    run = _Run(state, int32(0), int32(NOBODY), start, jnp.full_like(unit, -jnp.inf))
     return lax.fori_loop(int32(0), turns * coolings, one_turn_each, run).best

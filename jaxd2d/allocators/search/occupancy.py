@@ -6,10 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxd2d.allocators.objective import Problem
+from jaxd2d.allocators.problem import Problem
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at, int32, is_index, put, update
 from jaxd2d.radio.drop import UNSERVED
+
+
+def scaled(power: Array, share: Array | None) -> Array:
+    """A power at this share of itself."""
+    return power if share is None else power * share
 
 
 class Occupancy(NamedTuple):
@@ -21,22 +26,31 @@ class Occupancy(NamedTuple):
     own_from_pairs: Float[Array, " links"]  # on the link's own channel
     own_from_cellular: Float[Array, " links"]
     holder: Int[Array, " channels"]  # each channel's cellular UE, or UNSERVED
+    share: Float[Array, " links"] | None  # of full power; change it only for an unserved link
 
     @classmethod
-    def of(cls, problem: Problem, channel: Array, channel_slots: int) -> Self:
-        """From each link's channel."""
-        zeros = jnp.zeros_like(problem.snr)
+    def of(cls, problem: Problem, channel: Array, share: Array | None, channel_slots: int) -> Self:
+        """From each link's channel and power."""
+        zeros = jnp.zeros_like(problem.weight)
         rows = jnp.zeros((channel_slots + 1, len(zeros)), zeros.dtype)
         nobody = jnp.full(channel_slots, UNSERVED, jnp.int32)
-        empty = cls(jnp.full_like(channel, UNSERVED), rows, zeros, zeros, nobody)
+        empty = cls(jnp.full_like(channel, UNSERVED), rows, zeros, zeros, nobody, share)
         return lax.fori_loop(
             int32(0), problem.links, lambda x, own: own.placed(problem, x, at(channel, x)), empty
         )
 
+    def share_of(self, x: Array) -> Array | None:
+        """One link's share of full power; None where all send at that."""
+        return None if self.share is None else at(self.share, x)
+
+    def sent_by(self, problem: Problem, x: Array, k: Array) -> Float[Array, " links"]:
+        """What every link would get from x on channel k."""
+        return scaled(problem.from_link(x, k), self.share_of(x))
+
     def from_holder(self, problem: Problem, k: Array) -> Float[Array, " links"]:
         """What every link would get from the cellular UE on channel k."""
         holder = at(self.holder, k)
-        return jnp.where(holder == UNSERVED, 0, at(problem.coupling, holder))
+        return jnp.where(holder == UNSERVED, 0, self.sent_by(problem, holder, k))
 
     def lifted(self, problem: Problem, x: Array) -> Self:
         """With x unserved."""
@@ -47,8 +61,8 @@ class Occupancy(NamedTuple):
         is_affected = (channel == k) & is_due
         heard = bitset.for_each(
             bitset.pack(is_affected & ~problem.is_cellular),
-            lambda pair, total: total + at(problem.coupling, pair),
-            jnp.zeros_like(problem.snr),
+            lambda pair, total: total + self.sent_by(problem, pair, k),
+            jnp.zeros_like(problem.weight),
         )
         return type(self)(
             channel,
@@ -56,6 +70,7 @@ class Occupancy(NamedTuple):
             jnp.where(is_affected, heard, self.own_from_pairs),
             jnp.where(is_cellular & (channel == k), 0, self.own_from_cellular),
             jnp.where(self.holder == x, UNSERVED, self.holder),
+            self.share,
         )
 
     def cleared(self, k: Array) -> Self:
@@ -69,7 +84,7 @@ class Occupancy(NamedTuple):
     def placed(self, problem: Problem, x: Array, k: Array) -> Self:
         """With x, which is unserved, on channel k. A cellular UE displaces the one it finds."""
         is_cellular, is_x = at(problem.is_cellular, x), is_index(len(self.channel), x)
-        from_x = at(problem.coupling, x)
+        from_x = self.sent_by(problem, x, k)
         is_displaced = (self.channel == k) & is_cellular & problem.is_cellular
         channel = jnp.where(is_x, k, jnp.where(is_displaced, UNSERVED, self.channel))
         from_pairs = update(
@@ -82,4 +97,5 @@ class Occupancy(NamedTuple):
             jnp.where(channel == k, at(from_pairs, k + 1), self.own_from_pairs),
             jnp.where(channel == k, from_cellular, self.own_from_cellular),
             put(self.holder, jnp.where(is_cellular, k, UNSERVED), x),
+            self.share,
         )

@@ -1,22 +1,28 @@
 """The best allocation that annealing finds, starting from Algorithm II's."""
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.hypergraph import hypergraph
-from jaxd2d.allocators.objective import Problem, problem_of
+from jaxd2d.allocators.matching import seated_ues
+from jaxd2d.allocators.objective import link_weights, utility
+from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.allocators.search.annealing import anneal
+from jaxd2d.allocators.wmmse import wmmse
 from jaxd2d.backend.arrays import indices, int32, row_sums
 from jaxd2d.backend.bitset import whole_words
 from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.loops import either
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.randomness import key_words
+from jaxd2d.radio.rates import interference_mw, rates
 
-
-def _interference(problem: Problem, channel: Array) -> Array:
-    return row_sums(jnp.where(channel[:, None] == channel[None, :], problem.received, 0))
+# Relative to the effort at fixed power.
+_JOINT_EFFORT = 3.0
 
 
 def _count_before(mask: Array) -> Array:
@@ -24,49 +30,59 @@ def _count_before(mask: Array) -> Array:
     return (mask[None, :] & (index[None, :] < index[:, None])).sum(1)
 
 
-def _protected(problem: Problem, channel: Array, channel_slots: int) -> Array:
-    """The nearest allocation that gives the protection; `channel` itself if it does already."""
-    channel = jnp.where(problem.may_serve, channel, UNSERVED)
-    k = indices(channel_slots)
+def _with_protected_ues(problem: Problem, channel: Array, channel_slots: int) -> Array:
+    """On channels that are alike, the i-th waiting UE takes the i-th channel that has no UE."""
+    channel, k = jnp.where(problem.headroom >= 0, channel, UNSERVED), indices(channel_slots)
     is_free = (k < problem.channels) & ~(
         (k[:, None] == channel[None, :]) & problem.is_cellular[None, :]
     ).any(1)
     is_waiting = problem.is_protected & (channel == UNSERVED)
-    # The i-th waiting UE takes the i-th channel that has no UE.
     takes = is_free[None, :] & (
         _count_before(is_waiting)[:, None] == _count_before(is_free)[None, :]
     )
-    channel = jnp.where(is_waiting & takes.any(1), int32(jnp.argmax(takes, 1)), channel)
-    is_harmed = _interference(problem, channel) > problem.headroom
-    harms = ((channel[:, None] == channel[None, :]) & is_harmed[None, :]).any(1)
-    return jnp.where(harms & ~problem.is_cellular, UNSERVED, channel)
+    return jnp.where(is_waiting & takes.any(1), int32(jnp.argmax(takes, 1)), channel)
+
+
+def _lawful(drop: Drop, settings: Settings, problem: Problem, channel: Array, slots: int) -> Array:
+    """A nearby allocation that serves the protected UEs and keeps the floors."""
+    if not problem.is_selective:
+        channel = _with_protected_ues(problem, channel, slots)
+    elif settings.protect_sinr_db is not None:
+        seats = seated_ues(problem, slots, settings.objective)
+        channel = jnp.where(problem.is_cellular, seats, channel)
+    heard = interference_mw(drop.in_use(channel), channel) / drop.noise_mw
+    is_harmed = heard > problem.stakes_on(channel).headroom
+    has_harmed_ue = (channel[:, None] == channel[None, :]) & (is_harmed & drop.is_cellular)[None, :]
+    return jnp.where((is_harmed | has_harmed_ue.any(1)) & ~drop.is_cellular, UNSERVED, channel)
 
 
 @kernel
-def _better(problem: Problem, start: Array, found: Array, *, objective: str) -> Array:
+def _better(drop: Drop, settings: Settings, start: Allocation, found: Allocation) -> Allocation:
     """`found` if, worked out afresh, it beats `start`."""
 
-    def worth(channel: Array) -> Array:
-        return jnp.where(
-            channel == UNSERVED, 0, problem.worth(_interference(problem, channel), objective)
-        )
+    def worth(each: Allocation) -> Array:
+        rate = rates(drop, each.channel, each.power_share)
+        return link_weights(drop, settings) * utility(rate, settings.objective)
 
-    return jnp.where(row_sums(worth(found) - worth(start)) > 0, found, start)
+    return either(row_sums(worth(found) - worth(start)) > 0, found, start)
 
 
 def search(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
-    """Uses the objective, the weights, the protection and the effort."""
+    """Uses the objective, weights, floors and effort, and under joint power control sets powers."""
     problem, slots = problem_of(drop, settings), whole_words(drop.channel_slots)
-    start = hypergraph(key, drop, settings).channel
-    if settings.protect_sinr_db is not None:
-        start = _protected(problem, start, slots)
-    objective = settings.objective
-    found = anneal(
-        key_words(key),
-        problem,
-        start,
-        jnp.asarray(settings.effort),
-        channel_slots=slots,
-        objective=objective,
+    effort, start = jnp.asarray(settings.effort), hypergraph(key, drop, settings).channel
+    if settings.has_floor:
+        start = _lawful(drop, settings, problem, start, slots)
+    annealed = functools.partial(
+        anneal, key_words(key), problem, channel_slots=slots, objective=settings.objective
     )
-    return Allocation(_better(problem, start, found, objective=objective))
+    channel, _ = annealed((start, None), effort)
+    fixed = _better(drop, settings, Allocation(start), Allocation(channel))
+    if settings.power_control != "joint":
+        return fixed
+    channel, share = annealed(
+        (fixed.channel, jnp.ones_like(problem.weight)), _JOINT_EFFORT * effort
+    )
+    both = fixed, Allocation(channel, power_share=share)
+    best = _better(drop, settings, *(wmmse(drop, settings, each) for each in both))
+    return best._replace(channel=jnp.where(best.power_share == 0, UNSERVED, best.channel))

@@ -135,11 +135,7 @@ def test_another_code_page(read, capsys):
         (text_of(GAINS * 1e-30), "scale"),
         (text_of(GAINS[:3]), "3 rows of 4"),
         (text_of(STACK.reshape(-1, 4)), "--drop-axis first"),
-        (text_of(labels=list("abcd"), header=["", *"abdc"]), "different orders"),
-        (
-            text_of(labels=["r1", "r2", "r3", "r4"], header=["", "t2", "t1", "t3", "t4"]),
-            "different orders",
-        ),
+        (text_of(labels=list("aabd"), header=["", *"abad"]), "different orders"),
         ("1.0e-06 *\n\n1.0 0.001\n0.002 0.5\n", "scale factor"),
         ("1,234;5\n6;7,500\n", "1,234 on line 1.*--decimal"),
         ("1.5;5\n6;7,5\n", "Both marks"),

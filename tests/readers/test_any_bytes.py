@@ -8,7 +8,7 @@ import scipy.io
 
 import jaxd2d
 from tests.conftest import ROOT
-from tests.files.test_readers import CELL, GAINS, LABELS, POSITIONS, SAVERS, STEADY, text_of
+from tests.readers.test_readers import CELL, GAINS, LABELS, POSITIONS, SAVERS, STEADY, text_of
 
 PIECES = [
     b",",

@@ -5,7 +5,7 @@ import pytest
 
 import jaxd2d
 from jaxd2d import InputError, Scenario
-from tests.files.test_readers import GAINS, LABELS, POSITIONS, STACK, text_of
+from tests.readers.test_readers import GAINS, LABELS, POSITIONS, STACK, text_of
 
 CELL = Scenario(cellular=2, pairs=2, channels=2)
 

@@ -1,0 +1,96 @@
+"""The matching of Feng et al.: a channel has a cellular UE and one pair at most.
+
+Two maximum-weight assignments: the UEs to the channels, and then the pairs to those.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.problem import MARGIN, Problem, Stakes, problem_of
+from jaxd2d.backend.arrays import indices, int32
+from jaxd2d.backend.bitset import whole_words
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Settings
+from jaxd2d.radio.drop import UNSERVED, Drop
+
+
+@kernel
+def _assigned(gain: Float[Array, "channels links"]) -> Int[Array, " links"]:
+    """A channel for each link, or UNSERVED, so that the positive gains add up to the most."""
+    from optax.assignment import hungarian_algorithm  # slow to import, and seldom needed
+
+    gain = jnp.where(gain > 0, gain, 0)
+    channel, link = hungarian_algorithm(-gain.astype(float))
+    channel = jnp.where(gain[channel, link] > 0, int32(channel), UNSERVED)
+    return jnp.full(gain.shape[1], UNSERVED, jnp.int32).at[link].set(channel)
+
+
+def _stakes_everywhere(problem: Problem, channel_slots: int) -> Stakes:
+    """`[channel, link]`, with no room on channels that do not exist."""
+    shape = channel_slots, len(problem.weight)
+    stakes = Stakes(*(jnp.broadcast_to(each, shape) for each in problem.stakes))
+    exists = indices(channel_slots)[:, None] < problem.channels
+    return stakes._replace(headroom=jnp.where(exists, stakes.headroom, -1))
+
+
+def seated_ues(problem: Problem, channel_slots: int, objective: str) -> Int[Array, " links"]:
+    """As many cellular UEs as can have a channel to themselves, and of those choices the best."""
+    alone = _stakes_everywhere(problem, channel_slots).lawful_worth(0.0, objective)
+    alone = jnp.where(problem.is_cellular[None, :], alone, -jnp.inf)
+    bonus = jnp.maximum(alone, 0).max(axis=0).sum()  # more than seating one can cost the rest
+    return _assigned(1 + alone / jnp.where(bonus > 0, 2 * bonus, 1))
+
+
+def _corners(
+    ue: Stakes, pair: Stakes, into_ue: Array, into_pair: Array
+) -> list[tuple[Array, Array]]:
+    """Shares of a UE and a pair: one at full power, and the other at an end of its range."""
+
+    def ends(own: Stakes, other: Stakes, heard: Array, caused: Array) -> list[Array]:
+        least = (1 + heard) / (own.headroom + 1) * MARGIN
+        most = other.headroom / MARGIN / jnp.where(caused > 0, caused, jnp.nan)
+        return [jnp.where((each > 0) & (each < 1), each, 1) for each in (least, most)]
+
+    full = jnp.ones_like(into_ue)
+    return [(share, full) for share in ends(ue, pair, into_ue, into_pair)] + [
+        (full, share) for share in ends(pair, ue, into_pair, into_ue)
+    ]
+
+
+def matching(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+    """Uses the objective, the weights and the floors, and under joint power control sets powers."""
+    problem, slots = problem_of(drop, settings), whole_words(drop.channel_slots)
+    objective, k, link = settings.objective, indices(slots), indices(drop.link_slots)
+    seat = seated_ues(problem, slots, objective)
+    is_holder = k[:, None] == seat[None, :]
+    holder, is_held = jnp.argmax(is_holder, axis=1), is_holder.any(axis=1, keepdims=True)
+
+    pair = _stakes_everywhere(problem, slots)
+    ue = Stakes(*(each[k, holder][:, None] for each in pair))
+    row = (jnp.minimum(k, len(problem.received) - 1), holder) if problem.is_selective else holder
+    into_ue, into_pair = (
+        jnp.where(is_held, each[row], 0) for each in (problem.received, problem.coupling)
+    )
+
+    def gain_at(ue_share: Array, pair_share: Array) -> Array:
+        with_pair = ue.at_share(ue_share).lawful_worth(into_ue * pair_share, objective)
+        harm = jnp.where(is_held, ue.worth(0.0, objective) - with_pair, 0)
+        return pair.at_share(pair_share).lawful_worth(into_pair * ue_share, objective) - harm
+
+    shares = full = jnp.ones_like(into_ue), jnp.ones_like(into_ue)
+    gain, is_joint = gain_at(*full), settings.power_control == "joint"
+    for corner in _corners(ue, pair, into_ue, into_pair) if is_joint else []:
+        is_better = (there := gain_at(*corner)) > gain
+        gain = jnp.where(is_better, there, gain)
+        shares = (
+            jnp.where(is_better, corner[0], shares[0]),
+            jnp.where(is_better, corner[1], shares[1]),
+        )
+    guest = _assigned(jnp.where(problem.is_cellular[None, :], 0, gain))
+    channel = jnp.where(problem.is_cellular, seat, guest)
+    if not is_joint:
+        return Allocation(channel)
+    host_share = jnp.where(k[:, None] == guest[None, :], shares[0], 1).min(axis=1)
+    share = jnp.where(problem.is_cellular, host_share[seat], shares[1][guest, link])
+    return Allocation(channel, power_share=jnp.where(channel == UNSERVED, 0, share))

@@ -1,0 +1,145 @@
+"""One drop as an optimisation problem, read the same way with or without per-channel gains."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxd2d.allocators.objective import Log2, link_weights, sinr_floors, utility
+from jaxd2d.backend.arrays import at, indices, int32, lookup, off_diagonal
+from jaxd2d.backend.bitset import whole_words
+from jaxd2d.backend.native import apart_on_cpu, stored
+from jaxd2d.backend.pytrees import Settings
+from jaxd2d.radio.drop import Drop
+
+# Keeps rounding from leaving a link a hair under its floor.
+MARGIN = 1.00001
+
+
+class Stakes(NamedTuple):
+    """What links have to gain on a channel, and what they can bear there."""
+
+    snr: Array
+    weight: Array
+    headroom: Array  # the most interference allowed; negative for a link that may not be served
+
+    def worth(self, interference: Array | float, objective: str, log2: Log2 = jnp.log2) -> Array:
+        """The weighted utility when served under this interference."""
+        return self.weight * utility(log2(1 + self.snr / (1 + interference)), objective, log2)
+
+    def lawful_worth(
+        self, interference: Array | float, objective: str, log2: Log2 = jnp.log2
+    ) -> Array:
+        """The same, and -inf where that is not allowed."""
+        worth = self.worth(interference, objective, log2)
+        return jnp.where(interference <= self.headroom, worth, -jnp.inf)
+
+    def of(self, link: Array) -> Self:
+        """One link's."""
+        return type(self)(*(at(each, link, each.ndim - 1) for each in self))
+
+    def at_share(self, share: Array | None) -> Self:
+        """When sending at this share of full power, which is not 0."""
+        if share is None:
+            return self
+        return type(self)(self.snr * share, self.weight, (self.headroom + 1) * share - 1)
+
+
+class Problem(NamedTuple):
+    """Powers are in units of the noise. Only per-channel gains give arrays a channel axis."""
+
+    coupling: Float[Array, "*channel tx rx"]  # zero on the diagonal
+    received: Float[Array, "*channel rx tx"]  # the same: reading a column costs many times a row
+    snr: Float[Array, "*channel links"]
+    headroom: Float[Array, "*channel links"]
+    weight: Array
+    is_cellular: Array
+    is_protected: Array  # as many of these UEs must be served as can be
+    links: Array
+    channels: Array
+
+    @property
+    def is_selective(self) -> bool:
+        """Whether each channel has gains of its own."""
+        return self.coupling.ndim == 3
+
+    @property
+    def stakes(self) -> Stakes:
+        """Of every link, on every channel."""
+        return Stakes(self.snr, self.weight, self.headroom)
+
+    def on(self, k: Array) -> "Problem":
+        """The problem if every channel were like channel k."""
+        if not self.is_selective:
+            return self
+        by_channel = "coupling", "received", "snr", "headroom"
+        return self._replace(**{name: at(getattr(self, name), k) for name in by_channel})
+
+    def _row(self, matrix: Array, k: Array, x: Array) -> Array:
+        if not self.is_selective:
+            return at(matrix, x)
+        return at(matrix.reshape(-1, len(self.weight)), jnp.maximum(k, 0) * len(self.weight) + x)
+
+    def from_link(self, x: Array, k: Array) -> Float[Array, " links"]:
+        """What every link would get from x on channel k."""
+        return self._row(self.coupling, k, x)
+
+    def into_link(self, x: Array, k: Array) -> Float[Array, " links"]:
+        """What x would get from every link on channel k."""
+        return self._row(self.received, k, x)
+
+    def _entries(self, array: Array, channel: Array, row: Array | int) -> Array:
+        """For each link, its entry in this row of its own channel's part of the array."""
+        slots = len(self.weight)
+        first = jnp.maximum(channel, 0) * (array.size // len(array)) if self.is_selective else 0
+        return apart_on_cpu(lookup, array.reshape(-1), stored(first + row * slots + indices(slots)))
+
+    def from_each(self, sender: Array, channel: Array) -> Float[Array, " links"]:
+        """What each link would get on its own channel from a sender: the same, or one for each."""
+        if not self.is_selective and not sender.ndim:
+            return at(self.coupling, sender)
+        return self._entries(self.coupling, channel, sender)
+
+    def into_from_each(self, x: Array, channel: Array) -> Float[Array, " links"]:
+        """What x would get from each link, on that link's channel."""
+        if not self.is_selective:
+            return at(self.received, x)
+        return self._entries(self.received, channel, x)
+
+    def stakes_on(self, channel: Array) -> Stakes:
+        """Of every link on one channel, or of each on its own."""
+        if not (self.is_selective and channel.ndim):
+            return self.on(channel).stakes
+        snr, headroom = (self._entries(each, channel, 0) for each in (self.snr, self.headroom))
+        return Stakes(snr, self.weight, headroom)
+
+
+def problem_of(drop: Drop, settings: Settings) -> Problem:
+    """The problem that the settings pose on a drop."""
+    power_mw, slots = drop.power_mw, drop.link_slots
+    snr, is_other = drop.signal_mw / drop.noise_mw, off_diagonal(slots)
+    if drop.channel_power_mw is not None:
+        power_mw, is_other = drop.channel_power_mw, is_other[None]
+        snr = power_mw.reshape(len(power_mw), -1)[:, :: slots + 1] / drop.noise_mw
+        snr = jnp.pad(snr, [(0, whole_words(drop.channel_slots) - len(snr)), (0, 0)])
+    floor = sinr_floors(drop, settings)
+
+    def headroom_at(snr: Array) -> Array:
+        room = jnp.where(floor > 0, jnp.maximum(snr / (floor * MARGIN) - 1, 0), jnp.inf)
+        return jnp.where(drop.is_present & (snr >= floor), room, -1).astype(snr.dtype)
+
+    headroom = headroom_at(snr) if snr.ndim == 1 else jax.vmap(headroom_at)(snr)
+    may_serve = (headroom.reshape(-1, slots) >= 0).any(axis=0)
+    received = jnp.where(is_other, power_mw / drop.noise_mw, 0)
+    return Problem(
+        coupling=received.mT,
+        received=received,
+        snr=snr,
+        headroom=headroom,
+        weight=link_weights(drop, settings),
+        is_cellular=drop.is_cellular,
+        is_protected=drop.is_cellular & (floor > 0) & may_serve,
+        links=int32(drop.links),
+        channels=int32(drop.channels),
+    )

@@ -1,0 +1,62 @@
+"""SISA, sequential iterative sub-band allocation.
+
+From the channels of `random`, links in turn take the channel that adds least to the sum, over all
+links, of interference over signal. No turn raises that sum, so the rounds come to rest.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.problem import Problem, problem_of
+from jaxd2d.allocators.random_channel import random_channel
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, indices, int32, put
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.native import stored
+from jaxd2d.backend.pytrees import Settings
+from jaxd2d.backend.segments import sums_by_channel
+from jaxd2d.radio.drop import UNSERVED, Drop
+
+MOST_ROUNDS = 20
+_MOST_RATIO = 1e30
+
+
+def _ratio(interference: Array, signal: Array) -> Array:
+    return jnp.where(interference > 0, jnp.minimum(interference / signal, _MOST_RATIO), 0)
+
+
+@kernel
+def _settled(problem: Problem, start: Array, *, channel_slots: int) -> Array:
+    def turn(x: Array, channel: Array) -> Array:
+        old, channel = at(channel, x), put(channel, x, UNSERVED)
+        terms = [
+            problem.into_from_each(x, channel),
+            _ratio(problem.from_each(x, channel), problem.stakes_on(channel).snr),
+            (problem.is_cellular & at(problem.is_cellular, x)).astype(problem.snr.dtype),
+        ]
+        heard, caused, rivals = sums_by_channel(terms, channel, problem.links, channel_slots)
+        is_open = (indices(channel_slots) < problem.channels) & (rivals == 0)
+        cost = stored(jnp.where(is_open, _ratio(heard, problem.stakes.of(x).snr) + caused, jnp.inf))
+        best = bitset.argmax(-cost)
+        return put(
+            channel, x, jnp.where((old != UNSERVED) & (at(cost, best) < at(cost, old)), best, old)
+        )
+
+    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        before, rounds, _ = state
+        after = lax.fori_loop(int32(0), problem.links, turn, before)
+        return after, rounds + 1, (after != before).any()
+
+    first = start, int32(0), jnp.bool(True)
+    return lax.while_loop(lambda state: state[2] & (state[1] < MOST_ROUNDS), one_round, first)[0]
+
+
+def sisa(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+    """Serves every pair, and the first K cellular UEs, which move only to channels without one."""
+    start, slots = (
+        random_channel(key, drop, settings).channel,
+        bitset.whole_words(drop.channel_slots),
+    )
+    return Allocation(_settled(problem_of(drop, settings), start, channel_slots=slots))

@@ -1,0 +1,90 @@
+"""Power control on given channels by WMMSE, the method of Shi, Razaviyayn, Luo and He.
+
+With S the signals and G the couplings at full power, w the weights, p the shares of full power and
+F_i the noise and interference at link i, its three updates come to
+
+    y_i = w_i S_i p_i / (F_i (S_i p_i + F_i))
+    p_i = min(1, p_i (w_i S_i / F_i)^2 / (y_i S_i + sum over j != i of y_j G_ji)^2)
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.objective import FAIR_FLOOR_RATE, sinr_floors
+from jaxd2d.allocators.problem import MARGIN, Problem, problem_of
+from jaxd2d.backend.arrays import int32, row_sums, weighted_rows
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.native import stored
+from jaxd2d.backend.pytrees import Settings
+from jaxd2d.radio.drop import UNSERVED, Drop
+
+ROUNDS = 100
+_TINY, _MOST_RATIO = 1e-37, 1e18
+_SILENT_SINR = 1e-4  # a link that has been turned down to this is switched off
+_FLOOR_MARGIN = MARGIN**10
+
+
+@kernel
+def _shares(
+    problem: Problem, channel: Array, start: Array, floor: Array | None, *, objective: str
+) -> Float[Array, " links"]:
+    snr, shares_channel = problem.snr, channel[:, None] == channel[None, :]
+    coupling, received = stored(
+        [jnp.where(shares_channel, each, 0) for each in (problem.coupling, problem.received)]
+    )
+
+    def full_sinr(share: Array) -> Array:
+        """What each link would have if it alone went to full power."""
+        return snr / (1 + weighted_rows(coupling, share))
+
+    if floor is not None:  # only those who start on or above theirs are kept there
+        floor = jnp.where(start * full_sinr(start) * MARGIN >= floor, floor, 0)
+
+    def keeping_floors(share: Array, wanted: Array, full: Array, floor: Array) -> Array:
+        # No link goes lower than it needs, and a channel's links go higher only if all can bear it.
+        # Each still moves towards what it wants, so the objective cannot fall.
+        needed = jnp.where(floor > 0, floor * _FLOOR_MARGIN / full, 0)
+        wanted = stored(jnp.maximum(wanted, jnp.minimum(needed, share)))
+        is_harmed = wanted * full_sinr(wanted) < jnp.minimum(floor * MARGIN**5, share * full)
+        must_wait = (shares_channel & stored(is_harmed)[:, None]).any(axis=0)
+        return jnp.where(must_wait, jnp.minimum(wanted, share), wanted)
+
+    def improve(_: Array, share: Array) -> Array:
+        noisy = stored(1 + weighted_rows(coupling, share))
+        signal, weight = snr * share, problem.weight / noisy
+        if objective != "capacity":  # weighted by the slope of the utility at the present rate
+            weight /= FAIR_FLOOR_RATE + jnp.log1p(signal / noisy) / math.log(2)
+        y = stored(weight * (signal / (signal + noisy)))
+        ratio = weight * snr / jnp.maximum(y * snr + weighted_rows(received, y), _TINY)
+        ratio = jnp.where(ratio < _MOST_RATIO, ratio, _MOST_RATIO)
+        wanted = share * ratio * ratio
+        wanted = jnp.where(wanted < 1, wanted, 1)
+        return wanted if floor is None else keeping_floors(share, wanted, snr / noisy, floor)
+
+    def worth(share: Array) -> Array:
+        stakes = problem.stakes._replace(snr=snr * share)
+        return stakes.worth(weighted_rows(coupling, share), objective)
+
+    share = lax.fori_loop(int32(0), int32(ROUNDS), improve, start)
+    is_silent = (share * full_sinr(share) < _SILENT_SINR) & (share < start / 2)
+    share = jnp.where(is_silent if floor is None else is_silent & (floor == 0), 0, share)
+    # Rounds may lose on an objective other than capacity.
+    return jnp.where(row_sums(worth(share) - worth(start)) >= 0, share, start)
+
+
+def wmmse(drop: Drop, settings: Settings, found: Allocation) -> Allocation:
+    """Sets an allocation's powers, from those it has. Uses the objective, weights and floors."""
+    channel, is_served = found.channel, (found.channel != UNSERVED) & drop.is_present
+    start = jnp.where(is_served, 1 if found.power_share is None else found.power_share, 0)
+    share = _shares(
+        problem_of(drop.in_use(channel), settings),
+        channel,
+        start.astype(drop.power_mw.dtype),
+        sinr_floors(drop, settings) if settings.has_floor else None,
+        objective=settings.objective,
+    )
+    return found._replace(power_share=share, upper_bound=None)

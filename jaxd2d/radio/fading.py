@@ -1,0 +1,94 @@
+"""A fade for each channel, and the gains that an allocator knows in place of the true ones."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxd2d.backend.arrays import at, indices
+from jaxd2d.backend.native import apart_on_cpu
+from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.radio.drop import Size
+from jaxd2d.radio.placement import Positions, link_ids
+from jaxd2d.radio.propagation import flat_gains
+from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
+from jaxd2d.radio.receivers import by_receiver
+
+_RECEIVER_BITS = 12  # a draw's row holds the receiver, and above it the channel
+
+
+class PathGains(NamedTuple):
+    """Linear power gains `[rx, tx]` or `[channel, rx, tx]`."""
+
+    true: Any
+    known: Any = None  # to allocators, if that is not the true ones
+
+
+def _draws(
+    key: KeyWords, stream: Stream, receiver: Array, transmitters: Array, rows: int
+) -> tuple[Array, Array]:
+    row = receiver + (indices(rows) << _RECEIVER_BITS)
+    return uniforms(key, stream, row[:, None], transmitters[None, :])
+
+
+def _selective(key: KeyWords, mean: Array, size: Size, channel_slots: int) -> Array:
+    ids, halves = link_ids(size.cellular, len(mean)), -(-channel_slots // 2)
+
+    def into(row: Array, receiver: Array) -> Array:
+        def two_at_once() -> Array:  # as one result, so that the cipher runs once
+            both = _draws(key, Stream.CHANNEL_FADE, receiver, ids, halves)
+            return jnp.concatenate(both, axis=1)
+
+        fade = -jnp.log(apart_on_cpu(two_at_once).reshape(-1, len(ids))[:channel_slots])
+        is_channel = indices(channel_slots)[:, None] < size.channels
+        return jnp.where(is_channel, at(mean, row)[None, :] * fade, 0)
+
+    return by_receiver(into, size, jnp.zeros((channel_slots, *mean.shape), mean.dtype))
+
+
+def _cosine_of_any_angle(uniform: Array) -> Array:
+    """By the sine's series over half a turn, since a CPU does not vectorise `jnp.cos`."""
+    x = math.pi * (uniform - 0.5)
+    terms = [np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(5, -1, -1)]
+    return x * functools.reduce(lambda total, term: total * x**2 + term, terms, jnp.zeros_like(x))
+
+
+def _stale(key: KeyWords, true: Array, mean: Array, size: Size, correlation: float) -> Array:
+    """|rho h + sqrt(1 - rho^2) e|^2. Two Gaussians stand so to each other whichever came first."""
+    ids, gains = link_ids(size.cellular, len(mean)), true.reshape(-1, *mean.shape)
+
+    def into(row: Array, receiver: Array) -> Array:
+        level, angle = _draws(key, Stream.STALENESS, receiver, ids, len(gains))
+        kept = correlation**2 * at(gains, row, axis=1)
+        lost = (1 - correlation**2) * at(mean, row)[None, :] * -jnp.log(level)
+        crossed = 2 * jnp.sqrt(kept) * jnp.sqrt(lost) * _cosine_of_any_angle(angle)
+        is_channel = indices(len(gains))[:, None] < size.channels
+        return jnp.where(is_channel, jnp.maximum(kept + lost + crossed, 0), 0)
+
+    return by_receiver(into, size, gains).reshape(true.shape)
+
+
+def path_gains(
+    key: KeyWords, scenario: Scenario, size: Size, positions: Positions, channel_slots: int
+) -> PathGains:
+    """Everything between these positions. The true gains are the same whatever is known."""
+    true = mean = flat_gains(key, scenario, size, positions)
+    if scenario.is_selective:
+        true = _selective(key, mean, size, channel_slots)
+    if scenario.csi == "perfect":
+        return PathGains(true)
+    if scenario.fading == "rayleigh":
+        mean = flat_gains(key, scenario.replace(fading="none"), size, positions)
+    if scenario.csi == "large-scale" or scenario.fading == "none":
+        return PathGains(true, mean)
+    return PathGains(true, _stale(key, true, mean, size, scenario.csi_correlation))
+
+
+def shapes_of(scenario: Scenario) -> PathGains:
+    """The shapes of one drop's gains."""
+    flat = scenario.links, scenario.links
+    true = (scenario.channels, *flat) if scenario.is_selective else flat
+    return PathGains(true, {"perfect": None, "large-scale": flat, "stale": true}[scenario.csi])

@@ -1,0 +1,1 @@
+"""Users' gains and positions, from any container to checked linear gains."""

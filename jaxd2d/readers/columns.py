@@ -1,0 +1,91 @@
+"""A table with named columns, from text, a spreadsheet, a DataFrame or a workspace's vectors."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from jaxd2d.errors import InputError
+from jaxd2d.readers.names import axis_named, coordinate_named
+from jaxd2d.readers.text.numbers import decimal_mark, values_of
+from jaxd2d.readers.units import in_base_unit, unit_named
+
+
+def as_label(value: Any) -> str:
+    """A label or a cell as text; a whole number has no decimals."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    is_nothing = value is None or str(value) in ("nan", "<NA>", "NaT")
+    return "" if is_nothing else re.sub(r"^(-?\d+)\.0$", r"\1", str(value).strip())
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """Each column is a list of texts or a vector of numbers."""
+
+    names: list[str]
+    cells: list[Any]
+    lines: Sequence[int] | None = None
+    decimal: str = "point"
+
+    @classmethod
+    def of(cls, named: dict[str, Any]) -> Self:
+        """From vectors of any type."""
+        arrays = map(np.asarray, named.values())
+        cells = [x if x.dtype.kind in "iufc" else list(map(as_label, x.tolist())) for x in arrays]
+        return cls(list(named), cells)
+
+    def __len__(self) -> int:
+        return len(self.cells[0]) if self.cells else 0
+
+    def renamed(self, names: Sequence[str] | None) -> Self:
+        """Under the names of --columns, unless those contradict its own."""
+        if names is None:
+            return self
+        if len(names) != len(self.names):
+            raise InputError(f"It has {len(self.names)} columns, and --columns names {len(names)}.")
+        for old, new in zip(self.names, names, strict=True):
+            said = [axis_named(name) or coordinate_named(name) for name in (old, new)]
+            if (
+                all(each and each[0][:1].isalpha() for each in said)
+                and said[0] != said[1]
+                and "x" in str(said[0])
+            ):
+                raise InputError(f"It calls a column {old!r}, and --columns contradicts that.")
+        # A unit in the old name still holds.
+        units = [
+            None if unit_named(new) else unit_named(old)
+            for old, new in zip(self.names, names, strict=True)
+        ]
+        named = [f"{new} {unit}" if unit else new for new, unit in zip(names, units, strict=True)]
+        return dataclasses.replace(self, names=named)
+
+    def place(self, row: int) -> str:
+        """Where a row is in the file."""
+        return f"Row {row} (from 0)" if self.lines is None else f"Line {self.lines[row]}"
+
+    def texts(self, column: int) -> list[str]:
+        """A column as labels."""
+        cells = self.cells[column]
+        return list(map(as_label, cells if isinstance(cells, list) else cells.tolist()))
+
+    def numbers(self, columns: Sequence[int]) -> tuple[np.ndarray, list[str | None]]:
+        """`[row, column]` with NaN for blanks, and the base unit that each column states."""
+        lines = range(len(self)) if self.lines is None else self.lines
+        written = (self.cells[each] for each in columns if isinstance(self.cells[each], list))
+        mark = decimal_mark(
+            (pair for cells in written for pair in zip(lines, cells, strict=True)), self.decimal
+        )
+
+        def read(column: int) -> tuple[np.ndarray, str | None]:
+            values, unit = self.cells[column], None
+            if isinstance(values, list):
+                values, unit = values_of(
+                    values, mark, lambda row: f"{self.place(row)}, cell {column + 1}"
+                )
+            return in_base_unit(values + 0.0, unit or unit_named(self.names[column]))
+
+        found = list(map(read, columns))
+        return np.stack([values for values, _ in found], axis=1), [unit for _, unit in found]

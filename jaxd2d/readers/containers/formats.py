@@ -1,0 +1,71 @@
+"""Tells a file's format from its content, whatever it is called."""
+
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.file_format import FileFormat
+from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_TEXT_BYTES
+from jaxd2d.readers.containers.hdf5 import hdf5
+from jaxd2d.readers.containers.json_files import is_json, json_document
+from jaxd2d.readers.containers.matlab import mat_v5
+from jaxd2d.readers.containers.numpy_files import NPY_MARK, npy, npz
+from jaxd2d.readers.containers.octave import is_octave, octave
+from jaxd2d.readers.containers.spreadsheet import xlsx
+from jaxd2d.readers.containers.variables import Variable, Variables
+from jaxd2d.readers.text.table import split_table
+from jaxd2d.system.text import HDF5_MARK, first_bytes, read_text
+
+_V73_HEADER_BYTES = 512
+_PICKLE = (
+    "a pickle, as PyTorch writes, and unpickling can run any code. Load it yourself, and save the "
+    "array with numpy.save."
+)
+_NOT_READ = {
+    **dict.fromkeys((b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"), _PICKLE),
+    b"\x1f\x8b": "compressed with gzip. Unpack it first.",
+    b"\xd0\xcf\x11\xe0": "an old or an encrypted Excel file. Save it as .xlsx or CSV.",
+    b"PAR1": "Parquet. Pass pandas.read_parquet of it to read_gains, or save it as CSV.",
+    b"Octave-1-": "in Octave's binary format. Save it with -text or -v7.",
+    **dict.fromkeys(
+        (b"CDF\1", b"CDF\2"), "netCDF-3. Pass xarray.open_dataset of it to read_gains."
+    ),
+}
+
+
+def _archive(path: Path, asked: str | None) -> Variables:
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        return xlsx(path, asked)
+    if any(name.endswith(".npy") for name in names):
+        return npz(path)
+    if any(name.endswith(".pkl") for name in names):
+        raise InputError(f"It holds {_PICKLE}")
+    raise InputError("It is an archive, but not .npz or .xlsx. Unpack it, or save it as one.")
+
+
+def variables_of(path: Path, format: FileFormat, on_guess: Callable[[], None]) -> Variables:
+    """What a file holds. `on_guess` is called if it is text whose encoding had to be guessed."""
+    start = first_bytes(path, MAX_BINARY_BYTES)
+    if start.startswith(NPY_MARK):
+        return npy(path)
+    if start.startswith((b"PK\3\4", b"PK\5\6")):
+        return _archive(path, format.variable)
+    if start.startswith(HDF5_MARK) or start[_V73_HEADER_BYTES:].startswith(HDF5_MARK):
+        return hdf5(path, start.startswith(b"MATLAB"))
+    if start[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return mat_v5(path, format.variable)
+    for mark in (mark for mark in _NOT_READ if start.startswith(mark)):
+        raise InputError(f"It is {_NOT_READ[mark]}")
+    text, is_guess = read_text(path, MAX_TEXT_BYTES, format.encoding)
+    if is_guess:
+        on_guess()
+    if is_octave(text):
+        return octave(text)
+    if is_json(text):
+        return json_document(text)
+    if format.variable is not None:
+        raise InputError("It is a table, which has no variables. Leave out --variable.")
+    return {"": Variable((), lambda: split_table(text), True)}

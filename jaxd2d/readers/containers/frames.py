@@ -1,0 +1,86 @@
+"""What a program passes in place of a file: a DataFrame, a DataArray, or any array."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxd2d.readers.columns import Columns, as_label
+from jaxd2d.readers.containers.variables import Content, Variable, Variables, of_array
+from jaxd2d.readers.labelled import Labelled
+from jaxd2d.readers.names import are_coordinates, are_paths, axis_named
+from jaxd2d.readers.text.table import Row, table_of
+from jaxd2d.readers.units import unit_named
+
+
+def labelled(
+    values: Any, dims: list[Any], labels: list[Any], attributes: dict[Any, Any], name: Any = ""
+) -> Labelled:
+    """An array with a name for each axis, and None or labels for each."""
+    axes = {axis: said for axis, dim in enumerate(dims) if (said := axis_named(as_label(dim)))}
+    given = {
+        axis: list(map(as_label, each)) for axis, each in enumerate(labels) if each is not None
+    }
+    if (
+        any(len(each) != values.shape[axis] for axis, each in given.items())
+        or len(dims) != values.ndim
+    ):
+        raise ValueError
+    unit = unit_named(f"in {attributes.get('units', '')}")
+    return Labelled(values, axes, given, unit, f"{name} {attributes.get('long_name', '')}")
+
+
+def of_frame(frame: pd.DataFrame) -> Content:
+    """A table of positions or paths if its columns say so, and otherwise a matrix."""
+    index, columns = (list(map(as_label, each)) for each in frame.axes)
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    names = [*map(as_label, levels), *columns]
+    if (are_paths(names) or are_coordinates(names)) and sorted(index) != sorted(columns):
+        named = {as_label(name): frame.index.get_level_values(name) for name in levels}
+        named |= {} if levels or isinstance(frame.index, pd.RangeIndex) else {"": index}
+        return Columns.of(
+            named | {name: frame.iloc[:, i].to_numpy() for i, name in enumerate(columns)}
+        )
+    if all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
+        is_complex = any(map(pd.api.types.is_complex_dtype, frame.dtypes))
+        values = frame.to_numpy(complex if is_complex else float, na_value=np.nan)
+        # A plain count is no label, unless the other side has the same numbers in another order.
+        is_kept = [
+            not isinstance(each, pd.RangeIndex) or sorted(index) == sorted(columns)
+            for each in frame.axes
+        ]
+        labels = [
+            each if keep else None for each, keep in zip((index, columns), is_kept, strict=True)
+        ]
+        return labelled(values, [each.name for each in frame.axes], labels, frame.attrs)
+    has_index = not isinstance(frame.index, pd.RangeIndex)
+    header = [as_label(frame.index.name)] * has_index + columns
+    body = (list(map(as_label, row)) for row in frame.itertuples(has_index))
+    return table_of(
+        [Row(line, cells) for line, cells in enumerate([header, *body], 1) if any(cells)]
+    )
+
+
+def _of_data_array(array: Any) -> Variable:
+    if array.dtype.kind not in "biufc":
+        return Variable(array.shape)
+    labels = [array[dim].values.tolist() if dim in array.coords else None for dim in array.dims]
+    found = labelled(array.variable, list(array.dims), labels, array.attrs, array.name)
+    return Variable(array.shape, lambda: found, {"rx", "tx"} <= {*found.axes.values()})
+
+
+def in_memory(source: Any) -> Variables:
+    """The variables of an object, as if it were a file."""
+    if isinstance(source, pd.Series):
+        source = source.to_frame(source.name or "gain")
+    if isinstance(source, pd.DataFrame):
+        return {"": Variable(source.shape, lambda: of_frame(source), True)}
+    if hasattr(source, "data_vars"):
+        return {str(name): _of_data_array(each) for name, each in source.data_vars.items()}
+    if hasattr(source, "coords") and hasattr(source, "dims"):
+        return {"": _of_data_array(source)}
+    if hasattr(source, "toarray"):
+        return {"": of_array(source.toarray(), is_sparse=True)}
+    if np.ma.isMaskedArray(source):
+        source = (source + 0.0).filled(np.nan)
+    return {"": of_array(np.asarray(source))}

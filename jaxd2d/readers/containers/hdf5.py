@@ -1,0 +1,158 @@
+"""HDF5: plain, netCDF-4, and as MATLAB v7.3 and Octave write it. Arrays are read on demand."""
+
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.limits import MAX_VARIABLES
+from jaxd2d.readers.columns import as_label
+from jaxd2d.readers.containers.matlab import NUMBERS
+from jaxd2d.readers.containers.variables import (
+    MOST_DEPTH,
+    Content,
+    Variable,
+    Variables,
+    listed,
+    of_array,
+)
+from jaxd2d.readers.labelled import Labelled, check_loadable
+from jaxd2d.readers.names import axis_named
+from jaxd2d.readers.units import unit_named
+
+_MOST_LABELS = 2**16
+
+
+def _text(item: Any, attribute: str, default: str = "") -> str:
+    return as_label(np.ravel(item.attrs.get(attribute, default))[0])
+
+
+class _Values:
+    """A dataset with its axes as its writer shows them, and its packed values unpacked."""
+
+    def __init__(self, dataset: h5py.Dataset, is_reversed: bool) -> None:
+        check_loadable(dataset.chunks or (), dataset.dtype.itemsize)
+        self._dataset, self._step = dataset, -1 if is_reversed else 1
+        self.shape = dataset.shape[:: self._step]
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        part, attributes = np.asarray(self._dataset[index[:: self._step]]), self._dataset.attrs
+        part = part["real"] + 1j * part["imag"] if part.dtype.names else part
+        for name in {"_FillValue", "missing_value"} & {*attributes}:
+            part = np.where(np.isin(part, attributes[name]), np.nan, part)
+        if "scale_factor" in attributes or "add_offset" in attributes:
+            part = part * attributes.get("scale_factor", 1.0) + attributes.get("add_offset", 0.0)
+        return part.T if self._step < 0 else part
+
+
+def _is_own(dataset: Any) -> bool:
+    """HDF5 can also point into other files."""
+    return isinstance(dataset, h5py.Dataset) and not (dataset.external or dataset.is_virtual)
+
+
+def _axes(dataset: h5py.Dataset) -> dict[int, str]:
+    names = (dim.label or (dim[0].name.split("/")[-1] if len(dim) else "") for dim in dataset.dims)
+    return {axis: said for axis, name in enumerate(names) if (said := axis_named(name))}
+
+
+def _plain(dataset: h5py.Dataset) -> Labelled:
+    labels = {}
+    for axis, scale in ((axis, dim[0]) for axis, dim in enumerate(dataset.dims) if len(dim)):
+        is_real = _is_own(scale) and not _text(scale, "NAME").startswith("This is a netCDF dim")
+        if is_real and scale.shape == (dataset.shape[axis],) and len(scale) <= _MOST_LABELS:
+            labels[axis] = list(map(as_label, scale[()].tolist()))
+    unit = unit_named(f"in {_text(dataset, 'units') or _text(dataset, 'unit')}")
+    quantity = f"{dataset.name} {_text(dataset, 'long_name')}"
+    return Labelled(_Values(dataset, False), _axes(dataset), labels, unit, quantity)
+
+
+def _column_major(dataset: h5py.Dataset) -> Labelled:
+    return Labelled(_Values(dataset, True), is_matlab=True)
+
+
+def _records(dataset: h5py.Dataset) -> Content:
+    check_loadable(dataset.shape, dataset.dtype.itemsize)
+    load = of_array(dataset[()]).load
+    assert load is not None
+    return load()
+
+
+def _sparse(group: h5py.Group, shape: tuple[int, int]) -> Labelled:
+    import scipy.sparse
+
+    check_loadable(shape)
+    dense = np.zeros(shape)
+    if "data" in group:  # else all zeros
+        parts = dict(_members(group))
+        for each in parts.values():
+            check_loadable(each.shape if _is_own(each) else (2**62,))
+        arrays = (_Values(parts[name], False)[(slice(None),)] for name in ("data", "ir", "jc"))
+        matrix = scipy.sparse.csc_array(tuple(arrays), shape)
+        matrix.check_format()
+        dense = matrix.toarray()
+    return Labelled(dense, is_matlab=True, is_sparse=True)
+
+
+def _members(group: h5py.Group) -> Iterator[tuple[str, Any]]:
+    for name in group:
+        if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink):
+            yield name, group[name]
+
+
+def _dataset(item: h5py.Dataset, is_reversed: bool) -> Variable:
+    fields, shape = item.dtype.names, item.shape or ()
+    is_numeric = item.dtype.kind in "biufc" or fields == ("real", "imag")
+    if not is_reversed:
+        if not is_numeric:
+            return (
+                Variable(shape, functools.partial(_records, item), True)
+                if fields
+                else Variable(shape)
+            )
+        return Variable(
+            shape, functools.partial(_plain, item), {"rx", "tx"} <= {*_axes(item).values()}
+        )
+    is_numeric &= (
+        _text(item, "MATLAB_class", "double") in NUMBERS and "MATLAB_empty" not in item.attrs
+    )
+    return Variable(shape[::-1], functools.partial(_column_major, item) if is_numeric else None)
+
+
+def _walk(name: str, item: Any, is_reversed: bool, depth: int) -> Iterator[tuple[str, Variable]]:
+    if "pandas_type" in item.attrs:
+        raise InputError(
+            "It is a store of pandas, which may need unpickling. Use DataFrame.to_csv."
+        )
+    is_reversed |= "OCTAVE_NEW_FORMAT" in item.attrs or "MATLAB_class" in item.attrs
+    if "MATLAB_sparse" in item.attrs:
+        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+        is_numeric = _text(item, "MATLAB_class", "double") in NUMBERS
+        yield name, Variable(shape, functools.partial(_sparse, item, shape) if is_numeric else None)
+    elif isinstance(item, h5py.Group) and depth:
+        is_octave = "OCTAVE_NEW_FORMAT" in item.attrs
+        for key, member in _members(item):
+            inner = name if is_octave else f"{name}{'.' if is_reversed else '/'}{key}".lstrip("./")
+            if not (is_octave and key != "value"):
+                yield from _walk(inner, member, is_reversed, depth - 1)
+    elif not _is_own(item):
+        yield name, Variable(())
+    elif h5py.check_ref_dtype(item.dtype) and depth and item.size <= MAX_VARIABLES:
+        owner, _, field = name.rpartition(".")
+        for number, reference in enumerate(np.ravel(item[()]), 1):
+            is_cell = "MATLAB_class" in item.attrs
+            inner = f"{name}{{{number}}}" if is_cell else f"{owner}({number}).{field}"
+            yield from _walk(inner, item.file[reference], is_reversed, depth - 1)
+    elif not item.is_scale:
+        yield name, _dataset(item, is_reversed)
+
+
+def hdf5(path: Path, is_matlab: bool) -> Variables:
+    """Every dataset that the file itself holds."""
+    file = h5py.File(path, "r")
+    if _text(file, "format") == "jaxd2d sweep":
+        raise InputError("It is the result of a sweep, and holds no gains.")
+    return listed(_walk("", file, is_matlab, MOST_DEPTH))

@@ -1,0 +1,115 @@
+""".npy and .npz, and the data sets that `jaxd2d export` writes as the latter."""
+
+import functools
+import json
+import math
+import os
+import struct
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.limits import MAX_STUDY_BYTES
+from jaxd2d.readers.containers.variables import Content, Variable, Variables, listed, of_array
+from jaxd2d.readers.labelled import Labelled, check_loadable
+
+NPY_MARK = b"\x93NUMPY"
+DATA_SET, DATA_SET_VERSION = "jaxd2d drops", 1
+# What bears on the meaning of a data set's gains.
+_TAKEN_OVER = """cellular channels cellular_power_dbm d2d_power_dbm bandwidth_mhz noise_figure_db
+noise_band noise_dbm csi csi_correlation""".split()
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    formats = np.lib.format
+    is_first = formats.read_magic(file) == (1, 0)
+    return (formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0)(file)
+
+
+def npy(path: Path) -> Variables:
+    """The one array, mapped into memory."""
+    with path.open("rb") as file:
+        shape, _, dtype = _header(file)
+        file.seek(math.prod(shape) * dtype.itemsize, os.SEEK_CUR)
+        if not dtype.hasobject and file.read(len(NPY_MARK)) == NPY_MARK:
+            raise InputError("It holds several arrays in a row. Stack them, and save them as one.")
+    return {"": Variable(shape) if dtype.hasobject else of_array(np.load(path, "r"))}
+
+
+def _member(path: Path, name: str) -> np.ndarray:
+    """Mapped into memory if it is not compressed, once its checksum has been found right."""
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
+        (shape, is_fortran, dtype), start, info = (
+            _header(file),
+            file.tell(),
+            archive.getinfo(f"{name}.npy"),
+        )
+        if (
+            info.compress_type != zipfile.ZIP_STORED
+            or start + math.prod(shape) * dtype.itemsize != info.file_size
+            or dtype.hasobject
+            or not all(shape)
+            or not shape
+        ):
+            check_loadable(shape, dtype.itemsize)
+            file.seek(0)
+            return np.lib.format.read_array(file, allow_pickle=False)
+        while file.read(2**22):
+            pass
+    with path.open("rb") as raw:
+        raw.seek(info.header_offset)
+        *_, name_bytes, extra_bytes = struct.unpack("<26sHH", raw.read(30))
+        start += raw.tell() + name_bytes + extra_bytes
+    return np.memmap(path, dtype, "r", start, shape, "F" if is_fortran else "C")
+
+
+def _loaded(path: Path, name: str) -> Content:
+    load = of_array(_member(path, name)).load
+    assert load is not None
+    return load()
+
+
+def _data_set(path: Path, found: Variables) -> Variables:
+    if int(_member(path, "format_version")) > DATA_SET_VERSION:
+        raise InputError("It is from a newer jaxd2d. Upgrade to read it.")
+    stored = json.loads(str(_member(path, "configuration")))["options"]
+    options = {name: stored[name] for name in _TAKEN_OVER}
+
+    def labelled(name: str, **more: Labelled | None) -> Labelled:
+        values = _member(path, name)
+        axes = dict(enumerate(["drop", *["channel"] * (values.ndim == 4), "rx", "tx"]))
+        own = options if name == "gains" else options | {"csi": "perfect"}
+        return Labelled(values, axes, unit="linear", options=own, known=more.get("known"))
+
+    def gains() -> Labelled:
+        return labelled("gains", known=labelled("known_gains") if "known_gains" in found else None)
+
+    return {"gains": Variable(found["gains"].shape, gains)}
+
+
+def npz(path: Path) -> Variables:
+    """Every array of the archive."""
+
+    def variable(archive: zipfile.ZipFile, name: str) -> tuple[str, Variable]:
+        with archive.open(f"{name}.npy") as file:
+            shape, _, dtype = _header(file)
+        is_usable = dtype.kind in "biufcV" and not dtype.hasobject
+        load = functools.partial(_loaded, path, name) if is_usable else None
+        return name, Variable(shape, load, is_usable and dtype.kind == "V")
+
+    with zipfile.ZipFile(path) as archive:
+        sizes = {
+            info.filename[:-4]: info.file_size
+            for info in archive.infolist()
+            if info.filename.endswith(".npy")
+        }
+        found = listed(variable(archive, name) for name in sizes)
+    is_marked = (
+        "format" in found and not found["format"].shape and sizes["format"] < MAX_STUDY_BYTES
+    )
+    if is_marked and "format_version" in found and str(_member(path, "format")) == DATA_SET:
+        return _data_set(path, found)
+    return found

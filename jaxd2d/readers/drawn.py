@@ -1,0 +1,100 @@
+"""Gains that follow from the scenario's radio, at given positions or at random ones."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.errors import InputError
+from jaxd2d.radio.draw import draw_gains, size_of
+from jaxd2d.radio.fading import PathGains, path_gains
+from jaxd2d.radio.path_loss import pinned
+from jaxd2d.radio.placement import Positions
+from jaxd2d.radio.randomness import drop_key, key_words
+from jaxd2d.readers.gains import Gains
+from jaxd2d.readers.meaning import Reading, Stated
+from jaxd2d.readers.positions import IN_DEGREES, Layouts
+
+_LONGEST_LIKELY_M, _FARTHEST_M = 2e4, 1e6
+_WIDEST_CELL_DEGREES = 0.5
+
+
+def _as_gains(
+    draw: Callable[[np.uint32], PathGains], drops: int, scenario: Scenario, labels: list[str] | None
+) -> Gains:
+    def read(part: int, index: np.ndarray) -> np.ndarray:
+        return np.array([draw(np.uint32(each))[part] for each in index], float)
+
+    known = None if scenario.csi == "perfect" else functools.partial(read, 1)
+    return Gains(functools.partial(read, 0), drops, scenario, labels, known)
+
+
+@jax.jit
+def _gains_at_random(seed: Any, drop: Any, scenario: Scenario) -> PathGains:
+    return draw_gains(drop_key(seed, drop), scenario)
+
+
+def random_gains(scenario: Scenario, drops: int, seed: int) -> Gains:
+    """Those of a simulation's drops. Path losses of the user's must be pinned."""
+    on_device = jax.device_put(scenario)
+    return _as_gains(
+        lambda i: _gains_at_random(np.uint32(seed), i, on_device), drops, scenario, None
+    )
+
+
+@kernel
+def _gains_at(seed: Any, drop: Any, coordinates_m: jax.Array, scenario: Scenario) -> PathGains:
+    positions, key = Positions(coordinates_m[:, :2], coordinates_m[:, 2:]), drop_key(seed, drop)
+    return path_gains(key_words(key), scenario, size_of(scenario), positions, scenario.channels)
+
+
+def _check_not_degrees(coordinates: np.ndarray, scenario: Scenario) -> None:
+    """Devices that all but touch, far from the origin. An eNB left empty has no say."""
+    points = coordinates.reshape(len(coordinates), -1, 2)
+    spread = (np.nanmax(points, axis=1) - np.nanmin(points, axis=1)).max()
+    is_tiny = 0 < spread < min(_WIDEST_CELL_DEGREES, scenario.min_distance_m)
+    if is_tiny and 10 * spread < np.nanmax(np.abs(points)) <= 360:
+        raise InputError(
+            f"Its devices are within {spread:.2g} of each other, so these look like {IN_DEGREES}"
+        )
+
+
+def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
+    """Drops through the scenario's path loss, shadowing and fading, some for each layout."""
+    fades, count = reading.format.fades, len(layouts.coordinates_m)
+    scenario = reading.scenario(Stated(layouts.coordinates_m.shape[1], layouts.cellular))
+    _check_not_degrees(layouts.coordinates_m, scenario)
+    coordinates_m, cellular = np.nan_to_num(layouts.coordinates_m), scenario.cellular
+    if (coordinates_m[:, :cellular, 2:] != coordinates_m[:, :1, 2:]).any():
+        raise InputError(
+            f"The first {cellular} links are cellular, so their receivers must be one eNB."
+        )
+    # Measured from the first receiver, since float32 would round map coordinates to half a metre.
+    coordinates_m = coordinates_m - np.tile(coordinates_m[:, :1, 2:], 2)
+    if not np.abs(coordinates_m).max() <= _FARTHEST_M:
+        raise InputError(
+            f"Devices are over {_FARTHEST_M / 1000:g} km apart. Give metres, and the eNB as "
+            "each cellular UE's receiver unless it is (0, 0)."
+        )
+    lengths_m = np.hypot(*(coordinates_m[..., :2] - coordinates_m[..., 2:]).T)
+    if np.ptp(coordinates_m) < scenario.min_distance_m or lengths_m.max() > _LONGEST_LIKELY_M:
+        reading.remarks.append(
+            f"the longest link is {lengths_m.max():g} m. Positions must be in metres, and an empty "
+            "receiver is an eNB at (0, 0)."
+        )
+    reading.told.append(
+        f"positions in metres, {count:,} layout(s) of {scenario.links} links, transmitters at "
+        "({}, {}) and receivers at ({}, {})".format(*layouts.columns)
+    )
+    # Once for the warning of a gain, which needs more paths than a small cell has.
+    scenario.with_own_path_losses(functools.partial(pinned, links=32))
+    model = scenario.with_own_path_losses(functools.partial(pinned, links=scenario.links))
+
+    def draw(drop: np.uint32) -> PathGains:
+        return _gains_at(np.uint32(reading.seed), drop, coordinates_m[drop // fades], model)
+
+    return _as_gains(draw, count * fades, scenario, layouts.labels)

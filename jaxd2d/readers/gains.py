@@ -1,0 +1,99 @@
+"""Gains that are read a batch at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.errors import InputError
+from jaxd2d.radio.fading import PathGains, shapes_of
+
+Read = Callable[[np.ndarray], np.ndarray]  # the drops at increasing indices
+VALUES_AT_ONCE = 2**20
+
+
+class Gains:
+    """Linear power gains from `read_gains`. `numpy.asarray` loads them all.
+
+    They are `[drop, rx, tx]`, or `[drop, channel, rx, tx]` if each channel has its own. `scenario`
+    has the sizes that fit them, and `labels` names each link.
+    """
+
+    def __init__(
+        self,
+        read: Read,
+        drops: int,
+        scenario: Scenario,
+        labels: list[str] | None = None,
+        read_known: Read | None = None,
+    ) -> None:
+        self._read, self._read_known, self._drops, self.scenario = read, read_known, drops, scenario
+        self.labels = labels or [str(link) for link in range(scenario.links)]
+
+    def __len__(self) -> int:
+        return self._drops
+
+    def _take(self, read: Read, drops: Any) -> np.ndarray:
+        if isinstance(drops, tuple):
+            raise TypeError("Index the drops alone, as in gains[0][1, 2].")
+        is_plain = isinstance(drops, int | slice)  # these need no array as long as the file
+        index = np.asarray(
+            range(len(self))[drops] if is_plain else np.arange(len(self))[drops], int
+        )
+        if not index.size:
+            return np.zeros((*index.shape, *shapes_of(self.scenario).true))
+        distinct, position = np.unique(index, return_inverse=True)
+        return read(distinct)[position.reshape(index.shape)]
+
+    def __getitem__(self, drops: Any) -> np.ndarray:
+        """The drops at an index, a slice or an array of indices."""
+        return self._take(self._read, drops)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+
+def paths_of(gains: Gains, drops: Any) -> PathGains:
+    """Some drops in float32, with what allocators know of them."""
+    known = None if gains._read_known is None else gains._take(gains._read_known, drops)
+    return PathGains(*(x if x is None else x.astype(np.float32) for x in (gains[drops], known)))
+
+
+def batches_of(gains: Gains) -> Iterator[slice]:
+    """All the drops, in slices of a few megabytes."""
+    size = max(VALUES_AT_ONCE // max(math.prod(shapes_of(gains.scenario).true), 1), 1)
+    return (slice(first, first + size) for first in range(0, len(gains), size))
+
+
+def fitted(scenario: Scenario, channels: int | None, known_as: tuple[str, float]) -> Scenario:
+    """The scenario for gains of so many channels, or common to all, that are known under a csi."""
+    if channels is None and scenario.is_selective and scenario.channels > 1:
+        raise InputError(
+            "Selective fading needs gains with a channel axis, and these are the same on every "
+            "channel. If they have one, name it with --axes."
+        )
+    if channels not in (None, scenario.channels):
+        raise InputError(f"The gains are for {channels} channels, but K is {scenario.channels}.")
+    is_same = scenario.csi == known_as[0] and (
+        scenario.csi != "stale" or scenario.csi_correlation == known_as[1]
+    )
+    if scenario.csi != "perfect" and not is_same:
+        raise InputError(
+            f"csi {scenario.csi} has to be drawn along with the fading, and these gains have "
+            "theirs. It works on random drops, on positions, and as `jaxd2d export` stored it."
+        )
+    flat = "rayleigh" if scenario.is_selective else scenario.fading
+    return scenario.replace(fading=flat if channels is None else "selective")
+
+
+def under(gains: Gains, scenario: Scenario) -> Gains:
+    """The same gains under another scenario of the same sizes."""
+    own = gains.scenario
+    if (scenario.cellular, scenario.pairs) != (own.cellular, own.pairs):
+        raise InputError("The scenario's N and M are not those that the gains were read with.")
+    channels = own.channels if own.is_selective else None
+    scenario = fitted(scenario, channels, (own.csi, own.csi_correlation))
+    known = None if scenario.csi == "perfect" else gains._read_known
+    return Gains(gains._read, len(gains), scenario, gains.labels, known)

@@ -1,0 +1,43 @@
+"""The one form that every container's gains are brought to, before any check of meaning."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.limits import MAX_LOADED_BYTES
+
+
+@dataclasses.dataclass(frozen=True)
+class Labelled:
+    """An array as its file holds it, and what the file says about it."""
+
+    values: Any  # has a shape, and takes slices, or increasing indices on one axis
+    #: By the number of an axis: which of drop, channel, rx, tx and path it is, and its labels.
+    axes: dict[int, str] = dataclasses.field(default_factory=dict)
+    labels: dict[int, list[str]] = dataclasses.field(default_factory=dict)
+    unit: str | None = None  # as written, such as dBm
+    quantity: str = ""  # what the values are called
+    place: Callable[[tuple[int, ...]], str] | None = None  # where an entry stands in the file
+    is_matlab: bool = False  # whose habit is to put the drops last
+    is_sparse: bool = False
+    is_by_name: bool = False  # from a table of paths, whose order says nothing
+    needs_layout: bool = False  # where neither way round is the usual one
+    #: From `jaxd2d export`: the options it was made with, and the gains that allocators knew.
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    known: "Labelled | None" = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the values."""
+        return tuple(self.values.shape)
+
+
+def check_loadable(shape: tuple[int, ...], item_bytes: int = 8) -> None:
+    """Refuses an array that is too large to hold."""
+    if math.prod(shape) * item_bytes > MAX_LOADED_BYTES:
+        raise InputError(
+            f"An array of shape {shape} is over {MAX_LOADED_BYTES:,} bytes, too large to load "
+            "whole. Many drops can be read in batches from .npy, HDF5 or .mat -v7.3."
+        )

@@ -1,0 +1,138 @@
+"""Which receiver and which transmitter of an array each link has."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.readers.axes import Axes
+from jaxd2d.readers.columns import Columns, as_label
+from jaxd2d.readers.labelled import Labelled
+from jaxd2d.readers.names import axis_named, link_key, words
+
+_KINDS = "cellular", "d2d"
+_ROLES = {"label": "label", "name": "label", "link": "label", "id": "label", "": "label"}
+_ROLES |= {"kind": "kind", "type": "kind"}
+_ENB = re.compile(r"(enb|enodeb|gnb|bs|basestation)\d*")
+
+
+class Links(NamedTuple):
+    """Each link's index along the array's two axes."""
+
+    rx: np.ndarray
+    tx: np.ndarray
+    labels: list[str] | None = None
+    cellular: int | None = None  # if the file says
+
+
+def role_of(name: str) -> str | None:
+    """ "label" or "kind", for a column of a table with a row for each link."""
+    return _ROLES.get("".join(words(name)))
+
+
+def are_cellular(table: Columns, column: int) -> np.ndarray:
+    """From a column of kinds."""
+    kinds = [kind.lower() for kind in table.texts(column)]
+    for row in (row for row, kind in enumerate(kinds) if kind not in _KINDS):
+        raise unknown_name(f"kind on {table.place(row).lower()},", kinds[row], _KINDS)
+    return np.asarray(np.array(kinds) == _KINDS[0])
+
+
+def _digits(label: str) -> str:
+    return re.sub(r"\D", "", link_key(label))
+
+
+def links_by_label(array: Labelled, axes: Axes, remark: Callable[[str], None]) -> Links:
+    """For an array with a receiver and a transmitter for each link, in the order of its rows."""
+    first, second = sorted((axes["rx"], axes["tx"]))
+    rows, columns = array.labels.get(first), array.labels.get(second)
+    order = straight = np.arange(array.shape[first])
+    for key in (str, link_key, _digits) if rows and columns else ():
+        down, across = (list(map(key, labels or [])) for labels in (rows, columns))
+        if sorted(down) == sorted(across) and (down == across or key is str or "" not in down):
+            if down != across and len(set(down)) < len(down):
+                raise InputError(
+                    "Its rows and columns are in different orders, and repeat a label."
+                )
+            if len(set(down)) == len(down):
+                order = np.argsort(across)[np.argsort(np.argsort(down))]
+                break
+    else:
+        if array.is_by_name:
+            raise InputError(
+                "Its transmitters and receivers have different names, so it does not say which "
+                "form a link. Give a table of each link's tx and rx, with --links FILE."
+            )
+        if (
+            rows
+            and columns
+            and any(a != b and a in columns for a, b in zip(rows, columns, strict=True))
+        ):
+            remark("its rows and columns share only some labels, and are taken as they stand.")
+    rx, tx = (straight, order) if axes["rx"] == first else (order, straight)
+    return Links(rx, tx, rows or columns)
+
+
+def _node_indices(nodes: list[str], labels: list[str] | None, count: int, first: int) -> np.ndarray:
+    labels = labels or [str(first + index) for index in range(count)]
+    found = []
+    for node in nodes:
+        for key in as_label, link_key:
+            if matches := [index for index, label in enumerate(labels) if key(label) == key(node)]:
+                break
+        if len(matches) != 1:
+            raise InputError(
+                f"It has {len(matches)} nodes called {node!r}, which --links names. "
+                f"Its nodes are {', '.join(labels[:8])}{', ...' * (len(labels) > 8)}."
+            )
+        found += matches
+    return np.array(found)
+
+
+def _first_node(nodes: list[str], count: int, option: str) -> int:
+    if option != "auto":
+        return int(option)
+    if ("0" in nodes) == (str(count) in nodes):
+        raise InputError(
+            "Its nodes have no labels, so --links must count them. Say whether from 0 or from 1, "
+            "with --first-node."
+        )
+    return int("0" not in nodes)
+
+
+def _stated_cellular(table: Columns, roles: list[str | None], receivers: list[str]) -> int | None:
+    if "kind" in roles:
+        is_cellular = are_cellular(table, roles.index("kind"))
+    else:
+        is_cellular = np.array([bool(_ENB.fullmatch("".join(words(node)))) for node in receivers])
+        if not is_cellular.any():
+            return None
+    if not is_cellular[: is_cellular.sum()].all():
+        raise InputError("The cellular links must come first in --links.")
+    return int(is_cellular.sum())
+
+
+def links_of_nodes(array: Labelled, axes: Axes, table: Columns, first_node: str) -> Links:
+    """The links that a table makes of an array's nodes."""
+    roles = [axis_named(name) or role_of(name) for name in table.names]
+    nodes = {end: table.texts(roles.index(end)) for end in ("rx", "tx")}
+    labels = {end: array.labels.get(axes[end]) for end in nodes}
+    counts = {end: array.shape[axes[end]] for end in nodes}
+    if counts["rx"] == counts["tx"]:  # one side's labels serve both
+        labels = {end: own or labels["rx"] or labels["tx"] for end, own in labels.items()}
+    unlabelled = [node for end in nodes if not labels[end] for node in nodes[end]]
+    if first_node != "auto" and not unlabelled:
+        raise InputError("Its nodes have labels, which --links must use. Leave out --first-node.")
+    first = _first_node(unlabelled, max(counts.values()), first_node) if unlabelled else 0
+    rx, tx = (_node_indices(nodes[end], labels[end], counts[end], first) for end in nodes)
+    ends = [f"{sender}->{receiver}" for receiver, sender in zip(*nodes.values(), strict=True)]
+    is_one_set = counts["rx"] == counts["tx"] or array.is_by_name
+    if is_one_set and (both := sorted({*nodes["rx"]} & {*nodes["tx"]})):
+        raise InputError(
+            f"In --links, node {both[0]} both sends and receives. All links are on the air at "
+            "once, and a node has no gain to itself."
+        )
+    named = table.texts(roles.index("label")) if "label" in roles else []
+    return Links(rx, tx, named if any(named) else ends, _stated_cellular(table, roles, nodes["rx"]))

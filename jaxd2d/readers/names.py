@@ -1,0 +1,113 @@
+"""What the words in headers, labels and dimension names say."""
+
+import re
+from collections.abc import Sequence
+
+_ENDS = {
+    "tx": "tx transmitter sender src source from emitter",
+    "rx": "rx receiver dst dest destination to target sink",
+}
+_OTHER_AXES = {
+    "drop": "drop sample realization realisation snapshot layout trial time timestamp frame batch",
+    "channel": "channel ch chan subband subchannel subcarrier band rb prb freq frequency",
+    "path": "path ray tap cluster",
+}
+_AXIS_OF = {word: axis for axis, text in (_ENDS | _OTHER_AXES).items() for word in text.split()}
+_COUNTING = {*"id ids idx index no nr num number name node nodes link links n hz mhz ghz".split()}
+_PLACING = {*"m km metres meters in pos position positions loc location coord coordinate".split()}
+_COORDINATES = {"x": "x", "y": "y", "z": "z", "east": "x", "easting": "x"}
+_COORDINATES |= {"north": "y", "northing": "y"}
+_DEGREES = {"lat", "latitude", "lon", "lng", "long", "longitude"}
+_GLUED = re.compile(r"(tx|rx|t|r)([xyz])|([xyz])(tx|rx|t|r)")
+
+
+def words(text: str) -> list[str]:
+    """The words and numbers of a name, in lower case: TxId2 gives tx, id and 2."""
+    text = re.sub(
+        r"(?<=[a-z])(?=[A-Z])",
+        " ",
+        re.sub(r"dB[mW]?|[munp]W|[MG]Hz", lambda m: f" {m[0].lower()} ", text),
+    )
+    return re.findall(r"[^\W\d_]+|\d+", text.lower())
+
+
+def _axis_word(word: str) -> str | None:
+    return _AXIS_OF.get(word) or _AXIS_OF.get(re.sub(r"(s|id|idx)$", "", word))
+
+
+def axis_named(name: str) -> str | None:
+    """The axis that a dimension or a column runs along, such as rx for "Receiver ID"."""
+    rest = [word for word in words(name) if word not in _COUNTING]
+    return _axis_word(rest[0]) if len(rest) == 1 else None
+
+
+def ends_named(text: str) -> list[str]:
+    """Each "tx" and "rx" that a text speaks of, in order."""
+    return [axis for word in words(text) if (axis := _axis_word(word)) in ("tx", "rx")]
+
+
+def end_of_labels(labels: Sequence[str] | None, opposite: Sequence[str] | None) -> str | None:
+    """ "tx" or "rx" if every label says so, as tx1 does, or t1 opposite r1."""
+
+    def initials(names: Sequence[str] | None) -> set[str]:
+        return {name[:1].lower() if name[1:].strip(" _").isdigit() else "" for name in names or []}
+
+    if (initials(labels), initials(opposite)) in (({"t"}, {"r"}), ({"r"}, {"t"})):
+        return initials(labels).pop() + "x"
+    said = {tuple(ends_named(label)) for label in labels or []}
+    return ends[0] if len(said) == 1 and len(ends := said.pop()) == 1 else None
+
+
+def end_of_rows(corner: str) -> str | None:
+    """What a corner cell says that the rows are: the end that it names first, or with a ↓."""
+    ends = ends_named(corner)
+    if len(set(ends)) != len(ends) or not ends:
+        return None
+    arrows = re.findall("[↓→]", corner)
+    return ends[-1] if arrows == ["→", "↓"] else ends[0]
+
+
+def link_key(label: str) -> str:
+    """A label without the word for its end, so that tx2 goes with rx2, and 2.0 with 2."""
+    label = re.sub(r"(?<=\d)[.,]0*$", "", label)
+    rest = [word for word in words(label) if _axis_word(word) not in ("tx", "rx")]
+    rest = rest[1:] if len(rest) == 2 and rest[0] in ("t", "r") and rest[1].isdigit() else rest
+    return " ".join(word.lstrip("0") or "0" for word in rest)
+
+
+def coordinate_named(name: str) -> tuple[str, str] | None:
+    """The end and the coordinate in a name such as "Tx x (m)", "xr" or "y2". The end may be ""."""
+    rest = [word for word in words(name) if word not in _PLACING]
+    if len(rest) == 1 and (glued := _GLUED.fullmatch(rest[0])):
+        return (glued[1] or glued[4])[0] + "x", glued[2] or glued[3]
+    coordinates = [_COORDINATES[word] for word in rest if word in _COORDINATES]
+    if len(coordinates) != 1:
+        return None
+    others = " ".join(word for word in rest if word not in _COORDINATES)
+    ends = [others + "x"] if others in ("t", "r") else ends_named(others)
+    return ends[0] if len(ends) == 1 else others if others.isdigit() else "", coordinates[0]
+
+
+def end_placed(name: str) -> str | None:
+    """ "tx" or "rx" for a variable that could hold where those are, such as tx or rxPosition."""
+    rest = [word for word in words(name) if word not in _PLACING | {"xy"}]
+    return axis if len(rest) == 1 and (axis := _axis_word(rest[0])) in ("tx", "rx") else None
+
+
+def are_degrees(names: Sequence[str]) -> bool:
+    """Whether columns are called latitude and longitude."""
+    return len({word[:2] for name in names for word in words(name) if word in _DEGREES}) > 1
+
+
+def are_coordinates(names: Sequence[str]) -> bool:
+    """Whether these name an x and a y, however they are spelt."""
+    lower = {name.lower() for name in names}
+    twins = (f"{n[:i]}y{n[i + 1 :]}" for n in lower for i, c in enumerate(n[:40]) if c == "x")
+    said = {found[1] for name in names if (found := coordinate_named(name))}
+    return said >= {"x", "y"} or not lower.isdisjoint(twins) or are_degrees(names)
+
+
+def are_paths(names: Sequence[str]) -> bool:
+    """Whether these are the columns of a table that names a transmitter and a receiver a row."""
+    axes = [axis_named(name) for name in names]
+    return axes.count("tx") == axes.count("rx") == 1 and "ty" not in map(str.lower, names)

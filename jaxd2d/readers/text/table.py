@@ -1,0 +1,147 @@
+"""Splits delimited or aligned text into rows of cells."""
+
+import bisect
+import csv
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxd2d.errors import InputError
+from jaxd2d.readers.text.numbers import UNIT, is_blank, number_in
+
+SPACES = " "
+_DELIMITERS = "\t", ";", ",", "|", SPACES
+_COMMENT = re.compile(r"\s*[#%](\s|$|[#%])|\"?sep=.\"?$")
+_RULE = re.compile(r"(?=.*[-=─]{3})[-=+|:─┼\s]*$")
+_ENDING_REMARK = re.compile(r"\s+#\s[^\",;\t]*$")
+_SPACED_UNIT = re.compile(rf"(?<=\d) (?={UNIT}(?:\s|$))")
+_SAMPLED_ROWS, _SAMPLED_CELLS = 12, 64
+
+
+class Row(NamedTuple):
+    """A row that is not empty, and the line it ends on."""
+
+    line: int
+    cells: list[str]
+
+    def numbers(self) -> int:
+        """How many of its first cells hold a number."""
+        return sum(
+            not is_blank(c) and number_in(c) is not None for c in self.cells[:_SAMPLED_CELLS]
+        )
+
+    def words(self) -> int:
+        """How many of its first cells, other than a label's place, hold text."""
+        return sum(number_in(cell) is None for cell in self.cells[1:_SAMPLED_CELLS])
+
+
+class Table(NamedTuple):
+    """Rows without empty ones or empty columns on the left, and the comments above the numbers."""
+
+    rows: list[Row]
+    delimiter: str = ","
+    comments: tuple[Row, ...] = ()
+
+
+def _spaced(line: str) -> str:
+    """With only spaces between cells and none before a unit, and every character in its place."""
+    return _SPACED_UNIT.sub("\u200b", line.expandtabs().replace("|", " "))
+
+
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == SPACES:
+        lines = [" ".join(_spaced(line).split()) + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        if any(cells := [cell.strip() for cell in cells]):
+            yield Row(reader.line_num, cells)
+
+
+def _aligned(rows: list[Row], lines: list[str]) -> list[Row]:
+    """Puts in the blanks of a fixed-width table, if each cell stands clearly in one column."""
+    data = [row for row in rows if row.numbers() > row.words()]
+    widest = max((len(row.cells) for row in data), default=0)
+    while data and 2 * len(data[0].cells) <= widest and not lines[data[0].line - 1].startswith(" "):
+        data.pop(0)  # a title
+    texts = {row.line: _spaced(lines[row.line - 1]).rstrip() for row in data}
+    if not any("  " in text for text in texts.values()) or '"' in "".join(texts.values()):
+        return rows
+    spans = {line: [m.span() for m in re.finditer(r"\S+", text)] for line, text in texts.items()}
+    starts, reach = [], -1
+    for start, end in sorted({span for each in spans.values() for span in each}):
+        starts += [start] * (start > reach)
+        reach = max(reach, end)
+    filled = {}
+    for row in data:
+        columns = [bisect.bisect(starts, start) - 1 for start, _ in spans[row.line]]
+        if len(set(columns)) != len(row.cells) or len(starts) > widest + 1 + widest // 2:
+            return rows
+        cells = dict(zip(columns, row.cells, strict=True))
+        filled[row.line] = Row(row.line, [cells.get(i, "") for i in range(len(starts))])
+    # Rows of one length need no blanks, however they wander, unless their cells end in line.
+    is_flush = any(
+        len({span[side] for each in spans.values() for span in each}) == len(starts)
+        for side in (0, 1)
+    )
+    is_even = all(len(row.cells) == widest for row in data)
+    return rows if is_even and not is_flush else [filled.get(row.line, row) for row in rows]
+
+
+def _fit(lines: list[str], delimiter: str) -> int:
+    """How much the lines look like numbers when split there."""
+    try:
+        return sum(row.numbers() - row.words() for row in _rows(lines, delimiter))
+    except csv.Error:
+        return -(10**9)
+
+
+def table_of(rows: list[Row], delimiter: str = ",", comments: tuple[Row, ...] = ()) -> Table:
+    """The table that these rows make."""
+    numbered = [row for row in rows if row.numbers()] or rows
+    first = min(
+        (next(i for i, cell in enumerate(row.cells) if cell) for row in numbered), default=0
+    )
+    kept = [Row(row.line, row.cells[first:]) for row in rows if any(row.cells[first:])]
+    return Table(kept, delimiter, comments)
+
+
+def _as_header(line: int, comment: str) -> Row:
+    """A comment's words as cells, without its mark or an opening such as "columns:"."""
+    text = re.sub(r"^[\s#%/!]*([^,;\t]*:)?", "", comment).strip()
+    cells = re.split(r"[,;\t|]" if re.search(r"[,;\t|]", text) else r"\s+(?![\s(\[])", text)
+    return Row(line, [cell.strip(" \"'") for cell in cells])
+
+
+def split_table(text: str) -> Table:
+    """A text's cells."""
+    written = text.split("\n")
+    lines = [
+        "\n" if _COMMENT.match(line) or _RULE.match(line) else _ENDING_REMARK.sub("", line) + "\n"
+        for line in written
+    ]
+    filled = [line[:4096] for line in lines if re.search(r"\d", line)]
+    sample = (filled or [line[:4096] for line in lines if line.strip()])[-_SAMPLED_ROWS:]
+    fits = {each: _fit(sample, each) for each in _DELIMITERS}
+    # Spaces split at these too, and would take the 2 of a label "UE 2" as data.
+    if fits["\t"] > 0 or fits["|"] > 0:
+        fits[SPACES] -= 2 * len(sample)
+    delimiter = max(fits, key=fits.__getitem__)
+    if (
+        fits[delimiter] <= 0 or delimiter == SPACES
+    ):  # names in every row; take what divides all alike
+        even = (d for d in _DELIMITERS[:3] if len({x.count(d) for x in lines if x.strip()}) == 1)
+        delimiter = next((d for d in even if _is_named_by(d, lines)), delimiter)
+    try:
+        rows = list(_rows(lines, delimiter))
+    except csv.Error as error:
+        raise InputError(f"It cannot be split into cells: {error}. Check its quotes.") from None
+    top = next((row.line for row in rows if row.numbers()), len(lines))
+    comments = (_as_header(i, x) for i, x in enumerate(written[:top], 1) if _COMMENT.match(x))
+    rows = _aligned(rows, lines) if delimiter == SPACES else rows
+    return table_of(rows, delimiter, tuple(comments)[-20:])
+
+
+def _is_named_by(delimiter: str, lines: list[str]) -> bool:
+    """Whether the first line is two or more names with this between them."""
+    cells = next((line for line in lines if line.strip()), "").split(delimiter)
+    return len(cells) > 1 and not any(re.match(r"\W*\d", cell) for cell in cells)

@@ -1,0 +1,96 @@
+"""What a user is told before the work: options that nothing will heed, and a long wait."""
+
+import datetime
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from jaxd2d.allocators.table import KEEP_FLOORS, SET_POWERS
+from jaxd2d.backend.pytrees import Scenario, Settings
+from jaxd2d.options.groups import as_dict
+from jaxd2d.simulation.job import Job
+from jaxd2d.system.progress import notify
+
+_OPTIMAL_S = 0.1, 15.0  # a drop, on one core
+_LONG_S = 1200
+_DEFAULTS = as_dict(Scenario(), Settings())
+_ALWAYS_IN_SIGHT = "p1411", "log-distance"
+
+
+def _idle_options(job: Job) -> dict[str, str]:
+    """The options that have no part in a job, each with the reason."""
+    scenario, idle = job.scenario, {}
+    at_enb, at_device = scenario.path_loss, scenario.d2d_path_loss or scenario.path_loss
+
+    def unless(is_used: Any, names: str, reason: str) -> None:
+        idle.update({} if is_used else dict.fromkeys(names.split(), reason))
+
+    def has(*names: str) -> bool:
+        return any(callable(each) or each in names for each in job.allocators.values())
+
+    unless(
+        has(*KEEP_FLOORS) or job.settings.power_control == "wmmse",
+        "protect_sinr_db protect_d2d_sinr_db",
+        f"on the channels; only {', '.join(KEEP_FLOORS)} keep a floor",
+    )
+    unless(has("fplinq"), "fplinq_rounds", "without the allocator fplinq")
+    unless(
+        scenario.noise_dbm is None,
+        "bandwidth_mhz noise_figure_db noise_band",
+        "while noise_dbm is set, as a preset may do",
+    )
+    unless(scenario.shadowing != "none", "shadowing_sigma_db", "unless shadowing is log-normal")
+    unless(scenario.csi == "stale", "csi_correlation", "unless csi is stale")
+    unless(scenario.fading != "none", "csi csi_correlation", "without fading")
+    unless(
+        "log-distance" in (at_enb, at_device),
+        "path_loss_exponent path_loss_at_1m_db",
+        "unless a path loss is log-distance",
+    )
+    unless(at_enb not in _ALWAYS_IN_SIGHT, "enb_los", f"under {at_enb}, which has one formula")
+    unless(
+        at_device not in _ALWAYS_IN_SIGHT,
+        "los",
+        f"between devices under {at_device}, which has one formula",
+    )
+    return idle
+
+
+def _remarks(jobs: Sequence[Job]) -> Iterator[str]:
+    idle = [_idle_options(job) for job in jobs]
+    for name, reason in idle[0].items():
+        is_set = any(as_dict(job.scenario, job.settings)[name] != _DEFAULTS[name] for job in jobs)
+        if is_set and all(name in each for each in idle):
+            yield f"Warning: {name} has no effect {reason}."
+    names = [each for each in jobs[0].allocators.values() if isinstance(each, str)]
+    at_full_power = [name for name in names if name not in SET_POWERS]
+    if at_full_power and any(job.settings.power_control == "joint" for job in jobs):
+        yield f"Under power_control joint these stay at full power: {', '.join(at_full_power)}."
+    unprotected = [name for name in names if name not in KEEP_FLOORS]
+    if unprotected and "protect_sinr_db" not in idle[0] and any(j.settings.has_floor for j in jobs):
+        yield f"These choose channels with no regard to a floor: {', '.join(unprotected)}."
+    if "optimal" in names and not all(job.has_bound for job in jobs):
+        yield (
+            "optimal picks the best channels at full power on the gains that it knows. Under power "
+            "control or imperfect csi its bound does not hold, and is left out."
+        )
+
+
+def warn_of_unused(jobs: Sequence[Job]) -> None:
+    """Says when an option that promises something is set, and will not be heeded."""
+    for remark in _remarks(jobs):
+        notify(remark)
+
+
+def warn_of_slow(work: Iterable[tuple[Job, int]], threads: int) -> None:
+    """Says beforehand how long `optimal` will take on so many drops of each job, if long."""
+    efforts = [(drops, job.settings.effort) for job, drops in work if job.needs_host]
+    count = sum(drops for drops, _ in efforts)
+    least_s = count * _OPTIMAL_S[0] / threads
+    most_s = sum(drops * max(effort, 1) for drops, effort in efforts) * _OPTIMAL_S[1] / threads
+    if most_s > _LONG_S:
+        least, most = (datetime.timedelta(seconds=round(each)) for each in (least_s, most_s))
+        notify(
+            f"optimal will take between {least} and {most} for {count:,} drops "
+            f"on {threads} thread(s), the longer for many pairs to a channel. Its differences from "
+            "other allocators are paired, so a few dozen drops often do."
+        )

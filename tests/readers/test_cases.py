@@ -1,0 +1,85 @@
+"""Small made-up files in the forms that public data sets come in, through the command line."""
+
+import numpy as np
+import pytest
+
+from tests.conftest import ROOT
+
+CASES = ROOT / "tests/readers/cases"
+STILL = "--fading none --los always"
+IN_DB = np.array([[-70, -85, -110], [-100, -60, -105], [-120, -75, -80]])
+
+
+def capacity_of(gains):
+    """Of pairs at 13 dBm that share one channel of 20 MHz."""
+    own, noise = np.diag(gains), 10 ** ((-174 + 5 - 13) / 10) * 20e6
+    return np.log2(1 + own / (noise + gains.sum(axis=1) - own)).sum()
+
+
+RIGHT = capacity_of(10 ** (IN_DB / 10))
+WITH_GAP = capacity_of(np.where(IN_DB == -120, 0, 10 ** (IN_DB / 10)))
+
+
+@pytest.fixture
+def allocate(cli):
+    def run(line, sizes="-N 0"):
+        name, _, flags = line.partition(" ")
+        return cli("allocate", CASES / name, f"{sizes} -K 1 --allocator random --json {flags}")
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("line", "capacity", "told"),
+    [
+        ("ref_db.csv --unit db", 18.174, "3 receivers (rows), 3 transmitters (columns), gains in"),
+        ("tx_rows.csv --unit db", RIGHT, "3 receivers (columns), 3 transmitters (rows)"),
+        ("tx_rows.csv --unit db --layout tx-rx", RIGHT, "1 drop"),
+        ("loss_with_gap.csv --unit loss-db --missing zero", WITH_GAP, "losses in dB"),
+        ("fixed_width.txt --unit db --missing zero", WITH_GAP, ""),
+        ("edge_list.csv", RIGHT, "linear power gains"),
+        ("octave_two.mat --variable g", RIGHT, ""),
+        ("octave_scalars.mat", RIGHT, "Using 'g'"),
+        ("octave_complex.mat --unit amplitude", RIGHT, ""),
+        ("ray_paths.npy --unit amplitude --axes rx,tx,path", RIGHT, "summed as amplitudes"),
+        ("struct.mat --variable chan.g", RIGHT, ""),
+        ("struct.mat", RIGHT, ""),
+        ("nested.json --unit db", RIGHT, ""),
+        ("notes_column.csv --unit db", RIGHT, "taken as notes"),
+        ("greek_labels.csv --unit db", RIGHT, ""),
+        (f"ref_positions.csv {STILL}", 56.038, "positions in metres"),
+        (f"savetxt_positions.csv {STILL}", 56.038, "4 links"),
+    ],
+)
+def test_what_is_read(allocate, line, capacity, told):
+    outcome = allocate(line)
+    (drop,) = outcome.json["drops"]
+    assert drop["capacity"] == pytest.approx(capacity, abs=6e-4)
+    assert told in outcome.err
+    assert len(outcome.err.splitlines()) == 1 + ("notes" in line)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("tx_rows.csv --unit db --layout rx-tx", "contradicts"),
+        ("tx_rows.csv --unit db --axes rx,tx", "contradicts"),
+        ("zero_diagonal.csv --unit loss-db", "diagonal is zero or empty, as in a node-to-node"),
+        ("octave_two.mat", "--variable"),
+        ("edge_list.csv --drop-axis first", "Leave out"),
+        ("tensor.pt", "PyTorch writes"),
+        ("tensor.pt", "numpy.save"),
+    ],
+)
+def test_what_is_refused(allocate, line, words):
+    assert allocate(line).refuses(words)
+
+
+def test_what_is_told(allocate):
+    assert "path losses" in allocate("loss_with_gap.csv --unit db --missing zero").err
+    assert "2 drops (axis 2)" in allocate("ray_paths.npy --unit amplitude").err
+    assert len(allocate(f"savetxt_positions3.csv {STILL}").json["labels"]) == 3
+    assert allocate(f"degrees.csv {STILL}", "").refuses("degrees")
+    (drop,) = allocate(f"ref_metres.csv {STILL}", "").json["drops"]
+    assert drop["capacity"] == pytest.approx(31.706, abs=6e-4)
+    assert "los cannot change" in allocate("ref_db.csv --unit db --los never").err
