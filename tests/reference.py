@@ -156,12 +156,12 @@ def default_capacity(rng, cellular, pairs, channels):
     return sum(rates(power, 10 ** (-169 / 10) * 20e6 / channels, colour))
 
 
-def wmmse_shares(power, rounds=100):
-    """WMMSE's three updates as published, on `[drop, rx, tx]` with a noise and weights of 1."""
+def wmmse_shares(power, weight=1, rounds=100, least=0):
+    """WMMSE's three updates as published, on `[drop, rx, tx]` with a noise of 1."""
     root = np.sqrt(np.diagonal(power, axis1=1, axis2=2))
     v = np.ones_like(root)
     for _ in range(rounds):
         u = root * v / (1 + (power @ (v * v)[:, :, None])[:, :, 0])
-        wu = u / (1 - u * root * v)
-        v = np.minimum(wu * root / ((wu * u)[:, None, :] @ power)[:, 0], 1)
+        wu = weight * u / (1 - u * root * v)
+        v = np.clip(wu * root / ((wu * u)[:, None, :] @ power)[:, 0], least, 1)
     return v * v

@@ -16,13 +16,15 @@ from jaxtyping import Array, Float
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import FAIR_FLOOR_RATE, sinr_floors
 from jaxd2d.allocators.problem import MARGIN, Problem, problem_of
+from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import int32, row_sums, weighted_rows
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.native import stored
 from jaxd2d.backend.pytrees import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
-ROUNDS = 100
+ROUNDS, _ROUNDS_A_LOOK = 100, 4
+_AT_REST = 1e-4  # further rounds are spared once no share moves by so much of itself
 _TINY, _MOST_RATIO = 1e-37, 1e18
 _SILENT_SINR = 1e-4  # a link that has been turned down to this is switched off
 _FLOOR_MARGIN = MARGIN**10
@@ -69,7 +71,17 @@ def _shares(
         stakes = problem.stakes._replace(snr=snr * share)
         return stakes.worth(weighted_rows(coupling, share), objective)
 
-    share = lax.fori_loop(int32(0), int32(ROUNDS), improve, start)
+    reach = stored(snr + weighted_rows(received, jnp.ones_like(snr)))
+
+    def some_rounds(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, rounds, _ = state
+        new = lax.fori_loop(int32(0), int32(_ROUNDS_A_LOOK), improve, old)
+        # A link that rises may come to matter, however low it is. One that sinks unheard cannot.
+        is_moving = (jnp.abs(new - old) > _AT_REST * old) & ((new > old) | (new * reach > _AT_REST))
+        return new, rounds + _ROUNDS_A_LOOK, bitset.is_occupied(bitset.pack(is_moving))
+
+    first = start, int32(0), jnp.bool(True)
+    share, _, _ = lax.while_loop(lambda state: state[2] & (state[1] < ROUNDS), some_rounds, first)
     is_silent = (share * full_sinr(share) < _SILENT_SINR) & (share < start / 2)
     share = jnp.where(is_silent if floor is None else is_silent & (floor == 0), 0, share)
     # Rounds may lose on an objective other than capacity.

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxd2d.backend.arrays import int32
+from jaxd2d.backend.native import as_one_function
 from jaxd2d.backend.target import is_for_cpu, tracing_for
 
 State = TypeVar("State")
@@ -100,3 +102,16 @@ def for_now(
     for _ in range(turns):
         state = step(state)
     return state
+
+
+def one_by_one(run: Callable[[Any], State], drops: Any, size: int, count: Array) -> State:
+    """vmap for a CPU: a drop goes through every stage while in cache, and only `count` run."""
+    run_at = jax.jit(lambda i: run(jax.tree.map(itemgetter(i), drops)))
+    shapes = jax.eval_shape(run_at, int32(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+
+    def add(i: Array, results: State) -> State:
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return jax.tree.map(put, results, run_at(i))
+
+    return as_one_function(lambda count: lax.fori_loop(int32(0), count, add, empty))(count)

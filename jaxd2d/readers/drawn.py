@@ -27,7 +27,7 @@ def _as_gains(
     draw: Callable[[np.uint32], PathGains], drops: int, scenario: Scenario, labels: list[str] | None
 ) -> Gains:
     def read(part: int, index: np.ndarray) -> np.ndarray:
-        return np.array([draw(np.uint32(each))[part] for each in index], float)
+        return np.array([draw(np.uint32(each))[part] for each in index])
 
     known = None if scenario.csi == "perfect" else functools.partial(read, 1)
     return Gains(functools.partial(read, 0), drops, scenario, labels, known)

@@ -44,12 +44,14 @@ class Gains:
         )
         if not index.size:
             return np.zeros((*index.shape, *shapes_of(self.scenario).true))
+        if isinstance(drops, slice) and index[0] <= index[-1]:
+            return read(index)
         distinct, position = np.unique(index, return_inverse=True)
         return read(distinct)[position.reshape(index.shape)]
 
     def __getitem__(self, drops: Any) -> np.ndarray:
         """The drops at an index, a slice or an array of indices."""
-        return self._take(self._read, drops)
+        return np.array(self._take(self._read, drops), float)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
@@ -57,8 +59,8 @@ class Gains:
 
 def paths_of(gains: Gains, drops: Any) -> PathGains:
     """Some drops in float32, with what allocators know of them."""
-    known = None if gains._read_known is None else gains._take(gains._read_known, drops)
-    return PathGains(*(x if x is None else x.astype(np.float32) for x in (gains[drops], known)))
+    reads = gains._read, gains._read_known
+    return PathGains(*(read and np.asarray(gains._take(read, drops), np.float32) for read in reads))
 
 
 def batches_of(gains: Gains) -> Iterator[slice]:

@@ -80,9 +80,9 @@ class _Oriented:
         for axis, order in enumerate(self.links[:2], 2):
             is_straight = np.array_equal(order, np.arange(part.shape[axis]))
             part = part if is_straight else part.take(order, axis)
-        return in_base_unit(
-            np.asarray(part, complex if np.iscomplexobj(part) else float), self.array.unit
-        )
+        if part.dtype != np.float32 or self.array.unit not in (None, "linear"):
+            part = np.asarray(part, complex if np.iscomplexobj(part) else float)
+        return in_base_unit(part, self.array.unit)
 
     def place(self, drop: int, channel: int, rx: int, tx: int, path: int) -> str:
         at = dict(
@@ -107,10 +107,12 @@ class _Oriented:
             gains = gains if "channel" in self.axes else gains[:, 0]
             return gains / 10 ** (sent_dbm / 10) if unit == "dbm" else gains
 
-        step = self.drops_at_once
-        return lambda index: np.concatenate(
-            [read_part(index[i : i + step]) for i in range(0, len(index), step)]
-        )
+        def read(index: np.ndarray) -> np.ndarray:
+            step = self.drops_at_once
+            parts = [read_part(index[i : i + step]) for i in range(0, len(index), step)]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+        return read
 
     def in_words(self, unit: str) -> str:
         def counted(name: str, noun: str) -> str:

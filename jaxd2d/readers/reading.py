@@ -219,7 +219,7 @@ def as_gains(gains: Any, scenario: Scenario | None) -> Gains:
         )
     drops = array[None] if array.ndim == 2 else array
     scenario = fitted(scenario, drops.shape[1] if drops.ndim == 4 else None, ("perfect", 0))
-    found = Gains(lambda index: drops[index].astype(float), len(drops), scenario)
+    found = Gains(drops.__getitem__, len(drops), scenario)
     for remark in remarks_on_gains(found, "Swap the last two axes."):
         notify(f"Warning: {remark}")
     return found

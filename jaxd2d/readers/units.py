@@ -77,7 +77,10 @@ def linear_gains(values: np.ndarray, unit: str, missing: str, place: Place) -> n
 
     An array of rays is filled up with NaN, so a gain is missing only if all its rays are.
     """
-    is_blank = np.isnan(values)
+    is_plain = unit == "linear" and values.shape[-1] == 1 and np.isrealobj(values)
+    if is_plain and values.min() >= 0 and values.max() < np.inf:
+        return values[..., 0]
+    values, is_blank = values.astype(np.result_type(values, float)), np.isnan(values)
     if missing == "refuse":
         why = (
             "The value at {place} is empty or NaN. If that means no coupling, pass --missing zero."

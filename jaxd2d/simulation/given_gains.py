@@ -15,10 +15,13 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array
 
-from jaxd2d.allocators.table import Choice, allocate_with_bound, check_fit
+from jaxd2d.allocators.table import Choice, allocate_with_bound, check_fit, resized
+from jaxd2d.backend.arrays import int32
 from jaxd2d.backend.devices import CPU_BATCH, Device, lanes, switched_to
+from jaxd2d.backend.loops import one_by_one
 from jaxd2d.backend.pytrees import Scenario, Settings
-from jaxd2d.backend.target import program
+from jaxd2d.backend.target import is_for_cpu, program
+from jaxd2d.hypergraph.conflicts import in_whole_words
 from jaxd2d.radio.draw import drop_from_gains, without_own_path_losses
 from jaxd2d.radio.fading import PathGains, shapes_of
 from jaxd2d.radio.randomness import drop_key
@@ -55,17 +58,25 @@ def _allocate_one(
 ) -> Outcome:
     drop = drop_from_gains(gains.true, scenario, gains.known)
     found = allocate_with_bound(key, drop, settings, allocator)
-    rate, bound = rates(drop, found.channel, found.power_share), found.upper_bound
+    padded = in_whole_words(drop)  # which a CPU sums several times faster
+    used, bound = resized(found, padded.link_slots), found.upper_bound
+    rate = rates(padded, used.channel, used.power_share)[: drop.link_slots]
     gap = None if bound is None else bound_gap(drop, settings, rate, bound)
     result = Allocated(found.channel, rate, found.power_share, *found[1:], bound, gap)
-    return result, breaks_constraints(drop, found)
+    return result, jnp.bool(False) if isinstance(allocator, str) else breaks_constraints(
+        drop, found
+    )
 
 
 def _allocate_batch(
     gains: PathGains, seed: Array, first: Array, model: tuple[Any, ...], own: Any, name: str | None
 ) -> Outcome:
-    each = jax.vmap(lambda key, gain: _allocate_one(key, gain, model[0], model[1], name or own))
-    return each(drop_keys(seed, first, len(gains.true)), gains)
+    def one(drop: tuple[Array, PathGains]) -> Outcome:
+        return _allocate_one(*drop, model[0], model[1], name or own)
+
+    size = len(gains.true)
+    drops = drop_keys(seed, first, size), gains
+    return one_by_one(one, drops, size, int32(size)) if is_for_cpu() else jax.vmap(one)(drops)
 
 
 def _compiled(job: Job, size: int, batch: PathGains, first: int, device: Device) -> Outcome:
@@ -73,7 +84,10 @@ def _compiled(job: Job, size: int, batch: PathGains, first: int, device: Device)
     own, name = (allocator, None) if callable(allocator) else (None, allocator)
     jitted = program(_allocate_batch, device.platform == "cpu", "name")
     # The last batch is filled up, so that there is one shape to compile.
-    full = jax.device_put(jax.tree.map(lambda x: np.resize(x, (size, *x.shape[1:])), batch), device)
+    full = jax.device_put(
+        jax.tree.map(lambda x: x if len(x) == size else np.resize(x, (size, *x.shape[1:])), batch),
+        device,
+    )
     where, model = (np.uint32(job.seed), np.uint32(first)), (job.scenario, job.settings)
     outcome = jax.device_get(jitted(full, *where, model, own, name))
     return jax.tree.map(itemgetter(slice(len(batch.true))), outcome)
@@ -97,11 +111,10 @@ def _batch_size(job: Job, drops: int) -> int:
 def _in_order(
     run: Callable[[int, Device], Outcome], firsts: range, devices: list[Device]
 ) -> Iterator[Outcome]:
-    """From a thread for each lane, a few batches ahead. The first runs alone, and compiles."""
-    yield run(firsts[0], devices[0])
+    """From a thread for each lane, a few batches ahead."""
     pool, ahead = ThreadPoolExecutor(len(devices), "jaxd2d"), collections.deque[Future[Outcome]]()
     try:
-        for first, device in zip(firsts[1:], itertools.cycle(devices)):
+        for first, device in zip(firsts, itertools.cycle(devices)):
             ahead.append(pool.submit(run, first, device))
             if len(ahead) > 4 * len(devices):
                 yield ahead.popleft().result()

@@ -1,9 +1,6 @@
 """The compiled program: from a seed and a range of drops to their totals."""
 
-import functools
-from collections.abc import Callable
-from operator import itemgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +13,7 @@ from jaxd2d.allocators.optimal.bounded import posed
 from jaxd2d.allocators.problem import Problem
 from jaxd2d.allocators.table import finished, resized, run_built_in
 from jaxd2d.backend.arrays import indices, int32
-from jaxd2d.backend.native import as_one_function
+from jaxd2d.backend.loops import one_by_one
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.radio.draw import draw_padded, size_of, sizeless, slots_for
 from jaxd2d.radio.drop import Size, Slots
@@ -24,8 +21,6 @@ from jaxd2d.radio.randomness import drop_key
 from jaxd2d.simulation.job import Job
 from jaxd2d.simulation.metrics import as_tallied, breaks_constraints, in_milliwatts, measure
 from jaxd2d.simulation.tally import Tally, rate_bins, tally_batch
-
-Result = TypeVar("Result")
 
 
 class Shape(NamedTuple):
@@ -98,19 +93,6 @@ def drop_keys(seed: Array, first: Array, count: int) -> PRNGKeyArray:
     return jax.vmap(drop_key, (None, 0))(seed, first + lax.iota(jnp.uint32, count))
 
 
-def _one_by_one(run: Callable[[Any], Result], drops: Any, size: int, count: Array) -> Result:
-    """vmap for a CPU: a drop goes through every stage while in cache, and only `count` run."""
-    run_at = jax.jit(lambda i: run(jax.tree.map(itemgetter(i), drops)))
-    shapes = jax.eval_shape(run_at, int32(0))
-    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
-
-    def add(i: Array, results: Result) -> Result:
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-        return jax.tree.map(put, results, run_at(i))
-
-    return as_one_function(lambda count: lax.fori_loop(int32(0), count, add, empty))(count)
-
-
 def pose(inputs: Inputs, index: Array, *, slots: Slots) -> tuple[Problem, Array]:
     """What `optimal` starts from on the host, for one drop."""
     key = drop_key(inputs.seed, index)
@@ -147,7 +129,7 @@ def run_batch(
 
     drops = drop_keys(inputs.seed, first, batch_size), inputs.solved
     results = (
-        jax.vmap(run_drop)(drops) if together else _one_by_one(run_drop, drops, batch_size, count)
+        jax.vmap(run_drop)(drops) if together else one_by_one(run_drop, drops, batch_size, count)
     )
     values, bins, is_unlawful = results
     counts, link = indices(batch_size) < count, indices(shape.slots.links)

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
 def run_point(job: Job, drops: int | str, progress: bool) -> Point:
     """A job's totals over so many drops, on the local devices."""
-    warn_of_unused([job])
     point = Point(job.pinned(), check_count("drops", drops, 1, MAX_DROPS))
+    warn_of_unused([job])
     with (
         contextlib.closing(LocalPool([job])) as pool,
         progress_of("drops", progress) as report,

@@ -93,7 +93,7 @@ def test_rates_take_each_channels_gains_and_are_differentiable_in_power():
 
 def test_the_colourings_use_the_mean_and_fplinq_each_channel():
     for key, drop, _ in drops_of(SMALL, 5):
-        gain = drop.power_mw / np.repeat([10**2.3, 10**1.3], [3, 4])
+        gain = np.asarray(drop.power_mw) / np.repeat([10**2.3, 10**1.3], [3, 4])
         flat = jaxd2d.drop_from_gains(gain, SMALL)
         for name in "graph", "hypergraph":
             found = (jaxd2d.allocate(key, each, None, name).channel for each in (drop, flat))
@@ -178,7 +178,8 @@ def test_joint_power_on_four_links_that_need_it():
         return result.rate.values @ weights
 
     assert worth("none", "optimal") == pytest.approx(4.471, abs=1e-3)
-    assert worth("wmmse", "random") == pytest.approx(3.446, abs=1e-3)
+    stuck = np.log2(1 + sinrs(gains[None] * 1e4, [0] * 4, wmmse_shares(gains[None] * 1e4, weights)))
+    assert worth("wmmse", "random") == pytest.approx(stuck[0] @ weights, abs=1e-4)
     assert worth("joint", "search") == pytest.approx(4.656, abs=6e-3)
 
 
