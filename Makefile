@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 HAS_CUDA = $(shell $(BIN)/pip list 2>/dev/null | grep -E '^jax.cuda[0-9]+.plugin')
 WITH_GPU_COMPILER = $(if $(HAS_CUDA),,PYTHONPATH=$(VENV)/gpu-compiler JAX_PLATFORMS=cpu)
 
-.PHONY: demo test test-oldest lint bench gpu-check gpu-estimate
+.PHONY: demo test test-oldest lint bench notebooks gpu-check gpu-estimate
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxd2d run
@@ -26,6 +26,9 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.throughput
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.stored_notebooks $(ARGS)
 
 # The compiler's packages stay out of the environment, where they would slow every start of JAX.
 # With a card, install the extra cuda12 or cuda13 first, and it is used.

@@ -18,6 +18,8 @@ ROWS: dict[str, tuple[str, dict[str, Any]]] = {
     "`hypergraph`": ("hypergraph", {}),
     "`fplinq`": ("fplinq", {}),
     "`fplinq`, 100 rounds": ("fplinq", {"fplinq_rounds": 100}),
+    "`matching`": ("matching", {}),
+    "`sisa`": ("sisa", {}),
     "`search`": ("search", {}),
     "`search`, proportional-fair": ("search", {"objective": "proportional-fair"}),
     "`search`, protected at 0 dB": ("search", {"protect_sinr_db": 0}),

@@ -13,7 +13,7 @@ import jaxd2d
 from tests import options_page
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # .ci/run covers the set-up commands, and test_paper.py the paper's.
 RUN_ELSEWHERE = "make ", "pip ", "jaxd2d paper"
 

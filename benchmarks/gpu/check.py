@@ -16,12 +16,13 @@ from benchmarks.timing import Timed
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.options.limits import MAX_BATCH
 from jaxd2d.simulation import pipeline
-from jaxd2d.simulation.job import make_job
+from jaxd2d.simulation.job import Job, make_job
 from jaxd2d.tuning.outcomes import GRADIENTS
 
 MOST_BYTES_A_DROP = 120_000
 # A perturbed gradient runs four allocations a drop, and a soft one keeps its tape.
 MOST_GRADIENT_BYTES_A_DROP = {"perturbed": 4 * MOST_BYTES_A_DROP, "soft": 5 * MOST_BYTES_A_DROP}
+_SELECTIVE_BATCH = 8192
 _GRADIENT_BATCH, _COMPARED_DROPS, _ROUND_S = 256, 4096, 4.0
 
 
@@ -35,6 +36,19 @@ def users_own_batch(keys: jax.Array) -> jax.Array:
     return jax.vmap(capacity)(keys)
 
 
+def beyond_the_paper() -> dict[str, Job]:
+    """Selective fading with every other part, in the allocators that read each channel's gains."""
+    cell = jaxd2d.Scenario(fading="selective")
+    floors = jaxd2d.Settings(protect_sinr_db=0, protect_d2d_sinr_db=0, power_control="joint")
+    stale = programs.scenario_for("optimal").replace(fading="selective", csi="stale")
+    return {
+        "selective, joint power and floors": make_job(cell, floors, ["search", "matching"], 0),
+        "selective, stale and wmmse": make_job(
+            stale, floors.replace(power_control="wmmse"), ["optimal", "fplinq", "sisa"], 0
+        ),
+    }
+
+
 def compiles() -> bool:
     """Whether every program compiles, within its memory."""
     cases = {}
@@ -43,6 +57,12 @@ def compiles() -> bool:
         # Over the guess, a worker would have to compile again for a smaller batch.
         limit = guess if name == "optimal" else min(guess, MOST_BYTES_A_DROP)
         cases[name] = programs.batched(name, MAX_BATCH), MAX_BATCH, limit
+    for name, job in beyond_the_paper().items():
+        cases[name] = (
+            programs.of_job(job, _SELECTIVE_BATCH),
+            _SELECTIVE_BATCH,
+            pipeline.bytes_per_drop(job),
+        )
     keys = np.zeros((MAX_BATCH, 2), np.uint32)
     cases["a user's jit and vmap"] = (users_own_batch, (keys,)), MAX_BATCH, MOST_BYTES_A_DROP
     for name in GRADIENTS:

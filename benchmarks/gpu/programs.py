@@ -10,7 +10,7 @@ from jaxd2d import Scenario, Settings
 from jaxd2d.backend.target import tracing_for
 from jaxd2d.options.settings import THRESHOLDS
 from jaxd2d.simulation import pipeline
-from jaxd2d.simulation.job import make_job
+from jaxd2d.simulation.job import Job, make_job
 from jaxd2d.tuning.outcomes import GRADIENTS
 from jaxd2d.tuning.trials import Batch, gradient_batch
 
@@ -37,6 +37,11 @@ def batched(name: str, drops: int, first: int = 0) -> tuple[Callable[..., Any], 
     is_monodegree = name in ("greedy", "degree")
     settings = Settings(monodegree=name) if is_monodegree else None
     job = make_job(scenario_for(name), settings, "hypergraph" if is_monodegree else name, 0)
+    return of_job(job, drops, first)
+
+
+def of_job(job: Job, drops: int, first: int = 0) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """A batch of the pipeline."""
     shape, inputs = pipeline.split(job)
     run = functools.partial(pipeline.run_batch, shape=shape, batch_size=drops, together=True)
     return tracing_for(False)(run), (inputs, np.uint32(first), np.int32(drops))

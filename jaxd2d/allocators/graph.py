@@ -12,6 +12,6 @@ from jaxd2d.radio.drop import Drop
 
 def graph(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
     """Uses the two delta thresholds."""
-    edge = conflicts.edges(drop, conflicts.delta_of(drop, settings))
+    edge = conflicts.edges(drop.averaged(), conflicts.delta_of(drop, settings))
     order = largest_first(edge, drop.links)
     return Allocation(colour_drop(key, drop, order, edge, None), order)

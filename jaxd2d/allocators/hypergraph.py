@@ -18,7 +18,7 @@ def hypergraph(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
     Past Q = 2 the monodegree is NP-hard. The order then counts only edges and triples, a lower
     bound, while the colouring respects every hyperedge.
     """
-    q = settings.q
+    q, drop = settings.q, drop.averaged()
     edge = conflicts.hypergraph_edges(drop, settings)
     victims = conflicts.victims_of(drop, settings)
     triples = None if q == 1 else hyperedges.triples(victims, edge)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import FAIR_FLOOR_RATE, sinr_floors
-from jaxd2d.allocators.problem import MARGIN, Problem, problem_of
+from jaxd2d.allocators.problem import MARGIN, Stakes, problem_of
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import int32, row_sums, weighted_rows
 from jaxd2d.backend.kernels import kernel
@@ -32,12 +32,17 @@ _FLOOR_MARGIN = MARGIN**10
 
 @kernel
 def _shares(
-    problem: Problem, channel: Array, start: Array, floor: Array | None, *, objective: str
+    stakes: Stakes,
+    received: Array,
+    channel: Array,
+    start: Array,
+    floor: Array | None,
+    *,
+    objective: str,
 ) -> Float[Array, " links"]:
-    snr, shares_channel = problem.snr, channel[:, None] == channel[None, :]
-    coupling, received = stored(
-        [jnp.where(shares_channel, each, 0) for each in (problem.coupling, problem.received)]
-    )
+    snr, shares_channel = stakes.snr, channel[:, None] == channel[None, :]
+    received = stored(jnp.where(shares_channel, received, 0))
+    coupling = stored(received.T)
 
     def full_sinr(share: Array) -> Array:
         """What each link would have if it alone went to full power."""
@@ -57,7 +62,7 @@ def _shares(
 
     def improve(_: Array, share: Array) -> Array:
         noisy = stored(1 + weighted_rows(coupling, share))
-        signal, weight = snr * share, problem.weight / noisy
+        signal, weight = snr * share, stakes.weight / noisy
         if objective != "capacity":  # weighted by the slope of the utility at the present rate
             weight /= FAIR_FLOOR_RATE + jnp.log1p(signal / noisy) / math.log(2)
         y = stored(weight * (signal / (signal + noisy)))
@@ -68,8 +73,7 @@ def _shares(
         return wanted if floor is None else keeping_floors(share, wanted, snr / noisy, floor)
 
     def worth(share: Array) -> Array:
-        stakes = problem.stakes._replace(snr=snr * share)
-        return stakes.worth(weighted_rows(coupling, share), objective)
+        return stakes._replace(snr=snr * share).worth(weighted_rows(coupling, share), objective)
 
     reach = stored(snr + weighted_rows(received, jnp.ones_like(snr)))
 
@@ -92,8 +96,10 @@ def wmmse(drop: Drop, settings: Settings, found: Allocation) -> Allocation:
     """Sets an allocation's powers, from those it has. Uses the objective, weights and floors."""
     channel, is_served = found.channel, (found.channel != UNSERVED) & drop.is_present
     start = jnp.where(is_served, 1 if found.power_share is None else found.power_share, 0)
+    problem = problem_of(drop.in_use(channel), settings)
     share = _shares(
-        problem_of(drop.in_use(channel), settings),
+        problem.stakes,
+        problem.received,
         channel,
         start.astype(drop.power_mw.dtype),
         sinr_floors(drop, settings) if settings.has_floor else None,

@@ -22,6 +22,7 @@ from jaxd2d.radio.randomness import KeyWords, key_words
 from jaxd2d.radio.units import from_db
 
 THERMAL_NOISE_DBM_PER_HZ = -174.0
+_MOST_UNROLLED = 32
 
 
 def size_of(scenario: Scenario) -> Size:
@@ -60,10 +61,13 @@ def noise_mw(scenario: Scenario, channels: ArrayLike) -> Array:
     return from_db(THERMAL_NOISE_DBM_PER_HZ + scenario.noise_figure_db) * band_hz
 
 
-def _mean_over_channels(power_mw: Array, channels: ArrayLike) -> Array:
+def _mean_over_channels(gain: Array, channels: ArrayLike) -> Array:
     # One after another, so that padding changes no rounding.
-    total_mw, _ = lax.scan(lambda a, b: (a + b, None), power_mw[0], power_mw[1:], unroll=8)
-    return total_mw * (1 / jnp.asarray(channels, total_mw.dtype))
+    if len(gain) <= _MOST_UNROLLED:
+        total = functools.reduce(jnp.add, gain)
+    else:
+        total, _ = lax.scan(lambda a, b: (a + b, None), jnp.zeros_like(gain[0]), gain)
+    return total * (1 / jnp.asarray(channels, total.dtype))
 
 
 def powered(gains: PathGains, scenario: Scenario, size: Size, slots: Slots) -> Drop:

@@ -98,6 +98,10 @@ class Drop:
         """The drop that an allocator gets."""
         return self if self.known is None else self.known
 
+    def averaged(self) -> Self:
+        """The drop with the mean powers on every channel."""
+        return dataclasses.replace(self, channel_power_mw=None, known=None)
+
     def in_use(self, channel: Array, power_share: Array | None = None) -> Self:
         """One matrix for an allocation: what each receiver gets on its own channel."""
         power_mw = self.power_mw
@@ -107,7 +111,7 @@ class Drop:
             power_mw = lookup(rows, own)
         if power_share is not None:
             power_mw = power_mw * power_share[None, :]
-        return dataclasses.replace(self, power_mw=power_mw, channel_power_mw=None, known=None)
+        return dataclasses.replace(self.averaged(), power_mw=power_mw)
 
     def _resized(self, resize: Callable[[Array], Array], **sizes: Any) -> Self:
         by_channel, known = self.channel_power_mw, self.known

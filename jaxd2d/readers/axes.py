@@ -69,7 +69,8 @@ def _contradicted(axes: Axes, format: FileFormat) -> str | None:
     """The older flag, if any, that these axes do not agree with."""
     if format.layout != "auto" and (axes["rx"] < axes["tx"]) != (format.layout == "rx-tx"):
         return f"--layout {format.layout}"
-    is_wrong = "drop" in axes and (axes["drop"] < axes["rx"]) != (format.drop_axis == "first")
+    end = min if format.drop_axis == "first" else max
+    is_wrong = "drop" in axes and axes["drop"] != end(axes[name] for name in ("drop", "rx", "tx"))
     return f"--drop-axis {format.drop_axis}" if format.drop_axis != "auto" and is_wrong else None
 
 

@@ -19,6 +19,7 @@ from jaxd2d.simulation.point import Point
 from jaxd2d.simulation.statistics import coordinates, point_variables
 from jaxd2d.simulation.tally import Tally
 from jaxd2d.sweeps.record import checksum
+from jaxd2d.system.hdf5_heaps import check_heaps
 from jaxd2d.system.storage import write_whole
 
 FORMAT_VERSION = 2
@@ -154,6 +155,7 @@ def load_result(path: str | Path) -> xr.Dataset:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     problem = "is not a whole result of `jaxd2d sweep`."
     with contextlib.suppress(Exception):  # HDF5 reports damage in many ways
+        check_heaps(content)
         result = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
         if result.attrs["format"] == "jaxd2d sweep":
             if (version := int(result.format_version)) > FORMAT_VERSION:

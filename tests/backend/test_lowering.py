@@ -77,6 +77,14 @@ def test_every_allocator_lowers_for_cuda(allocator, changes):
     assert not faults(lowered_pipeline(allocator, Settings(**changes)))
 
 
+def test_selective_fading_floors_and_power_control_lower_for_cuda():
+    settings = Settings(protect_sinr_db=5, protect_d2d_sinr_db=5, power_control="wmmse")
+    cell = CELL.replace(fading="selective", csi="stale", d2d_path_loss="p1411")
+    assert not faults(lowered_pipeline(["optimal", "fplinq", "sisa"], settings, cell))
+    joint = settings.replace(power_control="joint")
+    assert not faults(lowered_pipeline(["search", "matching"], joint, cell))
+
+
 @pytest.mark.parametrize("method", GRADIENTS)
 def test_the_tuning_gradient_lowers_for_cuda(method):
     batch = Batch(np.uint32(0), np.uint32(0), np.arange(4, dtype=np.uint32), None, CELL, Settings())
@@ -104,6 +112,8 @@ cell = Scenario(cellular=3, pairs=7, channels=3, cell_radius_m=100)
 strong = Settings(q=3, rule="strong")
 for settings, names in (None, ["search", "optimal", "fplinq"]), (strong, "hypergraph"):
     print(*simulate(cell, settings, names, drops=16, batch_size=16).capacity.values)
+cell, settings = cell.replace(fading="selective", csi="stale"), Settings(power_control="wmmse")
+print(*simulate(cell, settings, ["sisa", "matching"], drops=16, batch_size=16).capacity.values)
 """
     usual, portable = (python(code, JAXD2D_PORTABLE=value).split() for value in "01")
     np.testing.assert_allclose(np.array(portable, float), np.array(usual, float), rtol=1e-4)

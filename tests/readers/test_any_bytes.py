@@ -8,6 +8,8 @@ import scipy.io
 
 import jaxd2d
 from tests.conftest import ROOT
+from tests.readers.test_cases import CASES
+from tests.readers.test_containers import WRITERS
 from tests.readers.test_readers import CELL, GAINS, LABELS, POSITIONS, SAVERS, STEADY, text_of
 
 PIECES = [
@@ -59,11 +61,15 @@ def outcomes(tmp_path, content, count, read, start=0):
     return results
 
 
-def check_gains(tmp_path, content, count, scenario=CELL, start=0):
+def check_gains(tmp_path, content, count, scenario=CELL, start=0, **options):
     for gains in outcomes(
-        tmp_path, content, count, lambda p: np.asarray(jaxd2d.read_gains(p, scenario)), start
+        tmp_path,
+        content,
+        count,
+        lambda p: np.asarray(jaxd2d.read_gains(p, scenario, **options)),
+        start,
     ):
-        assert gains.shape[1] == gains.shape[2]
+        assert gains.shape[-1] == gains.shape[-2]
         assert ((gains >= 0) & np.isfinite(gains)).all()
 
 
@@ -90,6 +96,29 @@ def test_binary(tmp_path, kind, count, start):
     }
     savers[kind](tmp_path / f"good.{kind}", G=GAINS)
     check_gains(tmp_path, (tmp_path / f"good.{kind}").read_bytes(), count, start=start)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["xlsx", "hdf5", "netcdf", "json", "json split", "json records", "paths", "cells with a unit"],
+)
+def test_other_containers(tmp_path, form):
+    WRITERS[form][0](path := tmp_path / "good.xlsx")
+    check_gains(tmp_path, path.read_bytes(), 200)
+
+
+@pytest.mark.parametrize("name", ["octave_complex.mat", "octave_scalars.mat", "fixed_width.txt"])
+def test_other_text(tmp_path, name):
+    options = {"unit": "amplitude", "missing": "zero"}
+    check_gains(tmp_path, (CASES / name).read_bytes(), 400, jaxd2d.Scenario(cellular=0), **options)
+
+
+def test_links(tmp_path):
+    content, cell = b"label,kind,tx,rx\na,d2d,0,1\nb,d2d,2,3\n", jaxd2d.Scenario(cellular=0)
+    for gains in outcomes(
+        tmp_path, content, 400, lambda p: jaxd2d.read_gains(GAINS, cell, links=p)
+    ):
+        assert np.isin(gains, GAINS).all()
 
 
 def test_studies(tmp_path):

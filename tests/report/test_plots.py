@@ -24,6 +24,30 @@ def test_curves_show_the_data_with_its_band_and_differ_in_greyscale(stored):
     assert len({line.get_marker() for line in panel.lines}) == len(panel.get_legend().texts) == 4
 
 
+def test_paired_differences(stored):
+    part = stored[1].sel(cellular=3).sortby("channels")
+    (panel,) = jaxd2d.plot_sweep(part, baseline="II").axes
+    lead = part.sel(allocator="_$x^$", baseline="II")
+    np.testing.assert_allclose(panel.lines[0].get_ydata(), part.capacity[0] - part.capacity[1])
+    top = panel.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((lead.capacity_diff + 1.96 * lead.capacity_diff_se).max().item())
+    assert len(panel.get_legend().texts) == 1
+
+
+def test_the_gap_to_the_bound(cli, tmp_path):
+    cell, out = CELL.replace(pairs=4), tmp_path / "r.nc"
+    result = jaxd2d.sweep(cell, None, ["random", "optimal"], vary={"K": "1,2"}, drops=9, out=out)
+    (panel,) = jaxd2d.plot_sweep(result, "gap").axes
+    expected = 100 * (1 - result.capacity / result.capacity[1])
+    np.testing.assert_allclose([line.get_ydata() for line in panel.lines], expected, atol=1e-3)
+    assert cli("plot --metric gap --allocator random", out).code == 0
+    weighted = jaxd2d.sweep(
+        cell, None, ["random", "optimal"], vary={"cellular_weight": "1,2"}, drops=2
+    )
+    with pytest.raises(jaxd2d.InputError, match="not one on capacity"):
+        jaxd2d.plot_sweep(weighted, "gap")
+
+
 def test_cdfs_show_the_data(stored):
     part = stored[1].sel(channels=2, cellular=3)
     (panel,) = jaxd2d.plot_cdf(part, "d2d").axes
@@ -60,6 +84,9 @@ def test_a_drop_from_the_command_line(cli, tmp_path):
     [
         ("--metric capasity", "'capacity'?"),
         ("--select channels=9", "4, 2, 3"),
+        ("--metric gap", "optimal"),
+        ("--baseline I", "Unknown baseline"),
+        ("--baseline II --metric rate_p5", "no paired"),
         ("--x pairs", "Unknown axis"),
         ("--out a.bmp", ".png"),
         ("--drop 1", "either"),

@@ -22,8 +22,9 @@ def test_a_stored_sweep_opens_and_extends(tmp_path, capsys, name):
     extended = jaxd2d.sweep(**study, out=tmp_path / name.removesuffix(".partial"))
     assert "from 40 drops" in capsys.readouterr().err
     fresh = jaxd2d.sweep(**study)
-    for variable in "capacity", "capacity_se", "capacity_per_drop":
-        np.testing.assert_allclose(extended[variable], fresh[variable], rtol=1e-4)
+    for metric in "capacity", "cellular_tx_power", "d2d_tx_power":
+        for variable in (metric + end for end in ("", "_se", "_diff_se", "_per_drop")):
+            np.testing.assert_allclose(extended[variable], fresh[variable], rtol=1e-4, atol=1e-4)
 
 
 def test_a_stored_tuning_opens():

@@ -130,3 +130,12 @@ def test_tuning_on_given_gains_holds_some_out(capsys):
 )
 def test_bad_input(cli, flags, words):
     assert cli("tune", flags).refuses(words)
+
+
+def test_thresholds_that_apply_to_no_link_stay_and_are_not_shown(cli, tmp_path):
+    printed = cli("tune -N 0 -M 12 -K 2 --steps 6 --drops 32 --out", tmp_path / "t.json")
+    _, settings = jaxd2d.read_tuned(tmp_path / "t.json")
+    assert (settings.delta_c_db, settings.eta_c_db) == (20, 20)
+    assert settings.delta_d_db != 20
+    assert "delta_d_db" in printed.out
+    assert "delta_c_db" not in printed.out

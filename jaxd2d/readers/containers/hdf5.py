@@ -1,6 +1,7 @@
 """HDF5: plain, netCDF-4, and as MATLAB v7.3 and Octave write it. Arrays are read on demand."""
 
 import functools
+import mmap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from jaxd2d.readers.containers.variables import (
 from jaxd2d.readers.labelled import Labelled, check_loadable
 from jaxd2d.readers.names import axis_named
 from jaxd2d.readers.units import unit_named
+from jaxd2d.system.hdf5_heaps import check_heaps
 
 _MOST_LABELS = 2**16
 
@@ -152,6 +154,8 @@ def _walk(name: str, item: Any, is_reversed: bool, depth: int) -> Iterator[tuple
 
 def hdf5(path: Path, is_matlab: bool) -> Variables:
     """Every dataset that the file itself holds."""
+    with path.open("rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        check_heaps(content)
     file = h5py.File(path, "r")
     if _text(file, "format") == "jaxd2d sweep":
         raise InputError("It is the result of a sweep, and holds no gains.")

@@ -50,6 +50,14 @@ def _is_flat(value: Any) -> bool:
     return isinstance(value, dict) and not any(isinstance(x, dict | list) for x in value.values())
 
 
+def _is_table(value: dict[str, Any]) -> bool:
+    """Whether its lists are the columns of a table of paths or positions."""
+    lists = {key: each for key, each in value.items() if isinstance(each, list)}
+    is_even = len(set(map(len, lists.values()))) == 1
+    is_flat = not any(isinstance(x, dict | list) for each in lists.values() for x in each)
+    return is_even and is_flat and (are_paths(list(lists)) or are_coordinates(list(lists)))
+
+
 def _of_records(records: list[dict[str, Any]], keys: list[str] | None = None) -> Content:
     """With `keys`, a mapping of mappings. pandas puts the columns outside, and people the rows."""
     check_loadable((len(records), len({key for record in records for key in record})))
@@ -92,6 +100,10 @@ def _walk(name: str, value: Any, unit: str | None, depth: int) -> Iterator[tuple
         )
     elif len(value) > 1 and all(_is_flat(each) and len(each) > 1 for each in value.values()):
         yield table(_of_records, list(value.values()), list(value))
+    elif _is_table(value):
+        yield table(
+            lambda: of_frame(pd.DataFrame({k: v for k, v in value.items() if isinstance(v, list)}))
+        )
     else:
         unit = unit_named(f"in {value.get('units', value.get('unit', ''))}") or unit
         for key, each in value.items():

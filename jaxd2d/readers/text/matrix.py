@@ -66,9 +66,20 @@ def _body(rows: list[Row]) -> tuple[Row | None, list[Row], int]:
     data = [i for i, row in enumerate(rows) if is_data(row) and (2 * len(row.cells) > widest)]
     if not data:
         raise InputError("It holds no row of numbers.")
-    header = rows[data[0] - 1] if data[0] else None
-    last = max(i for i, row in enumerate(rows) if is_data(row))
-    body = [row for row in rows[data[0] : last + 1] if not (header and row.cells == header.cells)]
+    first, last = data[0], max(i for i, row in enumerate(rows) if is_data(row))
+
+    # Rows with a label and only blanks belong to it if the header has their label too.
+    def is_bare(row: Row) -> bool:
+        return len(row.cells) > 1 and all(map(is_blank, row.cells[1:]))
+
+    top = next((i for i in range(first - 1, -1, -1) if not is_bare(rows[i])), None)
+    names = rows[top].cells if top is not None else []
+    while first and is_bare(rows[first - 1]) and rows[first - 1].cells[0] in names:
+        first -= 1
+    while last + 1 < len(rows) and is_bare(rows[last + 1]) and rows[last + 1].cells[0] in names:
+        last += 1
+    header = rows[first - 1] if first else None
+    body = [row for row in rows[first : last + 1] if not (header and row.cells == header.cells)]
     return header, body, max(map(_width, body))
 
 
@@ -119,7 +130,9 @@ def _labels(
     header: Row | None, body: list[Row], skipped: int, rows: int, columns: int
 ) -> tuple[list[str], list[str]]:
     above = header.cells[: _width(header)] if header else []
-    above = above[-columns:] if columns <= len(above) <= columns + 3 * (skipped > 0) + 1 else []
+    if len(above) > columns + 1 and end_of_rows(" ".join(above[:-columns])):  # a corner in words
+        above = above[-columns:]
+    above = above[-columns:] if columns <= len(above) <= columns + 1 else []
     if any(re.fullmatch(r"\d+[.,]\d*[1-9]", cell) for cell in above):  # a title, not names
         above = []
     every = [" ".join(row.cells[:skipped]) for row in body] if skipped else []
@@ -164,20 +177,17 @@ def read_matrix(table: Table, format: FileFormat, remark: Callable[[str], None])
         )
     header, body, width = _body(_without_notes(table.rows, remark))
     stacks = len(format.axes or ()) == 3 and {*format.axes[1:]} == {"rx", "tx"}  # type: ignore[index]
-    if not (is_stacked := format.drop_axis == "first" or stacks):
+    if not (is_stacked := format.drop_axis == "first" or stacks) and not format.links:
         body = _without_titles(body, width)
     if width > MAX_LINKS + 2 and not format.links:
         raise InputError(f"It has {width:,} columns; the limit is {MAX_LINKS} links.")
     if is_numbered := _has_numbered_header(body, width, is_stacked):
         header, body = body[0], body[1:]
-    if (
-        header is not None
-        and len(body) < _width(header) <= len(body) + 1
-        and width < _width(header)
-    ):
-        width = min(_width(header), *(len(row.cells) for row in body))  # the last column is blank
+    if header is not None and (format.links or 0 <= _width(header) - len(body) <= 1):
+        # The last columns may be blank throughout.
+        width = max(width, min(_width(header), *(len(row.cells) for row in body)))
     is_full = header is not None and _width(header) == width
-    corner = header.cells[0] if header and is_full else ""
+    corner = " ".join(header.cells[: max(_width(header) - width + 1, 0)]) if header else ""
     has_corner = is_full and bool(is_numbered or not corner or end_of_rows(corner))
     skipped = _label_columns(body, width, table.delimiter, has_corner)
     if not (links := width - skipped):

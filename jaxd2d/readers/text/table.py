@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxd2d.errors import InputError
+from jaxd2d.readers.names import are_paths
 from jaxd2d.readers.text.numbers import UNIT, is_blank, number_in
 
 SPACES = " "
@@ -57,34 +58,40 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
             yield Row(reader.line_num, cells)
 
 
-def _aligned(rows: list[Row], lines: list[str]) -> list[Row]:
-    """Puts in the blanks of a fixed-width table, if each cell stands clearly in one column."""
-    data = [row for row in rows if row.numbers() > row.words()]
-    widest = max((len(row.cells) for row in data), default=0)
-    while data and 2 * len(data[0].cells) <= widest and not lines[data[0].line - 1].startswith(" "):
-        data.pop(0)  # a title
+def _in_columns(data: list[Row], lines: list[str]) -> dict[int, Row] | None:
+    """Rows with their blanks put in, by line, if each cell stands clearly in one column."""
     texts = {row.line: _spaced(lines[row.line - 1]).rstrip() for row in data}
     if not any("  " in text for text in texts.values()) or '"' in "".join(texts.values()):
-        return rows
+        return None
     spans = {line: [m.span() for m in re.finditer(r"\S+", text)] for line, text in texts.items()}
-    starts, reach = [], -1
-    for start, end in sorted({span for each in spans.values() for span in each}):
+    every, starts, reach = {span for each in spans.values() for span in each}, [], -1
+    for start, end in sorted(every):
         starts += [start] * (start > reach)
         reach = max(reach, end)
+    # Rows of one length need no blanks, however they wander, unless their cells are flush.
+    is_flush = any(len({span[side] for span in every}) == len(starts) for side in (0, 1))
+    if len({len(row.cells) for row in data}) == 1 and not is_flush:
+        return None
     filled = {}
     for row in data:
         columns = [bisect.bisect(starts, start) - 1 for start, _ in spans[row.line]]
-        if len(set(columns)) != len(row.cells) or len(starts) > widest + 1 + widest // 2:
-            return rows
+        if len(set(columns)) != len(row.cells):
+            return None
         cells = dict(zip(columns, row.cells, strict=True))
         filled[row.line] = Row(row.line, [cells.get(i, "") for i in range(len(starts))])
-    # Rows of one length need no blanks, however they wander, unless their cells end in line.
-    is_flush = any(
-        len({span[side] for each in spans.values() for span in each}) == len(starts)
-        for side in (0, 1)
-    )
-    is_even = all(len(row.cells) == widest for row in data)
-    return rows if is_even and not is_flush else [filled.get(row.line, row) for row in rows]
+    return filled
+
+
+def _aligned(rows: list[Row], lines: list[str]) -> list[Row]:
+    """Puts in the blanks of a fixed-width table. Short rows on top that do not fit are titles."""
+    data = [row for row in rows if row.numbers() > row.words()]
+    widest = max((len(row.cells) for row in data), default=0)
+    for first, top in enumerate(data[:_SAMPLED_ROWS]):
+        if filled := _in_columns(data[first:], lines):
+            return [filled.get(row.line, row) for row in rows]
+        if len(top.cells) == widest:
+            break
+    return rows
 
 
 def _fit(lines: list[str], delimiter: str) -> int:
@@ -93,6 +100,23 @@ def _fit(lines: list[str], delimiter: str) -> int:
         return sum(row.numbers() - row.words() for row in _rows(lines, delimiter))
     except csv.Error:
         return -(10**9)
+
+
+def _delimiter_of(lines: list[str]) -> str:
+    sample = [line for line in lines if re.search(r"\d", line)][-_SAMPLED_ROWS:]
+    # A table of paths may have more names than numbers, but then its header tells.
+    for delimiter in _DELIMITERS:
+        for index, line in enumerate(lines[:_SAMPLED_ROWS]):
+            names = [
+                name.strip() for name in line.split(None if delimiter == SPACES else delimiter)
+            ]
+            if are_paths(names) and any(delimiter in below for below in lines[index + 1 :][:3]):
+                return delimiter
+    fits = {each: _fit(sample, each) for each in _DELIMITERS}
+    # Spaces split at these too, and would take the 2 of a label "UE 2" as data.
+    if fits["\t"] > 0 or fits["|"] > 0:
+        fits[SPACES] -= 2 * len(sample)
+    return max(fits, key=fits.__getitem__)
 
 
 def table_of(rows: list[Row], delimiter: str = ",", comments: tuple[Row, ...] = ()) -> Table:
@@ -119,18 +143,7 @@ def split_table(text: str) -> Table:
         "\n" if _COMMENT.match(line) or _RULE.match(line) else _ENDING_REMARK.sub("", line) + "\n"
         for line in written
     ]
-    filled = [line[:4096] for line in lines if re.search(r"\d", line)]
-    sample = (filled or [line[:4096] for line in lines if line.strip()])[-_SAMPLED_ROWS:]
-    fits = {each: _fit(sample, each) for each in _DELIMITERS}
-    # Spaces split at these too, and would take the 2 of a label "UE 2" as data.
-    if fits["\t"] > 0 or fits["|"] > 0:
-        fits[SPACES] -= 2 * len(sample)
-    delimiter = max(fits, key=fits.__getitem__)
-    if (
-        fits[delimiter] <= 0 or delimiter == SPACES
-    ):  # names in every row; take what divides all alike
-        even = (d for d in _DELIMITERS[:3] if len({x.count(d) for x in lines if x.strip()}) == 1)
-        delimiter = next((d for d in even if _is_named_by(d, lines)), delimiter)
+    delimiter = _delimiter_of([line[:4096] for line in lines if line.strip()])
     try:
         rows = list(_rows(lines, delimiter))
     except csv.Error as error:
@@ -139,9 +152,3 @@ def split_table(text: str) -> Table:
     comments = (_as_header(i, x) for i, x in enumerate(written[:top], 1) if _COMMENT.match(x))
     rows = _aligned(rows, lines) if delimiter == SPACES else rows
     return table_of(rows, delimiter, tuple(comments)[-20:])
-
-
-def _is_named_by(delimiter: str, lines: list[str]) -> bool:
-    """Whether the first line is two or more names with this between them."""
-    cells = next((line for line in lines if line.strip()), "").split(delimiter)
-    return len(cells) > 1 and not any(re.match(r"\W*\d", cell) for cell in cells)
