@@ -10,8 +10,8 @@ from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.groups import changed
 from jaxd2d.options.scenario import preset_options
 from jaxd2d.readers.gains import Gains, under
-from jaxd2d.readers.meaning import Stated
 from jaxd2d.readers.reading import open_gains
+from jaxd2d.readers.request import Stated
 
 
 def _sizes(links: int, cellular: int | None, pairs: int | None, usual: Scenario) -> dict[str, int]:

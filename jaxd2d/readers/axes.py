@@ -5,17 +5,16 @@ import itertools
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import AXES, FileFormat
 from jaxd2d.readers.labelled import Labelled
-from jaxd2d.readers.names import end_of_labels
+from jaxd2d.readers.names import OPPOSITE, end_of_labels
 
 Axes = dict[str, int]  # the number of each; an axis that is left out has one entry
-_OPPOSITE = {"rx": "tx", "tx": "rx"}
 _NAME_THEM = f"Name its axes in order with --axes, from {', '.join(AXES)}."
 
 
 def stated_axes(array: Labelled) -> dict[int, str]:
     """What the file says its axes are. Labels such as tx1 count for more than a corner cell."""
     stated, labels = dict(array.axes), array.labels
-    free = [axis for axis in range(len(array.shape)) if stated.get(axis, "rx") in _OPPOSITE]
+    free = [axis for axis in range(len(array.shape)) if stated.get(axis, "rx") in OPPOSITE]
     for axis, other in itertools.permutations(free[-2:], 2):
         end = end_of_labels(labels.get(axis), labels.get(other))
         if (
@@ -23,7 +22,7 @@ def stated_axes(array: Labelled) -> dict[int, str]:
             and end != end_of_labels(labels.get(other), labels.get(axis))
             and not array.is_by_name
         ):
-            return stated | {axis: end, other: _OPPOSITE[end]}
+            return stated | {axis: end, other: OPPOSITE[end]}
     if len(set(stated.values())) < len(stated):
         return {k: v for k, v in stated.items() if list(stated.values()).count(v) == 1}
     return stated
@@ -111,4 +110,4 @@ def settled_axes(array: Labelled, format: FileFormat) -> Axes:
             "It does not say whether its outer keys are receivers or transmitters. Say so with "
             "--layout rx-tx or tx-rx. In what pandas writes, they are the columns."
         )
-    return {n: axis for n, axis in agreed[0].items() if shape[axis] > 1 or n in _OPPOSITE}
+    return {n: axis for n, axis in agreed[0].items() if shape[axis] > 1 or n in OPPOSITE}

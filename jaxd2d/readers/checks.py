@@ -11,7 +11,7 @@ from jaxd2d.readers.units import DB_UNITS
 
 # Float32 reaches from 1e-38 to 1e38, and must hold gains times powers and thresholds.
 _LEAST_OWN_GAIN, _MOST_GAIN = 1e-34, 1e20
-_LEAST_REAL_LOSS_DB = 40
+_LEAST_REAL_LOSS_DB, _LEAST_SPREAD_M = 40, 3
 _NODES = (
     "as in a node-to-node matrix; the diagonal must hold each link's own gain. For gains between "
     "nodes, say which form each link, with --links FILE."
@@ -19,27 +19,25 @@ _NODES = (
 
 
 @np.errstate(all="ignore")
-def _look_like_positions(matrix: np.ndarray) -> bool:
-    """Whether each row is two points near each other, which leaves no strong diagonal."""
-    if matrix.shape != (4, 4) or not np.isfinite(matrix).all():
+def look_like_positions(rows: np.ndarray) -> bool:
+    """Whether `[link, 4]` are points metres apart, each link short or else into the first's eNB."""
+    if np.iscomplexobj(rows) or not np.isfinite(rows[:, :2]).all():
         return False
-    return bool(np.abs(matrix[:, :2] - matrix[:, 2:]).max() < np.ptp(matrix.real, axis=0).min() / 4)
+    tx, rx = rows[:, :2], np.nan_to_num(rows[:, 2:])
+    spread = np.ptp(tx, axis=0)
+    is_uplink = (rx == rx[0]).all(axis=1)
+    is_uplink &= is_uplink.sum() > 1 or not rx[0].any()
+    is_short = np.abs(tx - rx).max(axis=1) < np.hypot(*spread) / 3
+    are_apart = len(np.unique(tx, axis=0)) == len(tx) and spread.min() > _LEAST_SPREAD_M
+    return bool(are_apart and (is_short | is_uplink).all())
 
 
-def remarks_on_values(
-    values: np.ndarray, unit: str, scenario: Scenario, is_guess: bool
-) -> Iterator[str]:
-    """On the first drops as written, `[..., rx, tx]` with NaN for blanks. May also refuse them."""
-    links = values.shape[-1]
-    size, first = np.abs(values), values.reshape(-1, links, links)[0]
-    own, given = np.diagonal(size, axis1=-2, axis2=-1), size[np.isfinite(size)]
-    if links == 1 or not given.any():
+def remarks_on_values(rays: np.ndarray, unit: str, scenario: Scenario) -> Iterator[str]:
+    """On the first drops as written, `[..., rx, tx, path]` with NaN for blanks. May refuse them."""
+    size = np.abs(rays)
+    own, given = np.diagonal(size, axis1=-3, axis2=-2), size[np.isfinite(size)]
+    if scenario.links == 1 or not given.any():
         return
-    if is_guess and unit in ("linear", "amplitude") and _look_like_positions(first):
-        raise InputError(
-            "Its rows look like positions, not gains. If so, name the columns, as with --columns "
-            "tx_x,tx_y,rx_x,rx_y. If they are gains, say so with --axes."
-        )
     if ((own == 0) | ~np.isfinite(own)).all():
         is_scaled = (
             scenario.noise_dbm is not None or np.median(given[given > 0]) < _LEAST_REAL_LOSS_DB
@@ -49,8 +47,10 @@ def remarks_on_values(
         yield f"Unless the gains are scaled to make it so, its diagonal is 0 dB {_NODES}"
     elif unit in DB_UNITS and (given < 0.01).all():
         yield "every value is about 0 dB. If they are linear gains, pass --unit linear."
-    elif unit in DB_UNITS and (given == 0).any() and (own != 0).all():
+    elif unit in DB_UNITS and (given == 0).any() and ((own != 0).all() or rays.shape[-1] > 1):
         yield "a 0 is read as 0 dB. For no coupling, use NaN and pass --missing zero."
+    elif (own == 1).all() and np.percentile(given, 25) < 10 ** (-_LEAST_REAL_LOSS_DB / 10):
+        yield f"Unless the gains are scaled to make it so, its diagonal is 1 {_NODES}"
 
 
 def _agree(rows: np.ndarray) -> np.ndarray:
@@ -70,9 +70,9 @@ def _is_transposed(gains: np.ndarray, cellular: int) -> np.ndarray:
 
 def _look_like_losses(gains: np.ndarray, own: np.ndarray, scenario: Scenario) -> bool:
     gains, own = gains[gains > 0], own[own > 0]  # blanks are 0 by now
-    if not own.size or gains.min() <= 10:
+    if not own.size or (middle := np.median(gains)) <= 10:
         return False
-    return bool(np.median(own) < np.median(gains) or scenario.noise_dbm is None)
+    return bool(np.median(own) < middle or (gains.min() > 10 and scenario.noise_dbm is None))
 
 
 def remarks_on_gains(gains: Gains, if_transposed: str) -> list[str]:

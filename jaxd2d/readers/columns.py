@@ -12,13 +12,23 @@ from jaxd2d.readers.names import axis_named, coordinate_named
 from jaxd2d.readers.text.numbers import decimal_mark, values_of
 from jaxd2d.readers.units import in_base_unit, unit_named
 
+_DECIMAL = re.compile(r"[+-]?\d+(\.\d*(e[+-]?\d+)?|e[+-]\d+)", re.IGNORECASE)
+
 
 def as_label(value: Any) -> str:
     """A label or a cell as text; a whole number has no decimals."""
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     is_nothing = value is None or str(value) in ("nan", "<NA>", "NaT")
-    return "" if is_nothing else re.sub(r"^(-?\d+)\.0$", r"\1", str(value).strip())
+    text = "" if is_nothing else str(value).strip()
+    is_decimal = _DECIMAL.fullmatch(text) and abs(float(text)) < 1e15
+    return str(int(float(text))) if is_decimal and float(text).is_integer() else text
+
+
+def _end_of(name: str) -> str | None:
+    """Which end, or which coordinate of one, a column is said to hold."""
+    said = "_".join(coordinate_named(name) or [axis_named(name) or ""])
+    return said if said.startswith(("tx", "rx")) else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +39,7 @@ class Columns:
     cells: list[Any]
     lines: Sequence[int] | None = None
     decimal: str = "point"
+    unit: str | None = None  # of the columns that name none
 
     @classmethod
     def of(cls, named: dict[str, Any]) -> Self:
@@ -47,12 +58,8 @@ class Columns:
         if len(names) != len(self.names):
             raise InputError(f"It has {len(self.names)} columns, and --columns names {len(names)}.")
         for old, new in zip(self.names, names, strict=True):
-            said = [axis_named(name) or coordinate_named(name) for name in (old, new)]
-            if (
-                all(each and each[0][:1].isalpha() for each in said)
-                and said[0] != said[1]
-                and "x" in str(said[0])
-            ):
+            was, now = _end_of(old), _end_of(new)
+            if was and now and was != now:
                 raise InputError(f"It calls a column {old!r}, and --columns contradicts that.")
         # A unit in the old name still holds.
         units = [
@@ -85,7 +92,7 @@ class Columns:
                 values, unit = values_of(
                     values, mark, lambda row: f"{self.place(row)}, cell {column + 1}"
                 )
-            return in_base_unit(values + 0.0, unit or unit_named(self.names[column]))
+            return in_base_unit(values + 0.0, unit or unit_named(self.names[column]) or self.unit)
 
         found = list(map(read, columns))
         return np.stack([values for values, _ in found], axis=1), [unit for _, unit in found]

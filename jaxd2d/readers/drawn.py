@@ -16,8 +16,8 @@ from jaxd2d.radio.path_loss import pinned
 from jaxd2d.radio.placement import Positions
 from jaxd2d.radio.randomness import drop_key, key_words
 from jaxd2d.readers.gains import Gains
-from jaxd2d.readers.meaning import Reading, Stated
 from jaxd2d.readers.positions import IN_DEGREES, Layouts
+from jaxd2d.readers.request import Reading, Stated
 
 _LONGEST_LIKELY_M, _FARTHEST_M = 2e4, 1e6
 _WIDEST_CELL_DEGREES = 0.5
@@ -53,8 +53,11 @@ def _gains_at(seed: Any, drop: Any, coordinates_m: jax.Array, scenario: Scenario
 
 
 def _check_not_degrees(coordinates: np.ndarray, scenario: Scenario) -> None:
-    """Devices that all but touch, far from the origin. An eNB left empty has no say."""
+    """Devices that all but touch, far from the origin. An eNB left empty or at 0 has no say."""
     points = coordinates.reshape(len(coordinates), -1, 2)
+    points = np.where((points == 0).all(axis=-1, keepdims=True), np.nan, points)
+    if np.isnan(points).all(axis=1).any():
+        return
     spread = (np.nanmax(points, axis=1) - np.nanmin(points, axis=1)).max()
     is_tiny = 0 < spread < min(_WIDEST_CELL_DEGREES, scenario.min_distance_m)
     if is_tiny and 10 * spread < np.nanmax(np.abs(points)) <= 360:

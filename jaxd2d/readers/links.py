@@ -1,8 +1,11 @@
 """Which receiver and which transmitter of an array each link has."""
 
+import collections
+import contextlib
+import itertools
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +28,7 @@ class Links(NamedTuple):
     tx: np.ndarray
     labels: list[str] | None = None
     cellular: int | None = None  # if the file says
+    reverse: tuple[np.ndarray, np.ndarray] | None = None  # rx and tx, were each link turned round
 
 
 def role_of(name: str) -> str | None:
@@ -77,11 +81,12 @@ def links_by_label(array: Labelled, axes: Axes, remark: Callable[[str], None]) -
 
 def _node_indices(nodes: list[str], labels: list[str] | None, count: int, first: int) -> np.ndarray:
     labels = labels or [str(first + index) for index in range(count)]
-    found = []
+    found: list[int] = []
+    places: dict[Any, Any] = {key: collections.defaultdict(list) for key in (as_label, link_key)}
+    for (index, label), (key, own) in itertools.product(enumerate(labels), places.items()):
+        own[key(label)].append(index)
     for node in nodes:
-        for key in as_label, link_key:
-            if matches := [index for index, label in enumerate(labels) if key(label) == key(node)]:
-                break
+        matches = places[as_label][node] or places[link_key][link_key(node)]
         if len(matches) != 1:
             raise InputError(
                 f"It has {len(matches)} nodes called {node!r}, which --links names. "
@@ -126,7 +131,11 @@ def links_of_nodes(array: Labelled, axes: Axes, table: Columns, first_node: str)
     if first_node != "auto" and not unlabelled:
         raise InputError("Its nodes have labels, which --links must use. Leave out --first-node.")
     first = _first_node(unlabelled, max(counts.values()), first_node) if unlabelled else 0
-    rx, tx = (_node_indices(nodes[end], labels[end], counts[end], first) for end in nodes)
+
+    def indices(axis: str, end: str) -> np.ndarray:
+        return _node_indices(nodes[end], labels[axis], counts[axis], first)
+
+    rx, tx = indices("rx", "rx"), indices("tx", "tx")
     ends = [f"{sender}->{receiver}" for receiver, sender in zip(*nodes.values(), strict=True)]
     is_one_set = counts["rx"] == counts["tx"] or array.is_by_name
     if is_one_set and (both := sorted({*nodes["rx"]} & {*nodes["tx"]})):
@@ -135,4 +144,8 @@ def links_of_nodes(array: Labelled, axes: Axes, table: Columns, first_node: str)
             "once, and a node has no gain to itself."
         )
     named = table.texts(roles.index("label")) if "label" in roles else []
-    return Links(rx, tx, named if any(named) else ends, _stated_cellular(table, roles, nodes["rx"]))
+    reverse = None
+    with contextlib.suppress(InputError):  # some nodes are only heard, or only listen
+        reverse = indices("rx", "tx"), indices("tx", "rx")
+    cellular = _stated_cellular(table, roles, nodes["rx"])
+    return Links(rx, tx, named if any(named) else ends, cellular, reverse)

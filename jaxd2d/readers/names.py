@@ -8,16 +8,23 @@ _ENDS = {
     "rx": "rx receiver dst dest destination to target sink",
 }
 _OTHER_AXES = {
-    "drop": "drop sample realization realisation snapshot layout trial time timestamp frame batch",
+    "drop": """drop sample realization realisation snapshot layout trial run seed iteration episode
+        time timestamp frame slot batch""",
     "channel": "channel ch chan subband subchannel subcarrier band rb prb freq frequency",
     "path": "path ray tap cluster",
 }
 _AXIS_OF = {word: axis for axis, text in (_ENDS | _OTHER_AXES).items() for word in text.split()}
 _COUNTING = {*"id ids idx index no nr num number name node nodes link links n hz mhz ghz".split()}
-_PLACING = {*"m km metres meters in pos position positions loc location coord coordinate".split()}
+_PLACING = {
+    *"m km cm mm ft metres meters in pos position positions loc location coord coordinate".split()
+}
 _COORDINATES = {"x": "x", "y": "y", "z": "z", "east": "x", "easting": "x"}
 _COORDINATES |= {"north": "y", "northing": "y"}
 _DEGREES = {"lat", "latitude", "lon", "lng", "long", "longitude"}
+_SIDES = dict.fromkeys(["row", "rows", "↓"], "rows")
+_SIDES |= dict.fromkeys(["col", "cols", "column", "columns", "→"], "columns")
+_JOINING = {"x", "by", "are", "is", "and", "in"}
+OPPOSITE = {"rx": "tx", "tx": "rx"}
 _GLUED = re.compile(r"(tx|rx|t|r)([xyz])|([xyz])(tx|rx|t|r)")
 
 
@@ -46,30 +53,49 @@ def ends_named(text: str) -> list[str]:
     return [axis for word in words(text) if (axis := _axis_word(word)) in ("tx", "rx")]
 
 
+def axes_named(dims: Sequence[str]) -> dict[int, str]:
+    """By the number of each dimension that says so. One such as tx_ant counts if no other is tx."""
+    found = {axis: said for axis, name in enumerate(dims) if (said := axis_named(name))}
+    for axis, name in enumerate(dims):
+        if len(ends := ends_named(name)) == 1 and ends[0] not in found.values():
+            found.setdefault(axis, ends[0])
+    return found
+
+
+def _end_of_label(label: str) -> str | None:
+    parts, ends = words(label), ends_named(label)
+    if len(ends) != 1 or len(parts) > 3:
+        return None
+    return ends[0] if ends_named(f"{parts[0]} {parts[-1]}") else None
+
+
 def end_of_labels(labels: Sequence[str] | None, opposite: Sequence[str] | None) -> str | None:
-    """ "tx" or "rx" if every label says so, as tx1 does, or t1 opposite r1."""
+    """Whether labels are of "tx" or of "rx": most say so as tx1 does, or all as t1 opposite r1."""
 
     def initials(names: Sequence[str] | None) -> set[str]:
         return {name[:1].lower() if name[1:].strip(" _").isdigit() else "" for name in names or []}
 
     if (initials(labels), initials(opposite)) in (({"t"}, {"r"}), ({"r"}, {"t"})):
         return initials(labels).pop() + "x"
-    said = {tuple(ends_named(label)) for label in labels or []}
-    return ends[0] if len(said) == 1 and len(ends := said.pop()) == 1 else None
+    said = [end for label in labels or [] if (end := _end_of_label(label))]
+    return said[0] if len(set(said)) == 1 and 2 * len(said) >= len(labels or []) else None
 
 
-def end_of_rows(corner: str) -> str | None:
-    """What a corner cell says that the rows are: the end that it names first, or with a ↓."""
-    ends = ends_named(corner)
-    if len(set(ends)) != len(ends) or not ends:
+def end_of_rows(text: str) -> str | None:
+    """What a text such as "Tx\\Rx" or "rows: receivers" makes the rows, if it says nothing else."""
+    parts, ends = words(text), ends_named(text)
+    sides = [_SIDES[word] for word in (*parts, *re.findall("[↓→]", text)) if word in _SIDES]
+    if not ends or len(set(ends)) < len(ends):
         return None
-    arrows = re.findall("[↓→]", corner)
-    return ends[-1] if arrows == ["→", "↓"] else ends[0]
+    if len(ends) < sum(word not in _SIDES and word not in _JOINING | _COUNTING for word in parts):
+        return None
+    is_turned = len(sides) == len(ends) and sides[0] == "columns"
+    return OPPOSITE[ends[0]] if is_turned else ends[0]
 
 
 def link_key(label: str) -> str:
     """A label without the word for its end, so that tx2 goes with rx2, and 2.0 with 2."""
-    label = re.sub(r"(?<=\d)[.,]0*$", "", label)
+    label = re.sub(r"(?<=\d)[.,]0*$|\s*[(\[](dB[mW]?|[munp]?W)[)\]]$", "", label)
     rest = [word for word in words(label) if _axis_word(word) not in ("tx", "rx")]
     rest = rest[1:] if len(rest) == 2 and rest[0] in ("t", "r") and rest[1].isdigit() else rest
     return " ".join(word.lstrip("0") or "0" for word in rest)

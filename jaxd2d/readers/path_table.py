@@ -1,5 +1,6 @@
 """A table with a row for each path: who sends, who receives, and the gain."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -10,58 +11,107 @@ from jaxd2d.options.file_format import AXES, FileFormat
 from jaxd2d.readers.columns import Columns
 from jaxd2d.readers.labelled import Labelled, check_loadable
 from jaxd2d.readers.names import axis_named, link_key, words
-from jaxd2d.readers.units import unit_named
+from jaxd2d.readers.units import GAIN_WORDS, is_amplitude, unit_named
 
-_GAIN_WORDS = {
-    *"gain loss pathloss pl attenuation power rss rssi rsrp value amplitude coefficient g h".split()
-}
-_OF_RAYS = {"delay", "toa", "aoa", "aod", "doa", "dod"}
-_PARTS = {"re", "real"}, {"im", "imag", "imaginary"}
+_NOT_GAINS = {*"tx transmit noise snr sinr distance dist phase delay toa unit units".split()}
+_OF_A_DELAY = {*"delay toa tau s ns us µs".split()}
 
 
-def _value_columns(table: Columns, others: list[int]) -> list[int]:
-    """The column of gains, or those of their real and imaginary parts."""
+def _called(table: Columns, among: list[int], wanted: set[str]) -> list[int]:
+    return [each for each in among if wanted & {*words(table.names[each])}]
 
-    def called(wanted: set[str]) -> list[int]:
-        return [each for each in others if wanted & {*words(table.names[each])}]
 
-    real, imaginary = map(called, _PARTS)
-    if len(real) == len(imaginary) == 1:
-        return real + imaginary
-    not_gains = called(
-        {"tx", "transmit", "noise", "snr", "sinr", "distance", "dist", "phase", *_OF_RAYS}
+def _gain_column(table: Columns, others: list[int]) -> int:
+    left = [each for each in others if each not in _called(table, others, _NOT_GAINS)]
+    found = (
+        _called(table, left, GAIN_WORDS | {"value", "coefficient", "g", "h"})
+        or [each for each in left if unit_named(table.names[each])]
+        or [each for each in left if table.names[each]]
+        or left
     )
-    found = [each for each in called(_GAIN_WORDS) or others if each not in not_gains]
     if len(found) != 1:
         raise InputError(
             f"One of its columns must hold the gains, and {len(found)} could: it has "
             f"{table.names}. With --columns, call that one gain, and leave the others' names empty."
         )
-    return found
+    return found[0]
 
 
-def _numbered(table: Columns, column: int) -> tuple[np.ndarray, list[str]]:
+def _values(
+    table: Columns, others: list[int], option: str
+) -> tuple[np.ndarray, str | None, list[int]]:
+    """Each row's value, their base unit, and the columns that went into them."""
+    real, imaginary = (
+        _called(table, others, w) for w in ({"re", "real"}, {"im", "imag", "imaginary"})
+    )
+    if len(real) == len(imaginary) == 1:
+        return table.numbers(real + imaginary)[0] @ [1, 1j], "amplitude", real + imaginary
+    used, phases = [_gain_column(table, others)], _called(table, others, {"phase"})
+    for column in _called(table, others, {"unit", "units"}):
+        if len(units := set(table.texts(column))) > 1:
+            raise InputError(f"Its rows have different units, {sorted(units)[:4]}.")
+        table, used = (
+            dataclasses.replace(table, unit=unit_named(f"in {units.pop()}")),
+            [*used, column],
+        )
+    values, (unit,) = table.numbers(used[:1])
+    is_one = option == "amplitude" or (option == "auto" and is_amplitude(table.names[used[0]]))
+    if not (is_one and len(phases) == 1 and unit in (None, "linear")):
+        return values[:, 0], unit, used
+    angle, (angle_unit,) = table.numbers(phases)
+    said = {*words(table.names[phases[0]])}
+    is_degrees = angle_unit == "°" or said & {"deg", "degrees"} or np.nanmax(np.abs(angle)) > 7
+    radians = np.radians(angle.real) if is_degrees and "rad" not in said else angle
+    return (values * np.exp(1j * radians))[:, 0], "amplitude", used + phases
+
+
+def _numbered(table: Columns, column: int, is_last: bool) -> tuple[np.ndarray, list[str]]:
     """Each row's place among a column's labels. Numbers go by size, names as they first appear."""
-    texts = table.texts(column)
-    if "" in texts:
-        raise InputError(f"{table.place(texts.index(''))} has no {table.names[column]}.")
-    index, labels = pd.factorize(np.array(texts, object))
+    texts = pd.Series(table.texts(column), dtype=object)
+    texts = texts.where(texts != "")
+    texts = texts if is_last else texts.ffill()  # a spreadsheet's merged cells
+    if texts.isna().any():
+        raise InputError(f"{table.place(int(texts.isna().argmax()))} has no {table.names[column]}.")
+    index, labels = pd.factorize(texts.to_numpy(object))
+    spellings: dict[str, str] = {}
+    for label in labels:
+        if (other := spellings.setdefault(label.rstrip(".").casefold(), label)) != label and label[
+            1:
+        ]:
+            raise InputError(f"It has both {other!r} and {label!r}. Spell each node one way.")
     numbers = pd.to_numeric(labels, errors="coerce")
     if np.isnan(numbers).any():
-        numbers = pd.to_numeric(
-            np.array([link_key(x) or "-" for x in labels], object), errors="coerce"
-        )
+        keys = np.array([link_key(label) or "-" for label in labels], object)
+        numbers = pd.to_numeric(keys, errors="coerce")
     order = (
         np.arange(len(labels)) if np.isnan(numbers).any() else np.argsort(numbers, kind="stable")
     )
     return np.argsort(order)[index], labels[order].tolist()
 
 
-def _repeats_are(table: Columns, format: FileFormat, keys: dict[str, int]) -> str | None:
-    """The axis along which rows for the same two ends lie, if anything says so."""
-    added = [name for name in format.axes or () if name not in keys]
-    has_rays = any(_OF_RAYS & {*words(name)} for name in table.names)
-    return added[0] if added else "path" if has_rays or "path" in keys else None
+def _with_repeats(
+    table: Columns, index: dict[str, np.ndarray], rays: list[int], axes: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    """Puts rows for the same two ends along an axis: that of --axes, or of rays if they differ."""
+    frame = pd.DataFrame(index)
+    groups = frame.groupby(list(index))
+    turn, added = groups.cumcount().to_numpy(), [name for name in axes if name not in index]
+    if not turn.any():
+        return index
+    if added[:1] not in ([], ["path"]):
+        if groups.size().nunique() > 1:
+            raise InputError(
+                f"Paths differ in their rows, so a column must give each row's {added[0]}."
+            )
+        return index | {added[0]: turn}
+    is_repeat = frame.assign(ray=table.texts(rays[0]) if rays else 0).duplicated().to_numpy()
+    if is_repeat.any() and not added:
+        raise InputError(
+            f"{table.place(int(is_repeat.argmax()))} repeats an earlier row's two ends. If such "
+            "rows are rays to be summed, pass --axes rx,tx,path; if they are drops, --axes "
+            "drop,rx,tx."
+        )
+    return index | {"path": turn}
 
 
 def labelled_paths(table: Columns, format: FileFormat, remark: Callable[[str], None]) -> Labelled:
@@ -78,27 +128,17 @@ def labelled_paths(table: Columns, format: FileFormat, remark: Callable[[str], N
             "Its columns say who sends and who receives. Leave out --layout and --drop-axis."
         )
     others = [each for each, role in enumerate(roles) if role is None]
-    chosen = _value_columns(table, others)
-    if ignored := [
-        table.names[each] for each in others if each not in chosen and table.names[each]
-    ]:
+    value, unit, used = _values(table, others, format.unit)
+    if np.isnan(value).all():
+        raise InputError(f"Its column {table.names[used[0]]!r} holds no numbers.")
+    if ignored := [table.names[i] for i in others if i not in used and table.names[i]]:
         remark(f"the columns {ignored} are ignored.")
-    numbers, units = table.numbers(chosen)
-    value = numbers[:, 0] if len(chosen) == 1 else numbers[:, 0] + 1j * numbers[:, 1]
 
-    repeats = _repeats_are(table, format, keys)
-    found = {name: _numbered(table, column) for name, column in keys.items() if name != "path"}
+    delays = [i for i in others if table.names[i] and {*words(table.names[i])} <= _OF_A_DELAY]
+    last, rays = max(keys.values()), [keys.pop("path")] if "path" in keys else delays
+    found = {name: _numbered(table, column, column == last) for name, column in keys.items()}
     index = {name: each[0] for name, each in found.items()}
-    # A ray's own number may be any, so rays are counted afresh.
-    turn = pd.DataFrame(index).groupby(list(index)).cumcount().to_numpy()
-    if repeats:
-        index[repeats] = turn
-    elif turn.any():
-        raise InputError(
-            f"{table.place(int(np.argmax(turn > 0)))} repeats an earlier row's two ends. "
-            "If such rows are rays to be summed, pass --axes rx,tx,path; if they are drops, "
-            "--axes drop,rx,tx."
-        )
+    index = _with_repeats(table, index, rays, format.axes or ())
     names = [name for name in AXES if name in index]
     where = tuple(index[name] for name in names)
     shape = tuple(int(each.max()) + 1 for each in where)
@@ -107,20 +147,11 @@ def labelled_paths(table: Columns, format: FileFormat, remark: Callable[[str], N
     values[where] = value
 
     def place(entry: tuple[int, ...]) -> str:
-        rows = np.flatnonzero(
-            np.all([each == at for each, at in zip(where, entry, strict=True)], axis=0)
-        )
+        is_there = [each == at for each, at in zip(where, entry, strict=True)]
+        rows = np.flatnonzero(np.all(is_there, axis=0))
         at = (f"{n} {found[n][1][i]}" for n, i in zip(names, entry, strict=True) if n in found)
         return table.place(rows[0]).lower() if rows.size else f"{', '.join(at)}, which has no row,"
 
-    name = table.names[chosen[0]]
-    is_amplitude = len(chosen) == 2 or ("amplitude" in words(name) and not unit_named(name))
-    return Labelled(
-        values,
-        dict(enumerate(names)),
-        {names.index(name): each[1] for name, each in found.items()},
-        "amplitude" if is_amplitude else units[0],
-        name,
-        place,
-        is_by_name=True,
-    )
+    labels = {names.index(name): each[1] for name, each in found.items()}
+    axes, quantity = dict(enumerate(names)), table.names[used[0]]
+    return Labelled(values, axes, labels, unit, quantity, place, is_by_name=True)

@@ -16,19 +16,21 @@ from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_LINKS, MAX_SEED
 from jaxd2d.options.scenario import PLACING, PROPAGATING
 from jaxd2d.options.spec import check_count
-from jaxd2d.readers.axes import could_be_gains
-from jaxd2d.readers.checks import remarks_on_gains
+from jaxd2d.readers.axes import could_be_gains, stated_axes
+from jaxd2d.readers.checks import look_like_positions, remarks_on_gains
 from jaxd2d.readers.columns import Columns
+from jaxd2d.readers.containers.choice import could_be_positions, pick
 from jaxd2d.readers.containers.formats import variables_of
 from jaxd2d.readers.containers.frames import in_memory
-from jaxd2d.readers.containers.variables import Content, could_be_positions, pick
+from jaxd2d.readers.containers.variables import Content
 from jaxd2d.readers.drawn import gains_of_layouts
 from jaxd2d.readers.gains import Gains, fitted, under
 from jaxd2d.readers.labelled import Labelled, check_loadable
-from jaxd2d.readers.meaning import Reading, Stated, gains_of_array
+from jaxd2d.readers.meaning import gains_of_array
 from jaxd2d.readers.names import are_coordinates, are_paths
 from jaxd2d.readers.path_table import labelled_paths
 from jaxd2d.readers.positions import COORDINATES, read_layouts
+from jaxd2d.readers.request import Reading, Stated
 from jaxd2d.readers.text.header import named_columns
 from jaxd2d.readers.text.matrix import read_matrix
 from jaxd2d.readers.text.table import Table
@@ -74,16 +76,30 @@ def _shaped(content: Content, format: FileFormat) -> Content:
         return named_columns(content, format) or content
     if isinstance(content, Columns):
         return content.renamed(format.columns)
-    is_unsaid = (
-        not (content.axes or content.unit or format.axes or format.links) and format.unit == "auto"
-    )
-    if (
-        is_unsaid
-        and could_be_positions(content.shape)
-        and not could_be_gains(content.shape, format)
-    ):
-        return _array_as_columns(content, format.columns or COORDINATES)
     return content if format.columns is None else _array_as_columns(content, format.columns)
+
+
+def _positions_or_gains(array: Labelled, format: FileFormat) -> Labelled | Columns:
+    """An array that nothing is said of is positions if it looks so, and could not be gains."""
+    is_said = stated_axes(array) or array.unit or format.axes or format.links
+    if is_said or format.unit not in ("auto", "linear") or not could_be_positions(array.shape):
+        return array
+    check_loadable(array.shape[-2:])
+    first = array.values[(*[slice(1)] * (len(array.shape) - 2), slice(None), slice(None))]
+    is_likely = look_like_positions(np.reshape(first, (-1, 4)))
+    if not could_be_gains(array.shape, format):
+        if is_likely:
+            return _array_as_columns(array, COORDINATES)
+        raise InputError(
+            f"Its shape is {array.shape}. Gains between nodes need --links FILE; if it is a table, "
+            "name its columns with --columns, as tx_x,tx_y,rx_x,rx_y or drop,tx,rx,gain."
+        )
+    if is_likely:
+        raise InputError(
+            "Its rows look like positions, not gains. If so, name the columns, as with --columns "
+            "tx_x,tx_y,rx_x,rx_y. If they are gains, say so with --axes."
+        )
+    return array
 
 
 def _links_table(format: FileFormat) -> Columns | None:
@@ -107,6 +123,9 @@ def _gains_of(content: Content, reading: Reading, nodes: Columns | None) -> Gain
     format, remark = reading.format, reading.remarks.append
     if isinstance(content, Table):
         content = read_matrix(content, format, remark)
+    if isinstance(content, Labelled):
+        with reading.guarded():
+            content = _positions_or_gains(content, format)
     if isinstance(content, Labelled):
         return gains_of_array(content, reading, nodes)
     if not len(content):

@@ -1,5 +1,6 @@
 """Turns the numbers in a file into linear power gains, or says which one cannot be."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -18,15 +19,20 @@ IN_WORDS = {
     "amplitude": "amplitudes",
 }
 _MILLIWATTS = {"w": 1e3, "mw": 1.0, "uw": 1e-3, "µw": 1e-3, "nw": 1e-6, "pw": 1e-9}
-WRITTEN_UNITS = ("dbm", "dbw", "db", *_MILLIWATTS, "km", "m", "°")
+_METRES = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "m": 1.0}
+WRITTEN_UNITS = ("dbm", "dbw", "db", *_MILLIWATTS, *_METRES, "°")
 _LOSS_WORDS = {"loss", "pathloss", "pl", "attenuation"}
+_POWER_WORDS = {"power", "rss", "rssi", "rsrp"}
+_AMPLITUDE_WORDS = {"amplitude", "magnitude", "mag"}
+GAIN_WORDS = {"gain", "gains", *_LOSS_WORDS, *_POWER_WORDS, *_AMPLITUDE_WORDS}
+_LIKELY_LOSSES_DB = 20, 400
 
 
 def unit_named(name: str) -> str | None:
     """The unit that a name such as "Gain (dB)" or "rssi_dbm" gives its values, in lower case."""
     parts = words(name)
     found = [word for word in parts if word in (*WRITTEN_UNITS, "linear")]
-    is_clear = len(found) == 1 and not any(map(str.isdigit, parts))
+    is_clear = len(found) == 1 and not re.search(r"(?<![^\W_])\d", name)  # not "at 23 dBm"
     return found[0] if is_clear and (len(parts) > 1 or len(found[0]) > 1) else None
 
 
@@ -39,25 +45,45 @@ def in_base_unit(values: np.ndarray, unit: str | None) -> tuple[np.ndarray, str 
         return 10 * np.log10(values * _MILLIWATTS[unit]), "dbm"
     if unit == "dbw":
         return values + 30, "dbm"
-    return (values * 1000, "m") if unit == "km" else (values, unit)
+    return (values * _METRES[unit], "m") if unit in _METRES else (values, unit)
+
+
+def is_amplitude(quantity: str) -> bool:
+    """Whether values of this name are amplitudes, such as "|h|", and not their squares."""
+    said = set(words(quantity))
+    is_named = bool(said & _AMPLITUDE_WORDS) or quantity.count("|") == 2
+    return is_named and not (said & {"2", "sq", "squared"} or "²" in quantity)
+
+
+def _possible_units(written: str | None, quantity: str, middle: float) -> list[str]:
+    """The likeliest first."""
+    said = set(words(quantity))
+    is_loss = bool(said & _LOSS_WORDS) and middle > 0
+    if written == "db":
+        if said & {"gain", "gains", *_LOSS_WORDS}:
+            return ["loss-db" if is_loss else "db"]
+        return ["db", "loss-db", *["dbm"] * bool(said & _POWER_WORDS)]
+    if written not in (None, "linear"):
+        return [written]
+    first = ["amplitude"] * is_amplitude(quantity)
+    if written == "linear":
+        return [*first, "linear", *["amplitude"] * (not said & {"gain", "gains"})]
+    is_in_db = is_loss and _LIKELY_LOSSES_DB[0] < middle < _LIKELY_LOSSES_DB[1]
+    return [*first, *["loss-db"] * is_in_db, *IN_WORDS]
 
 
 def settled_unit(option: str, written: str | None, quantity: str, sample: np.ndarray) -> str:
     """The unit to read in, from the option and from the base unit and the name in the file."""
     if written in ("m", "°"):
         raise InputError(f"Its values are in {written}, so they are not gains.")
-    allowed = [written] if written else list(IN_WORDS)
-    if written == "db":
-        finite, said = sample.real[np.isfinite(sample)], set(words(quantity))
-        is_positive = finite.size and np.median(finite) > 0
-        allowed = ["loss-db"] if is_positive and said & _LOSS_WORDS else ["db"]
-        if not said & {"gain", "gains", *_LOSS_WORDS}:
-            allowed.append("loss-db")
-            if is_positive and option == "auto":
-                raise InputError(
-                    "Its values are in dB, and positive. Say whether they are losses or gains, "
-                    "with --unit loss-db or --unit db."
-                )
+    finite = sample.real[np.isfinite(sample)]
+    middle = float(np.median(finite)) if finite.size else 0
+    allowed = _possible_units(written, quantity, middle)
+    if option == "auto" and allowed[:2] == ["db", "loss-db"] and middle > 0:
+        raise InputError(
+            "Its values are in dB, and positive. Say whether they are losses or gains, with "
+            "--unit loss-db or --unit db."
+        )
     if option != "auto" and option not in allowed:
         raise InputError(
             f"It says that it holds {IN_WORDS[allowed[0]]}, and --unit {option} contradicts that."

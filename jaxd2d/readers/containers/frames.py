@@ -8,7 +8,7 @@ import pandas as pd
 from jaxd2d.readers.columns import Columns, as_label
 from jaxd2d.readers.containers.variables import Content, Variable, Variables, of_array
 from jaxd2d.readers.labelled import Labelled
-from jaxd2d.readers.names import are_coordinates, are_paths, axis_named
+from jaxd2d.readers.names import are_coordinates, are_paths, axes_named
 from jaxd2d.readers.text.table import Row, table_of
 from jaxd2d.readers.units import unit_named
 
@@ -17,7 +17,7 @@ def labelled(
     values: Any, dims: list[Any], labels: list[Any], attributes: dict[Any, Any], name: Any = ""
 ) -> Labelled:
     """An array with a name for each axis, and None or labels for each."""
-    axes = {axis: said for axis, dim in enumerate(dims) if (said := axis_named(as_label(dim)))}
+    axes = axes_named(list(map(as_label, dims)))
     given = {
         axis: list(map(as_label, each)) for axis, each in enumerate(labels) if each is not None
     }

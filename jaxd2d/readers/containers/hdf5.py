@@ -2,6 +2,7 @@
 
 import functools
 import mmap
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,12 @@ from jaxd2d.readers.containers.variables import (
     Variable,
     Variables,
     listed,
+    loaded,
     of_array,
+    subscript,
 )
 from jaxd2d.readers.labelled import Labelled, check_loadable
-from jaxd2d.readers.names import axis_named
+from jaxd2d.readers.names import axes_named
 from jaxd2d.readers.units import unit_named
 from jaxd2d.system.hdf5_heaps import check_heaps
 
@@ -57,8 +60,13 @@ def _is_own(dataset: Any) -> bool:
 
 
 def _axes(dataset: h5py.Dataset) -> dict[int, str]:
-    names = (dim.label or (dim[0].name.split("/")[-1] if len(dim) else "") for dim in dataset.dims)
-    return {axis: said for axis, name in enumerate(names) if (said := axis_named(name))}
+    for key in {"dims", "axes", "dimensions"} & {*dataset.attrs}:
+        names = re.split(r"\s*,\s*", ",".join(map(as_label, np.ravel(dataset.attrs[key]).tolist())))
+        if len(names) == dataset.ndim:
+            return axes_named(names)
+    return axes_named(
+        [dim.label or (dim[0].name.split("/")[-1] if len(dim) else "") for dim in dataset.dims]
+    )
 
 
 def _plain(dataset: h5py.Dataset) -> Labelled:
@@ -78,9 +86,7 @@ def _column_major(dataset: h5py.Dataset) -> Labelled:
 
 def _records(dataset: h5py.Dataset) -> Content:
     check_loadable(dataset.shape, dataset.dtype.itemsize)
-    load = of_array(dataset[()]).load
-    assert load is not None
-    return load()
+    return loaded(of_array(dataset[()]))
 
 
 def _sparse(group: h5py.Group, shape: tuple[int, int]) -> Labelled:
@@ -144,8 +150,8 @@ def _walk(name: str, item: Any, is_reversed: bool, depth: int) -> Iterator[tuple
         yield name, Variable(())
     elif h5py.check_ref_dtype(item.dtype) and depth and item.size <= MAX_VARIABLES:
         owner, _, field = name.rpartition(".")
-        for number, reference in enumerate(np.ravel(item[()]), 1):
-            is_cell = "MATLAB_class" in item.attrs
+        for place, reference in enumerate(np.ravel(item[()])):
+            number, is_cell = subscript(place, item.shape[::-1]), "MATLAB_class" in item.attrs
             inner = f"{name}{{{number}}}" if is_cell else f"{owner}({number}).{field}"
             yield from _walk(inner, item.file[reference], is_reversed, depth - 1)
     elif not item.is_scale:

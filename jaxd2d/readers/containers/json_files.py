@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,11 @@ from jaxd2d.readers.containers.variables import (
     Variable,
     Variables,
     listed,
-    of_array,
 )
 from jaxd2d.readers.labelled import Labelled, check_loadable
-from jaxd2d.readers.names import are_coordinates, are_paths
+from jaxd2d.readers.names import are_coordinates, are_paths, axes_named, end_placed
 from jaxd2d.readers.text.numbers import values_of
+from jaxd2d.readers.text.table import Table
 from jaxd2d.readers.units import unit_named
 
 
@@ -35,8 +35,8 @@ def _numbers(lists: Any) -> tuple[np.ndarray, str | None] | None:
     """An array and its unit, if these are numbers, nulls, or numbers written as text."""
     cells = np.array(lists, object)
     kinds = set(map(type, cells.flat))
-    if list in kinds and kinds <= {list, int, float}:
-        raise InputError("Its rows differ in length.")
+    if kinds & {list, dict}:
+        return None
     if kinds <= {int, float, type(None)}:
         return cells.astype(float), None
     try:
@@ -50,9 +50,8 @@ def _is_flat(value: Any) -> bool:
     return isinstance(value, dict) and not any(isinstance(x, dict | list) for x in value.values())
 
 
-def _is_table(value: dict[str, Any]) -> bool:
-    """Whether its lists are the columns of a table of paths or positions."""
-    lists = {key: each for key, each in value.items() if isinstance(each, list)}
+def _are_columns(lists: dict[str, list[Any]]) -> bool:
+    """Whether these are those of a table of paths or positions."""
     is_even = len(set(map(len, lists.values()))) == 1
     is_flat = not any(isinstance(x, dict | list) for each in lists.values() for x in each)
     return is_even and is_flat and (are_paths(list(lists)) or are_coordinates(list(lists)))
@@ -64,7 +63,7 @@ def _of_records(records: list[dict[str, Any]], keys: list[str] | None = None) ->
     frame = pd.DataFrame(records, index=keys)
     if keys and (are_paths(keys) or are_coordinates(keys)):
         return of_frame(frame.T.reset_index(drop=True).infer_objects())
-    found = of_frame(frame.dropna(how="all", axis=1).reindex(columns=frame.columns))
+    found = of_frame(frame)
     return (
         dataclasses.replace(found, needs_layout=True)
         if keys and isinstance(found, Labelled)
@@ -72,42 +71,93 @@ def _of_records(records: list[dict[str, Any]], keys: list[str] | None = None) ->
     )
 
 
-def _of_data_array(value: dict[str, Any]) -> Labelled:
+def _flattened(record: dict[str, Any]) -> dict[str, Any]:
+    """With a point under tx or rx, as a list or a mapping, spread over columns."""
+    found: dict[str, Any] = {}
+    for key, value in record.items():
+        parts = (
+            dict(zip("xyz", value, strict=False))
+            if isinstance(value, list) and len(value) < 4
+            else value
+        )
+        is_point = isinstance(parts, dict) and end_placed(key)
+        found |= (
+            {f"{key}_{axis}": each for axis, each in parts.items()} if is_point else {key: value}
+        )
+    return found
+
+
+def _dims(value: dict[str, Any]) -> list[str]:
+    """What a mapping says that the axes of the arrays beside it are."""
+    for names in *map(value.get, ("dims", "axes")), [value.get("rows"), value.get("columns")]:
+        if isinstance(names, list) and names and all(isinstance(name, str) for name in names):
+            return names
+    return []
+
+
+def _of_data_array(value: dict[str, Any], coordinates: dict[str, Any]) -> Labelled:
     values, _ = _numbers(value["data"]) or (np.zeros(0), None)
-    labels = [value.get("coords", {}).get(dim, {}).get("data") for dim in value["dims"]]
+    labels = [coordinates.get(dim, {}).get("data") for dim in value["dims"]]
     return labelled(values, value["dims"], labels, value.get("attrs", {}), value.get("name"))
 
 
-def _walk(name: str, value: Any, unit: str | None, depth: int) -> Iterator[tuple[str, Variable]]:
-    def table(load: Any, *arguments: Any) -> tuple[str, Variable]:
-        return name, Variable((len(value),), functools.partial(load, *arguments), True)
+def _table_in(value: Any) -> Callable[[], Content] | None:
+    """How to load a value that is a table, or an array with named axes."""
+    if isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
+        records = list(map(_flattened, value))
+        return functools.partial(_of_records, records) if all(map(_is_flat, records)) else None
+    if not isinstance(value, dict):
+        return None
+    if {"schema", "data"} <= value.keys():
+        return _table_in(value["data"])
+    if "data" in value and _dims(value) == value.get("dims"):
+        return functools.partial(_of_data_array, value, value.get("coords", {}))
+    if "data" in value and isinstance(value.get("columns"), list):
+        return lambda: of_frame(pd.DataFrame(value["data"], value.get("index"), value["columns"]))
+    if len(value) > 1 and all(_is_flat(each) and len(each) > 1 for each in value.values()):
+        return functools.partial(_of_records, list(value.values()), list(value))
+    lists = {key: each for key, each in value.items() if isinstance(each, list)}
+    return (lambda: of_frame(pd.DataFrame(lists))) if _are_columns(lists) else None
 
-    if isinstance(value, list) and value and all(map(_is_flat, value)):
-        yield table(_of_records, value)
+
+def _loaded(load: Callable[[], Content], unit: str | None) -> Content:
+    try:
+        found = load()
+    except InputError:
+        raise
+    except (ValueError, TypeError, AttributeError):
+        raise InputError("Its data do not fit the names that it gives their axes.") from None
+    return (
+        found if isinstance(found, Table) else dataclasses.replace(found, unit=found.unit or unit)
+    )
+
+
+def _walk(
+    name: str, value: Any, unit: str | None, dims: list[str], depth: int
+) -> Iterator[tuple[str, Variable]]:
+    """`unit` and `dims` are what the mappings around a value say."""
+    if isinstance(value, dict):
+        unit = unit_named(f"in {value.get('units', value.get('unit', ''))}") or unit
+    if load := _table_in(value):
+        yield name, Variable((len(value),), functools.partial(_loaded, load, unit), True)
+    elif isinstance(value, list) and (found := _numbers(value)):
+        axes = axes_named(dims) if len(dims) == found[0].ndim else {}
+        array = Labelled(found[0], axes, unit=found[1] or unit, quantity=name)
+        yield name, Variable(array.shape, lambda: array)
     elif isinstance(value, list) and any(isinstance(each, dict) for each in value) and depth:
         for number, each in enumerate(value, 1):
-            yield from _walk(f"{name}({number})", each, unit, depth - 1)
-    elif isinstance(value, list) and (found := _numbers(value)):
-        array = Labelled(found[0], unit=found[1] or unit, quantity=name)
-        yield name, Variable(array.shape, lambda: array)
-    elif not (isinstance(value, dict) and depth):
-        yield name, of_array(np.array(value if isinstance(value, int | float) else ""))
-    elif {"dims", "data"} <= value.keys():
-        yield table(_of_data_array, value)
-    elif {"columns", "data"} <= value.keys():
-        yield table(
-            lambda: of_frame(pd.DataFrame(value["data"], value.get("index"), value["columns"]))
-        )
-    elif len(value) > 1 and all(_is_flat(each) and len(each) > 1 for each in value.values()):
-        yield table(_of_records, list(value.values()), list(value))
-    elif _is_table(value):
-        yield table(
-            lambda: of_frame(pd.DataFrame({k: v for k, v in value.items() if isinstance(v, list)}))
-        )
-    else:
-        unit = unit_named(f"in {value.get('units', value.get('unit', ''))}") or unit
+            yield from _walk(f"{name}({number})", each, unit, dims, depth - 1)
+    elif isinstance(value, dict) and {"data_vars", "coords"} <= value.keys():
+        for key, each in value["data_vars"].items():
+            yield from _walk(key, each | {"coords": value["coords"], "name": key}, unit, dims, 0)
+    elif isinstance(value, dict) and depth:
         for key, each in value.items():
-            yield from _walk(f"{name}.{key}" if name else key, each, unit, depth - 1)
+            inner = f"{name}.{key}" if name else key
+            yield from _walk(inner, each, unit, _dims(value) or dims, depth - 1)
+    elif isinstance(value, list) and not name:
+        raise InputError("Its rows differ in length, or hold more than numbers.")
+    else:
+        yield name, Variable(())
 
 
 def json_document(text: str) -> Variables:
@@ -119,4 +169,4 @@ def json_document(text: str) -> Variables:
             document = [json.loads(line) for line in text.split("\n") if line.strip()]
         except json.JSONDecodeError:
             raise InputError(f"It is not valid JSON: {error}.") from None
-    return listed(_walk("", document, None, MOST_DEPTH))
+    return listed(_walk("", document, None, [], MOST_DEPTH))

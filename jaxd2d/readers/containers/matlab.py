@@ -22,6 +22,7 @@ from jaxd2d.readers.containers.variables import (
     Variable,
     Variables,
     listed,
+    loaded,
     of_array,
 )
 from jaxd2d.readers.labelled import check_loadable
@@ -110,8 +111,7 @@ def _too_large(shape: tuple[int, ...]) -> Content:
 def _loaded(path: Path, element: _Element) -> Content:
     check_loadable(element.shape)
     ((_, variable),) = _converted(path, [element])
-    assert variable.load is not None
-    return variable.load()
+    return loaded(variable)
 
 
 def mat_v5(path: Path, asked: str | None) -> Variables:

@@ -20,7 +20,13 @@ def _leaves(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
     if not is_nest:
         yield name, value
         return
-    for number, entry in enumerate(value.ravel("F"), 1):
+    for place, entry in enumerate(value.ravel("F")):
+        index = (
+            np.unravel_index(place, value.shape, order="F")
+            if value.size not in value.shape
+            else [place]
+        )
+        number = ",".join(str(each + 1) for each in index)
         if value.dtype.names is None:
             yield from _leaves(f"{name}{{{number}}}", entry, depth - 1)
         for field in value.dtype.names or ():

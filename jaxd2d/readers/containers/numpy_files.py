@@ -13,7 +13,14 @@ import numpy as np
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_STUDY_BYTES
-from jaxd2d.readers.containers.variables import Content, Variable, Variables, listed, of_array
+from jaxd2d.readers.containers.variables import (
+    Content,
+    Variable,
+    Variables,
+    listed,
+    loaded,
+    of_array,
+)
 from jaxd2d.readers.labelled import Labelled, check_loadable
 
 NPY_MARK = b"\x93NUMPY"
@@ -67,9 +74,7 @@ def _member(path: Path, name: str) -> np.ndarray:
 
 
 def _loaded(path: Path, name: str) -> Content:
-    load = of_array(_member(path, name)).load
-    assert load is not None
-    return load()
+    return loaded(of_array(_member(path, name)))
 
 
 def _data_set(path: Path, found: Variables) -> Variables:
@@ -82,7 +87,9 @@ def _data_set(path: Path, found: Variables) -> Variables:
         values = _member(path, name)
         axes = dict(enumerate(["drop", *["channel"] * (values.ndim == 4), "rx", "tx"]))
         own = options if name == "gains" else options | {"csi": "perfect"}
-        return Labelled(values, axes, unit="linear", options=own, known=more.get("known"))
+        return Labelled(
+            values, axes, unit="linear", quantity="gains", options=own, known=more.get("known")
+        )
 
     def gains() -> Labelled:
         return labelled("gains", known=labelled("known_gains") if "known_gains" in found else None)

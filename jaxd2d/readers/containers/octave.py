@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxd2d.errors import InputError
-from jaxd2d.readers.containers.variables import MOST_DEPTH, Variable, Variables, listed
+from jaxd2d.readers.containers.variables import MOST_DEPTH, Variable, Variables, listed, subscript
 from jaxd2d.readers.labelled import Labelled, check_loadable
 
 _START = re.compile(r"^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n", re.MULTILINE)
@@ -74,18 +74,23 @@ def _walk(
     if not depth:
         raise InputError(f"Its structs and cells lie over {MOST_DEPTH} deep.")
     count = math.prod(_shape(body)) if kind == "cell" else int(dict(_FACT.findall(body))["length"])
-    for number in range(1, count + 1):
+    for place in range(count):
         inner = next(rest)
         if kind != "struct":
-            own = f"{name}{{{number}}}" if kind == "cell" else f"{name}.{inner[0]}"
+            own = (
+                f"{name}{{{subscript(place, _shape(body))}}}"
+                if kind == "cell"
+                else f"{name}.{inner[0]}"
+            )
             yield from _walk(own, inner, rest, depth - 1)
             continue
-        for index in range(1, math.prod(_shape(inner[2])) + 1):  # each field is a cell
+        shape = _shape(inner[2])  # each field is a cell
+        for index in (subscript(each, shape) for each in range(math.prod(shape))):
             yield from _walk(f"{name}({index}).{inner[0]}", next(rest), rest, depth - 1)
 
 
 def octave(text: str) -> Variables:
     """Every array in a workspace."""
-    parts = _START.split(text)[1:]
+    parts = _START.split(re.sub(r"(?m)(?<=\S)[ \t]+$", "", text))[1:]
     blocks = iter(zip(parts[::3], parts[1::3], parts[2::3], strict=True))
     return listed(each for block in blocks for each in _walk(block[0], block, blocks, MOST_DEPTH))

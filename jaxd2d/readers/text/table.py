@@ -2,6 +2,7 @@
 
 import bisect
 import csv
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jaxd2d.readers.text.numbers import UNIT, is_blank, number_in
 
 SPACES = " "
 _DELIMITERS = "\t", ";", ",", "|", SPACES
-_COMMENT = re.compile(r"\s*[#%](\s|$|[#%])|\"?sep=.\"?$")
+_COMMENT = re.compile(r"```|\s*[#%](\s|$|[#%])|\"?sep=.\"?$")
 _RULE = re.compile(r"(?=.*[-=─]{3})[-=+|:─┼\s]*$")
 _ENDING_REMARK = re.compile(r"\s+#\s[^\",;\t]*$")
 _SPACED_UNIT = re.compile(rf"(?<=\d) (?={UNIT}(?:\s|$))")
@@ -41,7 +42,7 @@ class Table(NamedTuple):
 
     rows: list[Row]
     delimiter: str = ","
-    comments: tuple[Row, ...] = ()
+    comments: tuple[Row, ...] = ()  # each as one cell
 
 
 def _spaced(line: str) -> str:
@@ -49,9 +50,15 @@ def _spaced(line: str) -> str:
     return _SPACED_UNIT.sub("\u200b", line.expandtabs().replace("|", " "))
 
 
+def _with_whole_labels(line: str) -> str:
+    """A header such as "UE 1  UE 2" with each label in quotes."""
+    is_header = len(line) < 2**15 and re.fullmatch(r"\s*[^\W\d]+ \d+(\s+[^\W\d]+ \d+)+\s*", line)
+    return re.sub(r"\S+ \d+", r'"\g<0>"', line) if is_header else line
+
+
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
     if delimiter == SPACES:
-        lines = [" ".join(_spaced(line).split()) + "\n" for line in lines]
+        lines = [" ".join(_spaced(_with_whole_labels(line)).split()) + "\n" for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         if any(cells := [cell.strip() for cell in cells]):
@@ -69,7 +76,8 @@ def _in_columns(data: list[Row], lines: list[str]) -> dict[int, Row] | None:
         starts += [start] * (start > reach)
         reach = max(reach, end)
     # Rows of one length need no blanks, however they wander, unless their cells are flush.
-    is_flush = any(len({span[side] for span in every}) == len(starts) for side in (0, 1))
+    by_column = itertools.groupby(sorted(every), lambda span: bisect.bisect(starts, span[0]))
+    is_flush = all(1 in (len(set(ends)) for ends in zip(*own, strict=True)) for _, own in by_column)
     if len({len(row.cells) for row in data}) == 1 and not is_flush:
         return None
     filled = {}
@@ -110,7 +118,11 @@ def _delimiter_of(lines: list[str]) -> str:
             names = [
                 name.strip() for name in line.split(None if delimiter == SPACES else delimiter)
             ]
-            if are_paths(names) and any(delimiter in below for below in lines[index + 1 :][:3]):
+            below = [
+                x.split(None if delimiter == SPACES else delimiter) for x in lines[index + 1 :][:3]
+            ]
+            is_whole = delimiter != SPACES or not re.search(r"[,;\t\\]", line)
+            if is_whole and are_paths(names) and len(names) in map(len, below):
                 return delimiter
     fits = {each: _fit(sample, each) for each in _DELIMITERS}
     # Spaces split at these too, and would take the 2 of a label "UE 2" as data.
@@ -129,13 +141,6 @@ def table_of(rows: list[Row], delimiter: str = ",", comments: tuple[Row, ...] = 
     return Table(kept, delimiter, comments)
 
 
-def _as_header(line: int, comment: str) -> Row:
-    """A comment's words as cells, without its mark or an opening such as "columns:"."""
-    text = re.sub(r"^[\s#%/!]*([^,;\t]*:)?", "", comment).strip()
-    cells = re.split(r"[,;\t|]" if re.search(r"[,;\t|]", text) else r"\s+(?![\s(\[])", text)
-    return Row(line, [cell.strip(" \"'") for cell in cells])
-
-
 def split_table(text: str) -> Table:
     """A text's cells."""
     written = text.split("\n")
@@ -149,6 +154,6 @@ def split_table(text: str) -> Table:
     except csv.Error as error:
         raise InputError(f"It cannot be split into cells: {error}. Check its quotes.") from None
     top = next((row.line for row in rows if row.numbers()), len(lines))
-    comments = (_as_header(i, x) for i, x in enumerate(written[:top], 1) if _COMMENT.match(x))
+    comments = (Row(i, [x.strip()]) for i, x in enumerate(written[:top], 1) if _COMMENT.match(x))
     rows = _aligned(rows, lines) if delimiter == SPACES else rows
     return table_of(rows, delimiter, tuple(comments)[-20:])

@@ -1,0 +1,93 @@
+"""Makes one thing of several variables: a stack of a cell's entries, or a table of vectors."""
+
+import dataclasses
+import functools
+import math
+import re
+
+import numpy as np
+
+from jaxd2d.errors import InputError
+from jaxd2d.readers.columns import Columns
+from jaxd2d.readers.containers.variables import Variable, Variables, whole
+from jaxd2d.readers.labelled import Labelled, check_loadable
+from jaxd2d.readers.names import (
+    are_coordinates,
+    are_paths,
+    axis_named,
+    coordinate_named,
+    end_placed,
+)
+from jaxd2d.readers.units import unit_named
+
+_LAST_SUBSCRIPT = re.compile(r"[{(]([\d,]+)[})](?!.*[{(])")
+
+
+def _stacked(entries: list[Variable], shape: tuple[int, ...]) -> Labelled:
+    """The entries come in MATLAB's order."""
+    check_loadable((len(entries), *entries[0].shape))
+    first, *rest = map(whole, entries)
+    order = np.arange(len(entries)).reshape(shape, order="F")
+    values = np.stack([each.values for each in (first, *rest)])[order]
+    axes = {axis + len(shape): name for axis, name in first.axes.items()}
+    labels = {axis + len(shape): own for axis, own in first.labels.items()}
+    return dataclasses.replace(
+        first, values=values, axes=axes, labels=labels, is_matlab=len(shape) > 1
+    )
+
+
+def with_stacks(variables: Variables) -> tuple[Variables, set[str]]:
+    """Adds each cell array or struct array of like arrays as one, and says which are its parts."""
+    groups: dict[str, list[str]] = {}
+    for name in filter(_LAST_SUBSCRIPT.search, variables):
+        groups.setdefault(_LAST_SUBSCRIPT.sub("", name), []).append(name)
+    found, parts = dict(variables), set()
+    for stack, names in groups.items():
+        entries = [variables[name] for name in names]
+        shape = tuple(map(int, _LAST_SUBSCRIPT.findall(names[-1])[0].split(",")))
+        are_alike = all(each.load and each.shape == entries[0].shape for each in entries)
+        if are_alike and stack not in variables and math.prod(shape) == len(entries):
+            load = functools.partial(_stacked, entries, shape)
+            found[stack] = Variable((*shape, *entries[0].shape), load)
+            parts |= set(names)
+    return found, parts
+
+
+def short_name(name: str) -> str:
+    """Without the structs and groups that it is in, unless it is only a coordinate of the last."""
+    parts = re.split(r"[./]", name)
+    return "_".join(parts[-2:]) if parts[-1].lower() in ("x", "y", "z") else parts[-1]
+
+
+def _coordinates(name: str, points: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of `[link, xy]`, `[xy, link]`, `[drop, link, xy]` or complex numbers."""
+    points = np.stack([points.real, points.imag], -1) if np.iscomplexobj(points) else points
+    if points.shape == (2, 3):
+        raise InputError(
+            f"{name} is 2 x 3: two points or three. Give it a row of x and y for each."
+        )
+    points = points.T if points.ndim == 2 and points.shape[1] not in (2, 3) else points
+    if points.ndim not in (2, 3) or points.shape[-1] not in (2, 3):
+        return {}
+    end, unit = end_placed(name), unit_named(name) or "m"
+    axes = zip("xyz", np.moveaxis(points, -1, 0), strict=False)
+    drops = {"drop": np.arange(len(points)).repeat(points.shape[1])} if points.ndim == 3 else {}
+    return {f"{end}_{axis}_{unit}": values.reshape(-1) for axis, values in axes} | drops
+
+
+def gathered(variables: Variables) -> Columns | None:
+    """The table that vectors make, such as tx, rx and gain, or the points tx_m and rx_m."""
+    arrays = {short_name(n): x for n, x in variables.items() if x.load and not x.says_what_it_is}
+    points = {end: name for name in arrays if (end := end_placed(name)) and arrays[name].shape}
+    if len(points) == 2 and arrays[points["tx"]].shape == arrays[points["rx"]].shape:
+        tx, rx = (_coordinates(n, np.squeeze(whole(arrays[n]).values)) for n in points.values())
+        if tx and rx:
+            return Columns.of(tx | rx)
+    lengths = {n: math.prod(x.shape) for n, x in arrays.items() if math.prod(x.shape) in x.shape}
+    if not (are_paths(list(lengths)) or are_coordinates(list(lengths))):
+        return None
+    keys = (name for name in lengths if axis_named(name) == "tx" or coordinate_named(name))
+    length = lengths[next(keys, next(iter(lengths)))]
+    return Columns.of(
+        {n: whole(arrays[n]).values.reshape(-1) for n in lengths if lengths[n] == length}
+    )

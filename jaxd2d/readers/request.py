@@ -1,0 +1,40 @@
+"""What a reader is asked, and what it has to tell."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.errors import InputError
+from jaxd2d.options.file_format import FileFormat
+from jaxd2d.options.limits import MAX_LINKS
+
+
+class Stated(NamedTuple):
+    """What a source says of its cell; None where it is silent."""
+
+    links: int
+    cellular: int | None = None
+    channels: int | None = None
+    options: dict[str, Any] | None = None
+
+
+@dataclasses.dataclass
+class Reading:
+    """How a source is to be read, and what the user is to be told once that has gone well."""
+
+    format: FileFormat
+    scenario_for: Callable[[Stated], Scenario]
+    seed: int
+    guarded: Callable[[], Any]  # a context that explains a library's failure to read
+    told: list[str] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)
+
+    def scenario(self, stated: Stated) -> Scenario:
+        """The scenario for a source, unless that contradicts it."""
+        if stated.links > MAX_LINKS:
+            raise InputError(f"It has {stated.links:,} links, and V is at most {MAX_LINKS}.")
+        scenario = self.scenario_for(stated)
+        if stated.cellular not in (None, scenario.cellular):
+            raise InputError(f"It has {stated.cellular} cellular UEs, not {scenario.cellular}.")
+        return scenario
