@@ -52,6 +52,9 @@ class Allocation(_Unpacked):
         has_channel = self.channel != UNSERVED
         return has_channel if self.power_share is None else has_channel & (self.power_share > 0)
 
+    def __repr__(self) -> str:
+        return f"Allocation({', '.join(f'{name}={getattr(self, name)!r}' for name in _PARTS)})"
+
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**{name: getattr(self, name) for name in _PARTS} | changes)
 

@@ -96,7 +96,7 @@ def check_fit(allocators: Collection[Choice], links: int, settings: Settings) ->
     if settings.power_control == "joint" and not is_heeded:
         raise InputError(
             f"power_control joint needs the allocator {' or '.join(SET_POWERS)}. "
-            "wmmse follows any other."
+            "For any other, set it to none or wmmse."
         )
     if settings.link_weights is not None and len(settings.link_weights) != links:
         raise InputError(

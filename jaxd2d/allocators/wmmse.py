@@ -25,7 +25,7 @@ from jaxd2d.radio.drop import UNSERVED, Drop
 
 ROUNDS, _ROUNDS_A_LOOK = 100, 4
 _AT_REST = 1e-4  # further rounds are spared once no share moves by so much of itself
-_TINY, _MOST_RATIO = 1e-37, 1e18
+_TINY, _MOST_RATIO = 1e-37, 1e37
 _SILENT_SINR = 1e-4  # a link that has been turned down to this is switched off
 _FLOOR_MARGIN = MARGIN**10
 
@@ -51,26 +51,30 @@ def _shares(
     if floor is not None:  # only those who start on or above theirs are kept there
         floor = jnp.where(start * full_sinr(start) * MARGIN >= floor, floor, 0)
 
-    def keeping_floors(share: Array, wanted: Array, full: Array, floor: Array) -> Array:
+    def keeping_floors(level: Array, wanted: Array, full: Array, floor: Array) -> Array:
         # No link goes lower than it needs, and a channel's links go higher only if all can bear it.
         # Each still moves towards what it wants, so the objective cannot fall.
-        needed = jnp.where(floor > 0, floor * _FLOOR_MARGIN / full, 0)
-        wanted = stored(jnp.maximum(wanted, jnp.minimum(needed, share)))
-        is_harmed = wanted * full_sinr(wanted) < jnp.minimum(floor * MARGIN**5, share * full)
+        needed = jnp.where(floor > 0, jnp.sqrt(floor * _FLOOR_MARGIN / full), 0)
+        wanted = stored(jnp.maximum(wanted, jnp.minimum(needed, level)))
+        share = stored(wanted**2)
+        is_harmed = share * full_sinr(share) < jnp.minimum(floor * MARGIN**5, level**2 * full)
         must_wait = (shares_channel & stored(is_harmed)[:, None]).any(axis=0)
-        return jnp.where(must_wait, jnp.minimum(wanted, share), wanted)
+        return jnp.where(must_wait, jnp.minimum(wanted, level), wanted)
 
-    def improve(_: Array, share: Array) -> Array:
+    # The state is the amplitude, since a share can sink past what float32 holds and come back.
+    least = stored(jnp.where(start > 0, _TINY, 0).astype(start.dtype))
+
+    def improve(_: Array, level: Array) -> Array:
+        share = stored(level * level)
         noisy = stored(1 + weighted_rows(coupling, share))
         signal, weight = snr * share, stakes.weight / noisy
         if objective != "capacity":  # weighted by the slope of the utility at the present rate
             weight /= FAIR_FLOOR_RATE + jnp.log1p(signal / noisy) / math.log(2)
         y = stored(weight * (signal / (signal + noisy)))
-        ratio = weight * snr / jnp.maximum(y * snr + weighted_rows(received, y), _TINY)
-        ratio = jnp.where(ratio < _MOST_RATIO, ratio, _MOST_RATIO)
-        wanted = share * ratio * ratio
-        wanted = jnp.where(wanted < 1, wanted, 1)
-        return wanted if floor is None else keeping_floors(share, wanted, snr / noisy, floor)
+        ratio = weight * snr / (y * snr + weighted_rows(received, y) + _TINY)
+        wanted = level * jnp.where(ratio < _MOST_RATIO, ratio, _MOST_RATIO)
+        wanted = jnp.where(wanted < 1, jnp.where(wanted > least, wanted, least), 1)
+        return wanted if floor is None else keeping_floors(level, wanted, snr / noisy, floor)
 
     def worth(share: Array) -> Array:
         return stakes._replace(snr=snr * share).worth(weighted_rows(coupling, share), objective)
@@ -80,12 +84,16 @@ def _shares(
     def some_rounds(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         old, rounds, _ = state
         new = lax.fori_loop(int32(0), int32(_ROUNDS_A_LOOK), improve, old)
-        # A link that rises may come to matter, however low it is. One that sinks unheard cannot.
-        is_moving = (jnp.abs(new - old) > _AT_REST * old) & ((new > old) | (new * reach > _AT_REST))
+        # A link that rises may come to matter, however low it is. One that sinks unheard goes on
+        # sinking, once the others are at rest.
+        is_moving = (jnp.abs(new / old - 1) > _AT_REST / 2) & (
+            (new > old) | (new * new * reach > _AT_REST)
+        )
         return new, rounds + _ROUNDS_A_LOOK, bitset.is_occupied(bitset.pack(is_moving))
 
-    first = start, int32(0), jnp.bool(True)
-    share, _, _ = lax.while_loop(lambda state: state[2] & (state[1] < ROUNDS), some_rounds, first)
+    first = jnp.sqrt(start), int32(0), jnp.bool(True)
+    level, _, _ = lax.while_loop(lambda state: state[2] & (state[1] < ROUNDS), some_rounds, first)
+    share = stored(level * level)
     is_silent = (share * full_sinr(share) < _SILENT_SINR) & (share < start / 2)
     share = jnp.where(is_silent if floor is None else is_silent & (floor == 0), 0, share)
     # Rounds may lose on an objective other than capacity.

@@ -66,6 +66,8 @@ def plot(
 
     from jaxd2d.report import cell_map, comparisons, curves
     from jaxd2d.report.figures import check_picture_path, save_figure
+    from jaxd2d.simulation.job import make_job
+    from jaxd2d.simulation.notices import warn_of_unused
     from jaxd2d.sweeps.result_file import load_result
 
     if file is None:
@@ -74,9 +76,9 @@ def plot(
         root = jax.random.key(check_count("--seed", seed or 0, 0, MAX_SEED))
         key = jax.random.fold_in(root, check_count("--drop", drop, 0, MAX_DROPS))
         allocator = flags.one_allocator(allocators)
-        figure = cell_map.plot_drop(
-            key, *flags.model_of(given, tuned), allocator, edges=edges, hyperedges=hyperedges
-        )
+        model = flags.model_of(given, tuned)
+        figure = cell_map.plot_drop(key, *model, allocator, edges=edges, hyperedges=hyperedges)
+        warn_of_unused([make_job(*model, allocator, 0)])
     else:
         choices = assignments(select or [], "--select", "channels=10,20")
         if allocators:

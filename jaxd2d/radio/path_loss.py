@@ -111,12 +111,13 @@ _MODELS = {
 }
 
 
-def model_of(path_loss: str | Callable[[Path], Array], scenario: Scenario) -> Model:
+def model_of(path_loss: str | Callable[[Path], Array], scenario: Scenario | None = None) -> Model:
     """The model that one of a scenario's path losses stands for."""
     if callable(path_loss):
         return Model(path_loss)
     if path_loss != "log-distance":
         return _MODELS[path_loss]
+    scenario = scenario or Scenario()
     own: dict[str, Any] = {
         "exponent": scenario.path_loss_exponent,
         "at_1m_db": scenario.path_loss_at_1m_db,

@@ -38,8 +38,10 @@ def sinr(
                 f"{name} needs an entry for each of {drop.link_slots} links, not the shape "
                 f"{array.shape}. Use jax.vmap for a batch."
             )
-    drop = drop.in_use(channel, power_share)
-    ratio = drop.signal_mw / (drop.noise_mw + interference_mw(drop, channel))
+    used = drop.in_use(channel, power_share)
+    ratio = used.signal_mw / (used.noise_mw + interference_mw(used, channel))
+    if drop.channel_power_mw is not None:  # a channel that does not exist has no gains
+        ratio = jnp.where((channel >= 0) & (channel < drop.channels), ratio, jnp.nan)
     return jnp.where(channel == UNSERVED, 0, ratio)
 
 

@@ -49,5 +49,7 @@ def with_gap(result: xr.Dataset) -> xr.Dataset:
     lead_se = result.capacity_diff_se.sel(baseline=best.allocator.item(), drop=True)
     error = np.hypot(100 * lead_se / bound, best.bound_gap_se.drop_vars("allocator"))
     gap = 100 * (1 - result.capacity / bound)
+    if "share_under_floor" in result:  # the bound is not for those that break a floor
+        gap = gap.where(~(result.share_under_floor > 0))
     gap.attrs = {"long_name": "Capacity's gap to the optimum's bound", "units": "%"}
     return result.assign({GAP: gap, f"{GAP}_se": error})

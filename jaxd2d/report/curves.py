@@ -20,7 +20,7 @@ from jaxd2d.report.figures import MOST_LINES, as_text, line_style, new_figure
 from jaxd2d.report.summary import title_of
 
 _Z_95 = 1.96
-_MOST_PANELS, _AXIS_LETTERS = 24, 42
+_MOST_PANELS, _AXIS_LETTERS = 24, 34
 _HALF_WIDTH_LETTERS, _FULL_WIDTH_LETTERS, _LEGEND_ROOM_IN = 26, 62, 0.7
 _SYMBOLS = {
     "cellular": "N",

@@ -113,6 +113,10 @@ def sweep_table(result: "xr.Dataset") -> Table:
         )
         capacities = map(with_error, point.capacity.values, point.capacity_se.values)
         rows.append(
-            [*(str(point[dim].item()) for dim in axes), *capacities, f"{int(point.drops):,}"]
+            [
+                *("none" if point[dim].isnull() else str(point[dim].item()) for dim in axes),
+                *capacities,
+                f"{int(point.drops):,}",
+            ]
         )
     return plain_table([*axes, *map(str, result.allocator.values), "drops"], rows)

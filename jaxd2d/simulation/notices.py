@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from jaxd2d.allocators.table import KEEP_FLOORS, SET_POWERS
+from jaxd2d.backend.functions import Pinned
 from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.groups import as_dict
 from jaxd2d.simulation.job import Job
@@ -55,6 +56,13 @@ def _idle_options(job: Job) -> dict[str, str]:
     return idle
 
 
+def _sets_powers(allocator: Any) -> bool:
+    if not isinstance(allocator, Pinned):
+        return False
+    results = allocator.program.results
+    return results.unflatten(range(results.num_leaves)).power_share is not None
+
+
 def _remarks(jobs: Sequence[Job]) -> Iterator[str]:
     idle = [_idle_options(job) for job in jobs]
     for name, reason in idle[0].items():
@@ -65,9 +73,16 @@ def _remarks(jobs: Sequence[Job]) -> Iterator[str]:
     at_full_power = [name for name in names if name not in SET_POWERS]
     if at_full_power and any(job.settings.power_control == "joint" for job in jobs):
         yield f"Under power_control joint these stay at full power: {', '.join(at_full_power)}."
+    is_joint = [job.settings.has_floor for job in jobs if job.settings.power_control == "joint"]
+    if "matching" in names and not all(is_joint):
+        yield "matching lowers a power only to keep a floor, so without one it stays at full power."
     unprotected = [name for name in names if name not in KEEP_FLOORS]
     if unprotected and "protect_sinr_db" not in idle[0] and any(j.settings.has_floor for j in jobs):
-        yield f"These choose channels with no regard to a floor: {', '.join(unprotected)}."
+        bound = " They may pass the bound of optimal, which keeps it." * ("optimal" in names)
+        yield f"These choose channels with no regard to a floor: {', '.join(unprotected)}.{bound}"
+    powered = [label for label, each in jobs[0].allocators.items() if _sets_powers(each)]
+    if powered and "optimal" in names:
+        yield f"The bound of optimal is for full power, so {', '.join(powered)} may pass it."
     if "optimal" in names and not all(job.has_bound for job in jobs):
         yield (
             "optimal picks the best channels at full power on the gains that it knows. Under power "

@@ -20,13 +20,17 @@ def _on_host(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.array(leaf) if np.ndim(leaf) else leaf.item(), tree)
 
 
-def _allocation(function: Callable[..., Any], words: Any, *given: Any) -> tuple[np.ndarray, ...]:
+def _allocation(function: Callable[..., Any], sets_powers: bool, words: Any, *given: Any) -> Any:
     drop, settings = _on_host(given)
     found = function(np.random.default_rng(np.asarray(words)), drop, settings)
     found = as_allocation(found, drop.link_slots, np.asarray)
     channel = np.clip(np.asarray(found.channel, np.int64), -2, 2**31 - 1).astype(np.int32)
-    share = channel >= 0 if found.power_share is None else found.power_share
-    return channel, np.asarray(share, np.float32)
+    if sets_powers != (found.power_share is not None):
+        raise InputError(
+            f"{name_of(function)} returned {'no ' * sets_powers}powers, so wrap it in from_numpy "
+            f"with sets_powers={not sets_powers}."
+        )
+    return (channel, np.asarray(found.power_share, np.float32)) if sets_powers else channel
 
 
 def _losses_db(function: Callable[..., Any], path: Path) -> np.ndarray:
@@ -37,28 +41,31 @@ def _losses_db(function: Callable[..., Any], path: Path) -> np.ndarray:
 @dataclasses.dataclass(frozen=True, eq=False)
 class _FromNumpy:
     function: Callable[..., Any]
+    sets_powers: bool
 
     @property
     def __name__(self) -> str:
         return name_of(self.function)
 
     def __call__(self, first: Any, *rest: Any) -> Any:
-        run: Callable[..., Any]
         result: Any
         if isinstance(first, Path):
-            run, result = _losses_db, jax.ShapeDtypeStruct(first.distance_m.shape, np.float32)
+            callback = functools.partial(_losses_db, self.function)
+            result = jax.ShapeDtypeStruct(first.distance_m.shape, np.float32)
         else:
-            run, first, shape = _allocation, key_words(first), (rest[0].link_slots,)
-            result = tuple(jax.ShapeDtypeStruct(shape, kind) for kind in (np.int32, np.float32))
-        callback = functools.partial(run, self.function)
+            callback = functools.partial(_allocation, self.function, self.sets_powers)
+            first, shape = key_words(first), (rest[0].link_slots,)
+            channel, share = (jax.ShapeDtypeStruct(shape, kind) for kind in (np.int32, np.float32))
+            result = (channel, share) if self.sets_powers else channel
         return jax.pure_callback(callback, result, first, *rest, vmap_method="sequential")
 
 
-def from_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
+def from_numpy(function: Callable[..., Any], *, sets_powers: bool = False) -> Callable[..., Any]:
     """Makes an allocator or a path loss in NumPy, SciPy or plain Python fit for any use here.
 
     It is given NumPy arrays, a drop at a time, from several threads. An allocator takes
     `(rng, drop, settings)`, where `rng` is a `numpy.random.Generator` seeded by the drop's key.
+    With `sets_powers` it returns `(channel, power_share)`.
 
     >>> import jaxd2d
     >>> def nobody(rng, drop, settings):
@@ -68,4 +75,4 @@ def from_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     if not callable(function):
         raise InputError(f"from_numpy takes a function, not {type(function).__name__}.")
-    return _FromNumpy(function)
+    return _FromNumpy(function, bool(sets_powers))

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def run_point(job: Job, drops: int | str, progress: bool) -> Point:
     """A job's totals over so many drops, on the local devices."""
     point = Point(job.pinned(), check_count("drops", drops, 1, MAX_DROPS))
-    warn_of_unused([job])
+    warn_of_unused([point.job])
     with (
         contextlib.closing(LocalPool([job])) as pool,
         progress_of("drops", progress) as report,

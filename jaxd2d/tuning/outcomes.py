@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxd2d.allocators.objective import link_weights, utility
 from jaxd2d.allocators.table import allocate
 from jaxd2d.backend.pytrees import Scenario, Settings
+from jaxd2d.errors import InputError
 from jaxd2d.options.groups import changed
 from jaxd2d.options.settings import THRESHOLDS
 from jaxd2d.radio.draw import draw_gains, drop_from_gains
@@ -48,6 +49,8 @@ def make_trial(key: PRNGKeyArray, scenario: Scenario, settings: Settings, gains:
     if gains is None:
         gains = draw_gains(key, scenario)
     elif not isinstance(gains, PathGains):
+        if scenario.csi != "perfect":
+            raise InputError(f"csi {scenario.csi} has to be drawn, so it does not go with gains.")
         gains = PathGains(jnp.asarray(gains))
     return Trial(key, gains, scenario, settings)
 

@@ -1,5 +1,6 @@
 """A differentiable relaxation of Algorithms I and II. docs/tuning.md gives the maths."""
 
+import dataclasses
 import math
 
 import jax
@@ -94,13 +95,14 @@ def _soft_channels(
         return lax.scan(colour_next, nothing, order)[0]
 
 
-def _expected_rates(power: Float[Array, "rx tx"], shares_channel: Float[Array, "rx tx"]) -> Array:
-    """E[log2(1 + SINR)] if each interferer is present by its own chance. The noise is 1.
+def _expected_rates(drop: Drop, shares_channel: Float[Array, "rx tx"]) -> Array:
+    """E[log2(1 + SINR)] if each interferer is present by its own chance.
 
     Putting the chances into the interference instead would let a sliver of one strong interferer
     ruin a link. Frullani's integral turns the expectation into a product:
     ln(1 + S / (1 + I)) = integral over z > 0 of (1 - exp(-z S)) exp(-z) exp(-z I) / z.
     """
+    power = drop.power_mw / drop.noise_mw
     snr = jnp.diagonal(power)
     first, last = jnp.log(1e-4 / (1 + snr)), math.log(20)
     step = (last - first) / (_QUADRATURE_POINTS - 1)
@@ -137,14 +139,13 @@ def soft_service(
     served, is_other = held.sum(1), off_diagonal(drop.link_slots)
     if drop.channel_power_mw is None:
         together = jnp.matmul(held, held.T, precision="highest") / (served[:, None] + 1e-6)
-        return served, _expected_rates(
-            drop.power_mw / drop.noise_mw, jnp.where(is_other, together, 0)
-        )
+        return served, _expected_rates(drop, jnp.where(is_other, together, 0))
 
     @jax.checkpoint
     def on_channel(channel: tuple[Array, Array]) -> Array:
-        power, present = channel
-        return present * _expected_rates(power, jnp.where(is_other, present[None, :], 0))
+        power_mw, present = channel
+        there = dataclasses.replace(drop, power_mw=power_mw)
+        return present * _expected_rates(there, jnp.where(is_other, present[None, :], 0))
 
-    rates = lax.map(on_channel, (drop.channel_power_mw / drop.noise_mw, held.T))
+    rates = lax.map(on_channel, (drop.channel_power_mw, held.T))
     return served, rates.sum(0) / (served + 1e-6)

@@ -10,7 +10,7 @@ import pytest
 import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
 from tests.allocators.test_optimisers import on_host
-from tests.drops import key_of
+from tests.drops import key_of, many
 from tests.reference import wmmse_shares
 
 SMALL = Scenario(cellular=3, pairs=4, channels=2, cell_radius_m=120, fading="selective")
@@ -160,6 +160,16 @@ def test_wmmse_on_the_gaussian_interference_channel(links, mean):
     np.testing.assert_allclose(result.power_share[:200], wmmse_shares(gains[:200]), atol=5e-3)
 
 
+def test_wmmse_brings_back_links_that_sank_far():
+    cell = Scenario(cellular=0, pairs=12, channels=1, cell_radius_m=60)
+    gains = many(cell, 600, lambda _, drop: drop.power_mw / drop.noise_mw).astype(float)
+    cell = cell.replace(noise_dbm=0, **UNIT_POWERS)
+    result = jaxd2d.allocate_gains(gains, cell, Settings(power_control="wmmse"), "random")
+    each = zip(gains, wmmse_shares(gains), strict=True)
+    expected = [np.log2(1 + sinrs(gain[None], [0] * 12, share)).sum() for gain, share in each]
+    assert np.isclose(result.capacity, expected, rtol=2e-3).mean() > 0.997
+
+
 def test_joint_power_on_four_links_that_need_it():
     gains = np.array(
         [
@@ -220,7 +230,9 @@ def test_an_allocator_of_yours_may_set_powers():
 
     share, channel = np.linspace(0, 1, 7) ** 2, np.repeat([-1, 0], [3, 4])
     sinr = np.array([sinrs(power, channel, share) for _, _, power in drops_of(SMALL, 9)])
-    result = jaxd2d.simulate(SMALL, FLOORS, [quiet, jaxd2d.from_numpy(in_numpy)], drops=9)
+    result = jaxd2d.simulate(
+        SMALL, FLOORS, [quiet, jaxd2d.from_numpy(in_numpy, sets_powers=True)], drops=9
+    )
     np.testing.assert_allclose(result.capacity, np.log2(1 + sinr).sum(1).mean(), 1e-5)
     np.testing.assert_allclose(result.d2d_tx_power, 10**1.3 * share[3:].mean(), 1e-5)
     np.testing.assert_allclose(result.share_under_floor, (sinr[:, 3:] < 10**2.5).mean(), 1e-5)

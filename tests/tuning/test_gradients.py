@@ -109,3 +109,16 @@ def test_gradients_agree_in_sign_with_the_hard_slope(function):
 def test_what_has_no_relaxation_is_refused():
     with pytest.raises(jaxd2d.InputError, match="perturbed"):
         jaxd2d.soft_capacity(key_of(0), CELL, Settings(q=3))
+
+
+def test_the_soft_capacity_on_selective_fading_that_is_poorly_known():
+    cell = Scenario(
+        cellular=2, pairs=6, channels=3, cell_radius_m=150, fading="selective", csi="large-scale"
+    )
+
+    def both(key, drop):
+        hard = jaxd2d.rates(drop, jaxd2d.allocate(key, drop).channel).sum()
+        return jaxd2d.soft_capacity(key, cell, temperature_db=0.01) - hard
+
+    gap = many(cell, 1000, both)
+    assert abs(gap.mean()) < 4 * gap.std() / len(gap) ** 0.5 < 1.5

@@ -22,7 +22,7 @@ from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.loops import either
 from jaxd2d.backend.native import stored
 from jaxd2d.radio.drop import UNSERVED
-from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
+from jaxd2d.radio.randomness import KeyWords, Stream, pick, uniforms
 from jaxd2d.radio.units import fast_from_db
 
 # At effort 1 there are about so many moves, in coolings that give every link so many turns.
@@ -158,6 +158,14 @@ def anneal(
 
         return lax.fori_loop(int32(0), problem.links, move, run)
 
+    def one_cooling(cooling: Array, run: _Run) -> _Run:
+        if problem.is_selective:  # whole groups change channels, as no link's move can make them
+            channel, turn = run.state.channel, uniforms(key, Stream.SEARCH_NOISE, 1, cooling)[0]
+            shift = jnp.where(cooling > 0, pick(turn, problem.channels), 0)
+            channel = jnp.where(channel == UNSERVED, UNSERVED, (channel + shift) % problem.channels)
+            run = run._replace(state=Occupancy.of(problem, channel, run.state.share, channel_slots))
+        return lax.fori_loop(cooling * turns, (cooling + 1) * turns, one_turn_each, run)
+
     state = Occupancy.of(problem, *start, channel_slots)
     run = _Run(state, int32(0), int32(NOBODY), start, jnp.full_like(unit, -jnp.inf))
-    return lax.fori_loop(int32(0), turns * coolings, one_turn_each, run).best
+    return lax.fori_loop(int32(0), coolings, one_cooling, run).best
