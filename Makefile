@@ -10,14 +10,14 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxd2d run
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # Proves the lower bounds in pyproject.toml, by testing on exactly those versions.
 test-oldest:
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(VENV)-oldest/bin/pip install --quiet --editable ".[dev]" \
 		$$(grep -oE '"[a-z0-9]+>=[0-9.]+' pyproject.toml | grep -v hatchling | sed 's/"//; s/>=/==/')
-	$(VENV)-oldest/bin/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(VENV)-oldest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

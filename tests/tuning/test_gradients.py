@@ -12,7 +12,7 @@ from jaxd2d.options.groups import changed
 from jaxd2d.options.tunable import DEFAULT_BOUNDS
 from jaxd2d.tuning.soft import _expected_rates
 from tests import reference
-from tests.drops import drawn, key_of
+from tests.drops import drawn, key_of, many
 
 CELL = Scenario(cellular=4, pairs=16, channels=4, cell_radius_m=300)
 START = np.array([20.0, 20, 20, 20, 23, 13])
