@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 HAS_CUDA = $(shell $(BIN)/pip list 2>/dev/null | grep -E '^jax.cuda[0-9]+.plugin')
 WITH_GPU_COMPILER = $(if $(HAS_CUDA),,PYTHONPATH=$(VENV)/gpu-compiler JAX_PLATFORMS=cpu)
 
-.PHONY: demo test test-oldest lint bench notebooks gpu-check gpu-estimate
+.PHONY: demo test test-slow test-oldest lint bench notebooks gpu-check gpu-estimate
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxd2d run
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 2 -m slow
 
 # Proves the lower bounds in pyproject.toml, by testing on exactly those versions.
 test-oldest:

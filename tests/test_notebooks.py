@@ -3,7 +3,7 @@ import pytest
 
 from tests.stored_notebooks import NOTEBOOKS, pictures, run
 
-# test_paper.py runs this one, after a test that has compiled most of its programs.
+# test_paper.py runs this one, with a longer time limit.
 ON_THE_PAPER = NOTEBOOKS[1]
 
 
@@ -13,6 +13,7 @@ def shows_a_picture(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted({*NOTEBOOKS} - {ON_THE_PAPER}), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook_runs_and_shows_a_picture(path, tmp_path, monkeypatch):
     assert shows_a_picture(path, tmp_path, monkeypatch)
 

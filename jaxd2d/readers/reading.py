@@ -16,22 +16,21 @@ from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_LINKS, MAX_SEED
 from jaxd2d.options.scenario import PLACING, PROPAGATING
 from jaxd2d.options.spec import check_count
-from jaxd2d.readers.axes import could_be_gains, stated_axes
-from jaxd2d.readers.checks import look_like_positions, remarks_on_gains
+from jaxd2d.readers.checks import remarks_on_gains
 from jaxd2d.readers.columns import Columns
-from jaxd2d.readers.containers.choice import could_be_positions, pick
+from jaxd2d.readers.containers.choice import pick
 from jaxd2d.readers.containers.formats import variables_of
 from jaxd2d.readers.containers.frames import in_memory
 from jaxd2d.readers.containers.variables import Content
 from jaxd2d.readers.drawn import gains_of_layouts
 from jaxd2d.readers.gains import Gains, fitted, under
-from jaxd2d.readers.labelled import Labelled, check_loadable
+from jaxd2d.readers.kinds import holds_paths, positions_or_gains, shaped
+from jaxd2d.readers.labelled import Labelled
 from jaxd2d.readers.meaning import gains_of_array
 from jaxd2d.readers.names import are_coordinates, are_paths
 from jaxd2d.readers.path_table import labelled_paths
 from jaxd2d.readers.positions import COORDINATES, read_layouts
 from jaxd2d.readers.request import Reading, Stated
-from jaxd2d.readers.text.header import named_columns
 from jaxd2d.readers.text.matrix import read_matrix
 from jaxd2d.readers.text.table import Table
 from jaxd2d.system.progress import notify
@@ -60,56 +59,12 @@ def _naming(name: object, *, catch_damage: bool = False) -> Iterator[None]:
         raise InputError(f"{name} is damaged or cut short.") from None
 
 
-def _array_as_columns(array: Labelled, names: tuple[str, ...]) -> Columns:
-    if len(array.shape) not in (2, 3) or array.shape[-1] != len(names) or not all(array.shape):
-        raise InputError(f"Its shape is {array.shape}, and --columns names {len(names)} columns.")
-    check_loadable(array.shape)
-    values = np.asarray(array.values[(slice(None),) * len(array.shape)])
-    cells = list(values.reshape(-1, len(names)).T)
-    drops = [np.arange(len(values)).repeat(values.shape[1])] * (values.ndim == 3)
-    return Columns([*names, *["drop"] * len(drops)], cells + drops)
-
-
-def _shaped(content: Content, format: FileFormat) -> Content:
-    """A table of positions, paths or links by its columns; anything else as it is."""
-    if isinstance(content, Table):
-        return named_columns(content, format) or content
-    if isinstance(content, Columns):
-        return content.renamed(format.columns)
-    return content if format.columns is None else _array_as_columns(content, format.columns)
-
-
-def _positions_or_gains(array: Labelled, format: FileFormat) -> Labelled | Columns:
-    """An array that nothing is said of is positions if it looks so, and could not be gains."""
-    is_said = stated_axes(array) or array.unit or format.axes or format.links
-    if is_said or format.unit not in ("auto", "linear") or not could_be_positions(array.shape):
-        return array
-    check_loadable(array.shape[-2:])
-    first = array.values[(*[slice(1)] * (len(array.shape) - 2), slice(None), slice(None))]
-    is_likely = look_like_positions(np.reshape(first, (-1, 4)))
-    if not could_be_gains(array.shape, format):
-        if is_likely:
-            return _array_as_columns(array, COORDINATES)
-        raise InputError(
-            f"Its shape is {array.shape}. Gains between nodes need --links FILE; if it is a table, "
-            "name its columns with --columns, as tx_x,tx_y,rx_x,rx_y or drop,tx,rx,gain."
-        )
-    if is_likely:
-        raise InputError(
-            "Its rows look like positions, not gains. If so, name the columns, as with --columns "
-            "tx_x,tx_y,rx_x,rx_y. If they are gains, say so with --axes."
-        )
-    return array
-
-
 def _links_table(format: FileFormat) -> Columns | None:
     if format.links is None:
         return None
     own = FileFormat(encoding=format.encoding)
     with _naming(format.links, catch_damage=True):
-        table = _shaped(
-            pick(variables_of(Path(format.links), own, lambda: None), own, None)[0], own
-        )
+        table = shaped(pick(variables_of(Path(format.links), own, lambda: None), own, None)[0], own)
         if not (
             isinstance(table, Columns) and are_paths(table.names) and 0 < len(table) <= MAX_LINKS
         ):
@@ -125,12 +80,12 @@ def _gains_of(content: Content, reading: Reading, nodes: Columns | None) -> Gain
         content = read_matrix(content, format, remark)
     if isinstance(content, Labelled):
         with reading.guarded():
-            content = _positions_or_gains(content, format)
+            content = positions_or_gains(content, format)
     if isinstance(content, Labelled):
         return gains_of_array(content, reading, nodes)
     if not len(content):
         raise InputError("It has no rows.")
-    if are_paths(content.names) and not (are_coordinates(content.names) and len(content.names) < 7):
+    if holds_paths(content):
         return gains_of_array(labelled_paths(content, format, remark), reading, nodes)
     if not are_coordinates(content.names):
         raise InputError(
@@ -168,7 +123,7 @@ def open_gains(
             else in_memory(source)
         )
         content, choice = pick(variables, format, links)
-        content = _shaped(content, format)
+        content = shaped(content, format)
     with _naming(name):
         gains = _gains_of(content, reading, nodes)
     idle = PLACING if reading.told[0].startswith("positions") else (*PLACING, *PROPAGATING)

@@ -206,21 +206,31 @@ def test_power_control_never_loses_and_joint_gains_in_a_crowded_cell():
     np.testing.assert_allclose(result.d2d_tx_power_per_drop.mean("drop"), result.d2d_tx_power, 1e-5)
 
 
-@pytest.mark.parametrize(
-    ("power_control", "names"), [("wmmse", ["matching"]), ("joint", ["search", "matching"])]
-)
-def test_floors_hold_on_every_drop_under_power_control(power_control, names):
-    cell = Scenario(cellular=6, pairs=20, channels=4, cell_radius_m=60, fading="selective")
-    settings = Settings(protect_sinr_db=10, protect_d2d_sinr_db=12, power_control=power_control)
-    floor, lowered = floors_of(cell, settings), 0
-    for key, drop, power in drops_of(cell, 30):
-        for name in names:
-            found = jaxd2d.allocate(key, drop, settings, name)
+CROWDED = Scenario(cellular=6, pairs=20, channels=4, cell_radius_m=100, fading="selective")
+LOW_FLOORS = Settings(protect_sinr_db=10, protect_d2d_sinr_db=12)
+
+
+def test_floors_hold_on_every_drop_under_joint_power():
+    floor, lowered = floors_of(CROWDED, LOW_FLOORS), 0
+    for key, drop, power in drops_of(CROWDED, 30):
+        for name in "search", "matching":
+            found = jaxd2d.allocate(key, drop, LOW_FLOORS.replace(power_control="joint"), name)
             is_served = np.asarray(found.channel) >= 0
             assert (sinrs(power, found.channel, found.power_share) >= floor)[is_served].all()
             assert is_served[:6].sum() == 4
             lowered += (found.power_share[is_served] < 0.9).sum()
-    assert lowered > 5
+    assert lowered > 30
+
+
+def test_wmmse_keeps_every_floor_that_was_met():
+    floor, on_the_floor = floors_of(CROWDED, LOW_FLOORS), 0
+    for key, drop, power in drops_of(CROWDED, 30):
+        found = jaxd2d.allocate(key, drop, LOW_FLOORS.replace(power_control="wmmse"), "random")
+        before, after = (sinrs(power, found.channel, share) for share in (None, found.power_share))
+        assert (after >= floor)[before >= floor].all()
+        assert np.log2(1 + after).sum() >= np.log2(1 + before).sum()
+        on_the_floor += np.isclose(after, floor, rtol=0.01).sum()
+    assert on_the_floor > 5
 
 
 def test_an_allocator_of_yours_may_set_powers():

@@ -159,6 +159,7 @@ def test_pricing_that_is_cut_short_still_bounds():
     ("size", "radius_m", "search_share"),
     [((30, 30, 20), 500, 0.995), ((10, 50, 10), 500, 0.995), ((0, 50, 10), 50, 0.98)],
 )
+@pytest.mark.slow
 def test_search_and_the_optimum_at_full_size(size, radius_m, search_share):
     cell = Scenario(cellular=size[0], pairs=size[1], channels=size[2], cell_radius_m=radius_m)
     result = jaxd2d.simulate(cell, None, ["search", "optimal"], drops=6, per_drop=True)

@@ -63,6 +63,7 @@ print(jaxd2d.simulate(drop(a), None, unused, drops=2).capacity.item())
     assert python(code).split() == ["True", "0.0"]
 
 
+@pytest.mark.slow
 def test_shard_map_and_sharded_keys():
     code = """
 import jax, numpy as np, jaxd2d
@@ -90,6 +91,7 @@ for found in jax.jit(by_hand)(sharded), jax.jit(each)(sharded):
 
 
 @pytest.mark.parametrize("ignored", ["xla_cpu_small_call", "both"])
+@pytest.mark.slow
 def test_results_do_not_rest_on_the_cpu_attributes(monkeypatch, ignored):
     def capacities():
         worker._programs.clear()

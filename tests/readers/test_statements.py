@@ -123,6 +123,13 @@ def test_nodes_without_names(read):
     np.testing.assert_allclose(found, expected)
 
 
+def test_positions_that_also_name_their_nodes(read):
+    header = ["tx_x", "tx_y", "rx_x", "rx_y"]
+    named = [[f"t{i}", f"r{i}", "d2d", *row] for i, row in enumerate(POINTS)]
+    found = read(text_of(named, header=["tx", "rx", "kind", *header]), STILL)
+    assert np.array_equal(found, read(text_of(POINTS, header=header), STILL))
+
+
 def test_workspaces(read):
     rays = np.empty((3, 3), object)
     for index in np.ndindex(3, 3):

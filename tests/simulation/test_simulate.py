@@ -70,12 +70,14 @@ def capacities_elsewhere(**environment):
     return np.array(json.loads(python(code, **environment)))
 
 
+@pytest.mark.slow
 def test_device_count_changes_nothing():
     here = jaxd2d.simulate(CELL, drops=333, per_drop=True).capacity_per_drop
     assert np.array_equal(capacities_elsewhere(JAX_NUM_CPU_DEVICES="3"), here)
 
 
 @pytest.mark.parametrize("setting", ["JAXD2D_PORTABLE", "JAX_ENABLE_X64"])
+@pytest.mark.slow
 def test_the_accelerator_program_and_64_bit_mode_agree_up_to_rounding(setting):
     here = jaxd2d.simulate(CELL, drops=333, per_drop=True).capacity_per_drop
     np.testing.assert_allclose(capacities_elsewhere(**{setting: "1"}), here, rtol=1e-4)

@@ -85,6 +85,7 @@ def test_a_numpy_allocator_travels(client):
     xr.testing.assert_identical(remote, jaxd2d.sweep(CELL, None, mine, drops=50))
 
 
+@pytest.mark.slow
 def test_losing_the_last_worker_and_then_the_scheduler(tmp_path):
     def started(*words, **options):
         process = stack.enter_context(subprocess.Popen([sys.executable, *words], **options))

@@ -199,6 +199,7 @@ def test_labels_stay_text_in_csv(tmp_path):
 
 
 @pytest.mark.parametrize("study", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_example_studies_run_and_flags_win(cli, tmp_path, study):
     assert cli("sweep", study, "--drops 4 -K 7 --out", tmp_path / "r.nc").code == 0
     record = json.loads(xr.load_dataset(tmp_path / "r.nc").configuration)

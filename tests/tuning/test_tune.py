@@ -63,6 +63,7 @@ def test_the_table_shows_what_the_cellular_users_paid(cli):
     assert "eta_c_db" not in out
 
 
+@pytest.mark.slow
 def test_tuning_does_not_end_on_the_flat_without_edges():
     cell = Scenario(cellular=0, pairs=40, channels=5)
     scores = jaxd2d.tune(cell, drops_per_step=128).scores["capacity"]
@@ -81,6 +82,7 @@ def test_a_floor_is_kept_or_said_to_be_missed(capsys):
     assert "floor was not met" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_floor_costs_little_more_than_it_must():
     cell = Scenario(cellular=10, pairs=50, channels=10)
     known = jaxd2d.simulate(cell, Settings(delta_c_db=28, delta_d_db=32), "hypergraph")
@@ -102,6 +104,7 @@ def test_tuning_that_does_not_help_returns_the_start(capsys):
     [{"gradient": "soft"}, {"optimiser": optax.lbfgs(), "steps": 4}],
     ids=["soft", "lbfgs"],
 )
+@pytest.mark.slow
 def test_other_gradients_and_optimisers(options):
     assert (
         jaxd2d.tune(CELL, parameters="delta_d_db", **QUICK | options).parameters["delta_d_db"] > 20
