@@ -29,7 +29,9 @@ def _other_role(name: str) -> str | None:
 
 
 def _roles(names: list[str]) -> list[str | None]:
-    said = list(map(coordinate_named, names))
+    # Beside ty, the column tx is a coordinate; otherwise it names a node.
+    has_ty = "ty" in map(str.lower, names)
+    said = [coordinate_named(n) if has_ty or n.lower() not in ("tx", "rx") else None for n in names]
     numbers = sorted({each[0] for each in said if each and each[0].isdigit()})
     ends = dict(zip(numbers, ("tx", "rx"), strict=True)) if len(numbers) == 2 else {}
     return [

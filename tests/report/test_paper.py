@@ -11,6 +11,7 @@ from tests.test_notebooks import ON_THE_PAPER, shows_a_picture
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.slow
 def test_paper(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(ablation, "SIZES", [(40, 20, 20)])  # each size compiles anew
     # Padding changes no drop, so all sizes can share one program.
