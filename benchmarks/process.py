@@ -27,13 +27,13 @@ for _ in sys.stdin:
 """
 
 
-def command(line: str, cache: str) -> tuple[float, float]:
-    """Seconds and peak MB of one `jaxd2d` command."""
+def command(line: str, cache: str, root: Path = ROOT) -> tuple[float, float]:
+    """Seconds and peak MB of one `jaxd2d` command, from the tree at `root`."""
     began_s = time.perf_counter()
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     environment = os.environ | {"XDG_CACHE_HOME": cache}
     with subprocess.Popen(
-        [sys.executable, ROOT / "cli.py", *line.split()], env=environment, **quiet
+        [sys.executable, root / "cli.py", *line.split()], env=environment, **quiet
     ) as job:
         _, status, usage = os.wait4(job.pid, 0)
     if status:

@@ -13,18 +13,27 @@ from jax import lax
 import jaxd2d
 from benchmarks.timing import Size, machine, scenario_of, seconds
 from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.target import program
 from jaxd2d.hypergraph import conflicts, hyperedges
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.ordering import smallest_last
 from jaxd2d.hypergraph.weak_rule import weak_rule
-from jaxd2d.radio.draw import draw_padded, size_of, slots_for
+from jaxd2d.metrics.built_in import BUILT_IN
+from jaxd2d.metrics.scored import scored
+from jaxd2d.radio.draw import draw_padded, powered, size_of, slots_for
 from jaxd2d.report.summary import markdown_table
-from jaxd2d.simulation.metrics import measure
 
 STAGES = "draw", "edges", "hyperedges", "order", "colour", "rates"
 PROFILED = (30, 30, 20), (10, 50, 10), (100, 500, 100)
 GROWING = [(links // 6, links - links // 6, links // 6) for links in (60, 120, 250, 500, 1000)]
+
+
+@kernel
+def measure(drop: jaxd2d.Drop, settings: jaxd2d.Settings, channel: jax.Array) -> jax.Array:
+    """The rates, and every built-in metric."""
+    final = scored(drop, Allocation(channel))
+    return jax.numpy.array([each(drop, final, settings) for each in BUILT_IN.values()])
 
 
 def first_stages(keys: jax.Array, settings: jaxd2d.Settings, *, size: Size, count: int) -> Any:
@@ -32,7 +41,8 @@ def first_stages(keys: jax.Array, settings: jaxd2d.Settings, *, size: Size, coun
     cell = scenario_of(size)
 
     def one(key: jax.Array) -> jax.Array:
-        drop = draw_padded(key, cell, size_of(cell), slots_for(size_of(cell)))
+        where = cell, size_of(cell), slots_for(size_of(cell))
+        drop = powered(draw_padded(key, *where).gains, *where)
         edge, victims = (
             conflicts.hypergraph_edges(drop, settings),
             conflicts.victims_of(drop, settings),
@@ -40,7 +50,7 @@ def first_stages(keys: jax.Array, settings: jaxd2d.Settings, *, size: Size, coun
         triples = hyperedges.triples(victims, edge)
         order, _ = smallest_last(edge, triples, drop.links, "exact")
         channel = colour_drop(key, drop, order, edge, weak_rule(victims, triples, 2))
-        values, _ = measure(drop, settings, Allocation(channel))
+        values = measure(drop, settings, channel)
         last = (drop.power_mw, edge, triples, order, channel, values)[count - 1]
         return lax.optimization_barrier(last).reshape(-1)[0]
 

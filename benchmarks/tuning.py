@@ -16,8 +16,8 @@ import numpy as np
 import jaxd2d
 from benchmarks.timing import Size, machine, scenario_of
 from jaxd2d.options.groups import changed
-from jaxd2d.options.tunable import DEFAULT_BOUNDS
 from jaxd2d.report.summary import markdown_table, with_error
+from jaxd2d.tuning.parameters import DEFAULT_BOUNDS
 
 SIZES = (30, 30, 20), (10, 50, 10)
 OTHER_SIZES = (50, 20, 30), (10, 20, 10), (20, 100, 20)

@@ -15,17 +15,18 @@ _HOMES = {
     "Gains": "readers.gains",
     "Hypergraph": "hypergraph.explicit",
     "InputError": "errors",
-    "Scenario": "backend.pytrees",
-    "Settings": "backend.pytrees",
+    "Metric": "metrics.metric",
+    "Scenario": "options.scenario",
+    "Settings": "options.settings",
     "Tuned": "tuning.result",
-    "allocate": "allocators.table",
-    "allocate_gains": "simulation.given_gains",
+    "allocate": "allocators.decision",
+    "allocate_gains": "runs.allocate_gains",
     "build_hypergraph": "hypergraph.listing",
     "draw_drop": "radio.draw",
     "draw_positions": "radio.draw",
     "drop_from_gains": "radio.draw",
-    "export_drops": "files.data_set",
-    "from_numpy": "simulation.numpy_functions",
+    "export_drops": "runs.export",
+    "from_numpy": "pipeline.numpy_functions",
     "perturbed_capacity": "tuning.capacities",
     "plot_cdf": "report.curves",
     "plot_drop": "report.cell_map",
@@ -33,10 +34,10 @@ _HOMES = {
     "plot_tuning": "report.tuning",
     "rates": "radio.rates",
     "read_gains": "readers.reading",
-    "read_study": "files.study",
-    "read_tuned": "files.tuned",
+    "read_study": "sweeps.study_file",
+    "read_tuned": "tuning.result_file",
     "reproduce_paper": "report.paper.reproduce",
-    "simulate": "sweeps.simulate",
+    "simulate": "runs.simulate",
     "sinr": "radio.rates",
     "soft_capacity": "tuning.capacities",
     "sweep": "sweeps.sweep",
@@ -47,15 +48,14 @@ __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from jaxd2d.allocators.allocation import Allocation as Allocation
-    from jaxd2d.allocators.table import allocate as allocate
-    from jaxd2d.backend.pytrees import Scenario as Scenario
-    from jaxd2d.backend.pytrees import Settings as Settings
+    from jaxd2d.allocators.decision import allocate as allocate
     from jaxd2d.errors import InputError as InputError
-    from jaxd2d.files.data_set import export_drops as export_drops
-    from jaxd2d.files.study import read_study as read_study
-    from jaxd2d.files.tuned import read_tuned as read_tuned
     from jaxd2d.hypergraph.explicit import Hypergraph as Hypergraph
     from jaxd2d.hypergraph.listing import build_hypergraph as build_hypergraph
+    from jaxd2d.metrics.metric import Metric as Metric
+    from jaxd2d.options.scenario import Scenario as Scenario
+    from jaxd2d.options.settings import Settings as Settings
+    from jaxd2d.pipeline.numpy_functions import from_numpy as from_numpy
     from jaxd2d.radio.draw import draw_drop as draw_drop
     from jaxd2d.radio.draw import draw_positions as draw_positions
     from jaxd2d.radio.draw import drop_from_gains as drop_from_gains
@@ -70,19 +70,23 @@ if TYPE_CHECKING:
     from jaxd2d.report.curves import plot_sweep as plot_sweep
     from jaxd2d.report.paper.reproduce import reproduce_paper as reproduce_paper
     from jaxd2d.report.tuning import plot_tuning as plot_tuning
-    from jaxd2d.simulation.given_gains import allocate_gains as allocate_gains
-    from jaxd2d.simulation.numpy_functions import from_numpy as from_numpy
-    from jaxd2d.sweeps.simulate import simulate as simulate
+    from jaxd2d.runs.allocate_gains import allocate_gains as allocate_gains
+    from jaxd2d.runs.export import export_drops as export_drops
+    from jaxd2d.runs.simulate import simulate as simulate
+    from jaxd2d.sweeps.study_file import read_study as read_study
     from jaxd2d.sweeps.sweep import sweep as sweep
     from jaxd2d.tuning.capacities import perturbed_capacity as perturbed_capacity
     from jaxd2d.tuning.capacities import soft_capacity as soft_capacity
     from jaxd2d.tuning.result import Tuned as Tuned
+    from jaxd2d.tuning.result_file import read_tuned as read_tuned
     from jaxd2d.tuning.tune import tune as tune
 else:
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxd2d' has no attribute {name!r}")
+        if _HOMES[name].startswith("options."):
+            importlib.import_module("jaxd2d.backend")  # which makes them pytrees
         return getattr(importlib.import_module(f"jaxd2d.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:

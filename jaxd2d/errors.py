@@ -1,5 +1,6 @@
 """The one exception that bad input raises, and help with wording it."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -13,4 +14,6 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     names = list(known)
     nearest = get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
     fix = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names)}."
+    if re.fullmatch(r".+\.py(:.*)?|[a-zA-Z_][\w.]*:[a-zA-Z_][\w.]*", str(name)):
+        fix = f"Only some flags, and study files, load code. {fix}"
     return InputError(f"Unknown {kind} {name!r}. {fix}")

@@ -9,7 +9,7 @@ import jax
 import pytest
 
 from jaxd2d.cli.main import main
-from jaxd2d.simulation import worker
+from jaxd2d.pipeline import worker
 
 ROOT = Path(__file__).parent.parent
 jax.config.update("jax_numpy_rank_promotion", "raise")

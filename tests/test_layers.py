@@ -4,8 +4,8 @@ import pytest
 
 from tests.conftest import ROOT
 
-LAYERS = """version errors options system backend radio hypergraph allocators readers simulation
-sweeps tuning files report cli""".split()
+LAYERS = """version errors options system backend radio readers hypergraph allocators metrics
+pipeline results runs sweeps tuning report cli""".split()
 PACKAGE = ROOT / "jaxd2d"
 
 

@@ -1,10 +1,11 @@
-"""Compiles every allocator and both gradients for a GPU, and tries them on one if there is one.
+"""Compiles every allocator, both gradients and a user's stages for a GPU, and tries any card.
 
 make gpu-check
 """
 
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,8 +16,9 @@ from benchmarks.gpu.card import compile_for_card
 from benchmarks.timing import Timed
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.options.limits import MAX_BATCH
-from jaxd2d.simulation import pipeline
-from jaxd2d.simulation.job import Job, make_job
+from jaxd2d.pipeline.job import Job, make_job
+from jaxd2d.pipeline.memory import bytes_per_drop
+from jaxd2d.system.references import resolved
 from jaxd2d.tuning.outcomes import GRADIENTS
 
 MOST_BYTES_A_DROP = 120_000
@@ -49,19 +51,29 @@ def beyond_the_paper() -> dict[str, Job]:
     }
 
 
+def own_stages() -> Job:
+    """Algorithm II and the example's allocator, with the example's placement, fading and metric."""
+    folder = Path(__file__).parents[2] / "examples"
+    names = "streets", "nakagami", "quietest", "energy_efficiency"
+    placement, fading, allocator, metric = (resolved(f"street_grid.py:{n}", folder) for n in names)
+    cell = jaxd2d.Scenario(placement=placement, fading=fading)
+    return make_job(cell, None, ["hypergraph", allocator], 0, metrics=metric)
+
+
 def compiles() -> bool:
     """Whether every program compiles, within its memory."""
     cases = {}
     for name in BUILT_IN:
-        guess = pipeline.bytes_per_drop(make_job(programs.scenario_for(name), None, name, 0))
+        guess = bytes_per_drop(make_job(programs.scenario_for(name), None, name, 0))
         # Over the guess, a worker would have to compile again for a smaller batch.
         limit = guess if name == "optimal" else min(guess, MOST_BYTES_A_DROP)
         cases[name] = programs.batched(name, MAX_BATCH), MAX_BATCH, limit
-    for name, job in beyond_the_paper().items():
+    own = {"a user's placement, fading, allocator and metric": own_stages()}
+    for name, job in (beyond_the_paper() | own).items():
         cases[name] = (
             programs.of_job(job, _SELECTIVE_BATCH),
             _SELECTIVE_BATCH,
-            pipeline.bytes_per_drop(job),
+            bytes_per_drop(job),
         )
     keys = np.zeros((MAX_BATCH, 2), np.uint32)
     cases["a user's jit and vmap"] = (users_own_batch, (keys,)), MAX_BATCH, MOST_BYTES_A_DROP

@@ -9,11 +9,15 @@ import numpy as np
 from jaxd2d import Scenario, Settings
 from jaxd2d.backend.target import tracing_for
 from jaxd2d.options.settings import THRESHOLDS
-from jaxd2d.simulation import pipeline
-from jaxd2d.simulation.job import Job, make_job
+from jaxd2d.pipeline import batch
+from jaxd2d.pipeline.job import Job, make_job
+from jaxd2d.pipeline.pinning import pinned
+from jaxd2d.results.tally import Totals
 from jaxd2d.tuning.outcomes import GRADIENTS
-from jaxd2d.tuning.trials import Batch, gradient_batch
+from jaxd2d.tuning.trials import Gradient
 
+Program = tuple[Callable[..., Any], tuple[Any, ...]]
+_TOTALS = Totals()
 _SMALL_CELL = Scenario(cellular=3, pairs=7, channels=3)
 
 
@@ -22,17 +26,12 @@ def scenario_for(name: str) -> Scenario:
     return _SMALL_CELL if name == "optimal" else Scenario()
 
 
-def batched(name: str, drops: int, first: int = 0) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+def batched(name: str, drops: int, first: int = 0) -> Program:
     """A batch of an allocator, of Algorithm II under a kind of monodegree, or of a gradient."""
     if name in GRADIENTS:
-        index = np.arange(first, first + drops, dtype=np.uint32)
-        batch = Batch(np.uint32(0), np.uint32(0), index, None, Scenario(), Settings())
-        run = functools.partial(gradient_batch, allocator="hypergraph", method=name, together=True)
-        return tracing_for(False)(run), (
-            batch,
-            dict.fromkeys(THRESHOLDS, 20.0),
-            np.ones(4, np.float32),
-            2.0,
+        arguments = dict.fromkeys(THRESHOLDS, 20.0), np.ones(4, np.float32), 2.0
+        return of_job(
+            make_job(None, None, "hypergraph", 0), drops, first, Gradient(name), arguments
         )
     is_monodegree = name in ("greedy", "degree")
     settings = Settings(monodegree=name) if is_monodegree else None
@@ -40,8 +39,15 @@ def batched(name: str, drops: int, first: int = 0) -> tuple[Callable[..., Any], 
     return of_job(job, drops, first)
 
 
-def of_job(job: Job, drops: int, first: int = 0) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+def of_job(
+    job: Job,
+    drops: int,
+    first: int = 0,
+    keep: batch.Keep = _TOTALS,
+    arguments: tuple[Any, ...] = (),
+    on_cpu: bool = False,
+) -> Program:
     """A batch of the pipeline."""
-    shape, inputs = pipeline.split(job)
-    run = functools.partial(pipeline.run_batch, shape=shape, batch_size=drops, together=True)
-    return tracing_for(False)(run), (inputs, np.uint32(first), np.int32(drops))
+    slots, inputs = batch.split(pinned(job), keep, arguments)
+    run = functools.partial(batch.run_batch, slots=slots, keep=keep, batch_size=drops)
+    return tracing_for(on_cpu)(run), (inputs, batch.drops_of(job, first, drops, drops))

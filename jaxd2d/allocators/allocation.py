@@ -1,22 +1,17 @@
 """What an allocator is and returns."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jaxd2d.backend.pytrees import Settings
-from jaxd2d.radio.drop import UNSERVED, Drop
+from jaxd2d.radio.drop import UNSERVED
 
 
 class _Unpacked(NamedTuple):
     channel: Int[Array, "*batch links"]
     order: Int[Array, "*batch links"] | None = None
     monodegree_bound: Int[Array, "*batch"] | None = None
-
-
-_PARTS = (*_Unpacked._fields, "power_share", "upper_bound")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -31,6 +26,7 @@ class Allocation(_Unpacked):
     - `upper_bound`: from `optimal`, outside `jit`. No allocation has a larger objective.
     """
 
+    PARTS: ClassVar[tuple[str, ...]] = (*_Unpacked._fields, "power_share", "upper_bound")
     power_share: Float[Array, "*batch links"] | None = None
     upper_bound: Float[Array, "*batch"] | None = None
 
@@ -53,18 +49,17 @@ class Allocation(_Unpacked):
         return has_channel if self.power_share is None else has_channel & (self.power_share > 0)
 
     def __repr__(self) -> str:
-        return f"Allocation({', '.join(f'{name}={getattr(self, name)!r}' for name in _PARTS)})"
+        return f"Allocation({', '.join(f'{name}={getattr(self, name)!r}' for name in self.PARTS)})"
 
     def _replace(self, **changes: Any) -> Self:
-        return type(self)(**{name: getattr(self, name) for name in _PARTS} | changes)
+        parts = {name: getattr(self, name) for name in self.PARTS} | changes
+        if len(parts) > len(self.PARTS):
+            raise TypeError(f"An Allocation has only {', '.join(self.PARTS)}.")
+        return type(self)(*parts.values())
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _PARTS], None
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self.PARTS], None
 
     @classmethod
     def tree_unflatten(cls, _: None, parts: Any) -> Self:
         return cls(*parts)
-
-
-# A user's allocator may return the channels alone, or them and the power shares.
-Allocator = Callable[[PRNGKeyArray, Drop, Settings], Any]

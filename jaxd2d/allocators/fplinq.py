@@ -17,7 +17,7 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.backend.arrays import indices, int32, row_sums
 from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 _TINY = 1e-37

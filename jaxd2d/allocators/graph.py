@@ -3,10 +3,10 @@
 from jaxtyping import PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.backend.pytrees import Settings
 from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.ordering import largest_first
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 
 

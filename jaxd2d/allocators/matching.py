@@ -11,7 +11,7 @@ from jaxd2d.allocators.problem import MARGIN, Problem, Stakes, problem_of
 from jaxd2d.backend.arrays import indices, int32
 from jaxd2d.backend.bitset import whole_words
 from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 

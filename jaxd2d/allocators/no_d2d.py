@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.backend.arrays import indices
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxd2d.backend.arrays import pad_to, row_sums
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.units import from_db
 

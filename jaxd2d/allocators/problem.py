@@ -10,7 +10,7 @@ from jaxd2d.allocators.objective import Log2, link_weights, sinr_floors, utility
 from jaxd2d.backend.arrays import at, indices, int32, lookup, off_diagonal
 from jaxd2d.backend.bitset import whole_words
 from jaxd2d.backend.native import apart_on_cpu, stored
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 
 # Keeps rounding from leaving a link a hair under its floor.

@@ -15,8 +15,8 @@ from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at, indices, int32, put
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.native import stored
-from jaxd2d.backend.pytrees import Settings
 from jaxd2d.backend.segments import sums_by_channel
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 MOST_ROUNDS = 20

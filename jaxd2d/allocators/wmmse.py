@@ -20,7 +20,7 @@ from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import int32, row_sums, weighted_rows
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.native import stored
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 ROUNDS, _ROUNDS_A_LOOK = 100, 4

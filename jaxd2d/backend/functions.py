@@ -10,7 +10,7 @@ import hashlib
 import pickle
 import random
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, Self
 
 import jax
@@ -21,15 +21,27 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxd2d.errors import InputError
 from jaxd2d.options.spec import is_traced
 from jaxd2d.system.fingerprint import fingerprint
+from jaxd2d.system.names import name_of
 from jaxd2d.system.progress import notify
+from jaxd2d.system.references import described
 
-FUNCTION_MARK = "function "
 _CALLBACKS = "pure_callback", "io_callback"
 
 
-def name_of(function: Callable[..., Any]) -> str:
-    """What a function is called in results."""
-    return str(getattr(function, "__name__", "custom"))
+def as_array(
+    found: Any, expected: str, shapes: Collection[tuple[int, ...]], kinds: str, arrays: Any = jnp
+) -> Any:
+    """What a user's function returned, if it has one of these shapes and NumPy's `kinds`."""
+    try:
+        array = None if found is None else arrays.asarray(found)
+    except (TypeError, ValueError):
+        array = None
+    if array is None:
+        raise InputError(f"{expected}, not {type(found).__name__}.")
+    kind = "f" if jnp.issubdtype(array.dtype, jnp.floating) else getattr(array.dtype, "kind", "?")
+    if array.shape not in shapes or kind not in kinds:
+        raise InputError(f"{expected}, not {array.dtype} of shape {array.shape}.")
+    return array
 
 
 def digest_of(parts: Iterable[str | bytes]) -> str:
@@ -60,6 +72,21 @@ class Pinned:
     # These two do not pass through JAX's transformations.
     function: Any = None
     digest: str = ""
+
+    @property
+    def __name__(self) -> str:
+        return name_of(self.function)
+
+    @property
+    def has_callback(self) -> bool:
+        """Whether some of it runs on the host."""
+        return self.program.owner is not None
+
+    def reads(self, leaf: int) -> bool:
+        """Whether the result can depend on the arguments' leaf of that number."""
+        jaxpr = self.program.jaxpr
+        used = [*jaxpr.outvars, *(each for equation in jaxpr.eqns for each in equation.invars)]
+        return any(each is jaxpr.invars[leaf] for each in used)
 
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
@@ -139,9 +166,11 @@ def pin(
     try:
         # A new function each time, or JAX would hand back an earlier trace.
         traced, results = jax.make_jaxpr(lambda *args: use(*args), return_shape=True)(*args)
+    except InputError:
+        raise
     except Exception as error:
         if not _needed_values(error):
-            raise
+            raise InputError(f"{name_of(function)} failed: {described(error)}.") from error
         raise InputError(
             f"{name_of(function)} needs its arrays' values, which JAX does not give while it "
             f"compiles ({type(error).__name__}). If it is written in NumPy, SciPy or plain Python, "

@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxd2d.backend.meshes import shard_by_shard, unchecked
 from jaxd2d.backend.native import Function, as_one_function
-from jaxd2d.backend.target import by_platform
+from jaxd2d.backend.target import by_platform, is_for_cpu
 
 # Puts a function's arguments together again from one drop's leaves and those that all share.
 Merge = Callable[[list[Any], list[Any]], tuple[Any, ...]]
@@ -74,5 +74,16 @@ def kernel(function: Function, *, for_accelerator: Function | None = None) -> Fu
     @functools.wraps(function)
     def call(*args: Any, **static: Any) -> Any:
         return specialised(**static)(*args)
+
+    return cast(Function, call)
+
+
+def kernel_or_plain(function: Function) -> Function:
+    """A kernel within a program for a CPU. Elsewhere it stays plain, and gradients pass."""
+    native, plain = kernel(function), function
+
+    @functools.wraps(function)
+    def call(*args: Any, **static: Any) -> Any:
+        return (native if is_for_cpu() else plain)(*args, **static)
 
     return cast(Function, call)

@@ -104,6 +104,11 @@ def for_now(
     return state
 
 
+def each_drop(run: Callable[[Any], State], drops: Any, size: int, count: Array) -> State:
+    """`run` on a batch of `size` drops. The results past the first `count` mean nothing."""
+    return one_by_one(run, drops, size, count) if is_for_cpu() else jax.vmap(run)(drops)
+
+
 def one_by_one(run: Callable[[Any], State], drops: Any, size: int, count: Array) -> State:
     """vmap for a CPU: a drop goes through every stage while in cache, and only `count` run."""
     run_at = jax.jit(lambda i: run(jax.tree.map(itemgetter(i), drops)))

@@ -1,5 +1,6 @@
-"""The option groups as JAX pytrees. Code that uses JAX imports them from here."""
+"""Makes JAX pytrees of the option groups, and of other frozen dataclasses."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,8 +10,6 @@ from jaxd2d.backend.functions import Pinned
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Options
-
-__all__ = ["Scenario", "Settings", "register_by_value"]
 
 
 class _ByIdentity:
@@ -54,6 +53,12 @@ def register_by_value(
         return node
 
     jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
+
+
+def register_holder(kind: Any) -> None:
+    """Makes a record a pytree whose only leaves are the weights of a pinned function in it."""
+    names = [field.name for field in dataclasses.fields(kind)]
+    register_by_value(kind, names, lambda _, value: not isinstance(value, Pinned))
 
 
 def _register(group: type[Options]) -> None:

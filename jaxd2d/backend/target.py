@@ -40,6 +40,11 @@ def is_portable() -> bool:
     return os.environ.get("JAXD2D_PORTABLE") == "1"
 
 
+def works_in_step(device: Any) -> bool:
+    """Whether a device takes a batch's drops together, and so pays for all of them."""
+    return device.platform != "cpu" or is_portable()
+
+
 @functools.cache
 def program(function: Callable[..., Any], on_cpu: bool, *static: str) -> Any:
     """`jax.jit` for an outermost function, whose keywords `static` are static."""

@@ -32,17 +32,15 @@ def allocate(
 
     from jaxd2d.cli.gain_file import open_file
     from jaxd2d.report.allocations import WRITERS
-    from jaxd2d.simulation.given_gains import allocate_batches
-    from jaxd2d.simulation.job import make_job
+    from jaxd2d.runs.allocate_gains import allocate_spans, job_on
 
     gains, settings = open_file(file, given, tuned, seed)
-    job = make_job(
-        gains.scenario, settings, allocator, seed or 0, False, device, batch_size, threads
-    )
+    machine = {"device": device, "batch_size": batch_size, "threads": threads}
+    job = job_on(gains, settings, allocator, seed or 0, **machine)
     # On a terminal the table is its own sign of progress.
-    batches = allocate_batches(gains, job, progress=bool(out) or not sys.stdout.isatty())
+    batches = allocate_spans(job, len(gains), progress=bool(out) or not sys.stdout.isatty())
     if out and as_json:  # the slow optimum is found once; the rest again, in fixed memory
-        again = allocate_batches(gains, job)
+        again = allocate_spans(job, len(gains))
         batches, again = itertools.tee(batches) if job.needs_host else (batches, again)
     if out:
         with replacing(out, "w") as stream:

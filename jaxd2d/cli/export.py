@@ -29,7 +29,7 @@ def export(
     check_apart(out, tuned)
     model, allocator = flags.model_of(given, tuned), flags.one_allocator(allocators)
 
-    from jaxd2d.files.data_set import export_drops
+    from jaxd2d.runs.export import export_drops
 
     choices = flags.typed(drops=drops, seed=seed, threads=threads, batch_size=batch_size)
     export_drops(out, *model, allocator, force=force, device=device, **choices)

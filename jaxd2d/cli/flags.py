@@ -9,11 +9,13 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.groups import TOPICS, changed
 from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.settings import Settings
+from jaxd2d.system.references import resolved
 from jaxd2d.system.storage import check_writable
 
 Command = Callable[..., None]
@@ -21,7 +23,7 @@ Command = Callable[..., None]
 Given = dict[str, Any]
 
 _MACHINE = "Where it runs"
-_NAMES = "graph, hypergraph, search, optimal, fplinq, matching, sisa, no-d2d or random"
+_NAMES = f"{', '.join(BUILT_IN)}, or your own as FILE.py:NAME"
 Allocators = Annotated[
     list[str] | None,
     typer.Option(
@@ -34,6 +36,14 @@ Allocators = Annotated[
 Allocator = Annotated[
     list[str] | None,
     typer.Option("--allocator", metavar="NAME", help=f"{_NAMES}.", show_default="hypergraph"),
+]
+Metrics = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--metric",
+        metavar="FILE.py:NAME",
+        help="Also measure your function of (drop, allocation); repeatable.",
+    ),
 ]
 Drops = Annotated[
     str | None,
@@ -67,6 +77,10 @@ Preset = Annotated[
     typer.Option(
         "--preset", metavar="NAME", help=f"A named radio, {' or '.join(PRESETS)}; flags win."
     ),
+]
+Source = Annotated[
+    Path | None,
+    typer.Argument(metavar="[FILE]", help="Your gains or positions, in place of random drops."),
 ]
 TableOut = Annotated[
     Path | None, typer.Option("--out", metavar="FILE", help="Write a .csv or .json.")
@@ -115,11 +129,16 @@ def typed(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def one_allocator(names: list[str] | None) -> str:
+def loaded(names: list[str] | None) -> list[Any] | None:
+    """The values of a repeated flag, with the functions that they name."""
+    return list(map(resolved, dict.fromkeys(names))) if names else None
+
+
+def one_allocator(names: list[str] | None) -> Any:
     """The allocator of a command that takes a single one."""
     if names and len(names) > 1:
         raise InputError("This takes one --allocator. Run it once for each.")
-    return names[0] if names else "hypergraph"
+    return resolved(names[0]) if names else "hypergraph"
 
 
 def table_kind(out: Path | None) -> str:
@@ -138,7 +157,7 @@ def model_of(given: Given, tuned: Path | None) -> tuple[Scenario, Settings]:
     """The scenario and settings that the flags ask for."""
     if tuned is None:
         return changed(given)
-    from jaxd2d.files.tuned import read_tuned
+    from jaxd2d.tuning.result_file import read_tuned
 
     return read_tuned(tuned, **given)
 
@@ -166,6 +185,7 @@ def _with_options(topics: dict[str, list[str]], command: Command) -> Command:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         texts = typed(**{name: arguments.pop(name) for name in specs})
+        texts = {k: resolved(v) if specs[k].takes_function else v for k, v in texts.items()}
         given = {name: specs[name].parse(flag_of(name), text) for name, text in texts.items()}
         if (preset := arguments.pop("preset")) is not None:
             preset_options(preset)

@@ -1,16 +1,14 @@
-"""Opens the FILE of `allocate` and `tune` under the flags given."""
+"""Opens the FILE of `run`, `allocate` and `tune` under the flags given."""
 
 from pathlib import Path
 
-from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
-from jaxd2d.files.tuned import load_tuning
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.groups import changed
-from jaxd2d.options.scenario import preset_options
+from jaxd2d.options.scenario import Scenario, preset_options
+from jaxd2d.options.settings import Settings
 from jaxd2d.readers.gains import Gains, under
-from jaxd2d.readers.reading import open_gains
 from jaxd2d.readers.request import Stated
 
 
@@ -35,6 +33,10 @@ def open_file(
     path: Path, given: flags.Given, tuned: Path | None, seed: str | None
 ) -> tuple[Gains, Settings]:
     """The file's gains, under a scenario whose N and M are completed to fit it."""
+    # Only now, since these would add seconds to a run on random drops.
+    from jaxd2d.readers.reading import open_gains
+    from jaxd2d.tuning.result_file import load_tuning
+
     is_for_file = FileFormat.specs().__contains__
     format = FileFormat(**{k: v for k, v in given.items() if is_for_file(k)})
     typed = {name: value for name, value in given.items() if not is_for_file(name)}
@@ -59,3 +61,14 @@ def open_file(
     links = None if cellular is None or pairs is None else cellular + pairs
     gains = open_gains(path, format, scenario_for, seed or 0, links, typed.keys())
     return under(gains, gains.scenario.replace(**after)), settings
+
+
+def source_of(
+    path: Path | None, given: flags.Given, tuned: Path | None, seed: str | None
+) -> tuple[Gains | Scenario, Settings]:
+    """The file's gains if there is a file, and otherwise the scenario to draw from."""
+    if path:
+        return open_file(path, given, tuned, seed)
+    for name in given.keys() & FileFormat.specs().keys():
+        raise InputError(f"{flags.flag_of(name)} says how to read a FILE, and none is given.")
+    return flags.model_of(given, tuned)

@@ -12,6 +12,10 @@ from jaxd2d.options.limits import MAX_DROPS, MAX_SEED
 from jaxd2d.options.spec import check_count
 
 
+def _without_file(name: str) -> str:
+    return name.rpartition(".py:")[2]
+
+
 @flags.with_model_options
 def plot(
     given: flags.Given,
@@ -64,10 +68,10 @@ def plot(
 
     import jax
 
+    from jaxd2d.pipeline.job import make_job
     from jaxd2d.report import cell_map, comparisons, curves
     from jaxd2d.report.figures import check_picture_path, save_figure
-    from jaxd2d.simulation.job import make_job
-    from jaxd2d.simulation.notices import warn_of_unused
+    from jaxd2d.runs.local import ready
     from jaxd2d.sweeps.result_file import load_result
 
     if file is None:
@@ -77,12 +81,14 @@ def plot(
         key = jax.random.fold_in(root, check_count("--drop", drop, 0, MAX_DROPS))
         allocator = flags.one_allocator(allocators)
         model = flags.model_of(given, tuned)
+        ready(make_job(*model, allocator, 0))
         figure = cell_map.plot_drop(key, *model, allocator, edges=edges, hyperedges=hyperedges)
-        warn_of_unused([make_job(*model, allocator, 0)])
     else:
+        # A result knows a function by its name, so nothing is imported.
+        metric, baseline = (each and _without_file(each) for each in (metric, baseline))
         choices = assignments(select or [], "--select", "channels=10,20")
         if allocators:
-            choices["allocator"] = ",".join(allocators)
+            choices["allocator"] = ",".join(map(_without_file, allocators))
         result = load_result(file)
         if metric == comparisons.GAP:  # before optimal may be left out
             result = comparisons.with_gap(result)

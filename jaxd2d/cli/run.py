@@ -4,13 +4,17 @@ import json
 
 from jaxd2d.cli import flags
 from jaxd2d.options.groups import as_dict
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.system.names import as_stored
 from jaxd2d.system.storage import check_apart, write_whole
 
 
-@flags.with_model_options
+@flags.with_file_options
 def run(
     given: flags.Given,
+    file: flags.Source = None,
     allocators: flags.Allocators = None,
+    metrics: flags.Metrics = None,
     drops: flags.Drops = None,
     seed: flags.Seed = None,
     out: flags.TableOut = None,
@@ -20,33 +24,35 @@ def run(
     threads: flags.Threads = None,
     batch_size: flags.BatchSize = None,
 ) -> None:
-    """Compare allocators over random drops."""
-    scenario, settings = flags.model_of(given, tuned)
+    """Compare allocators over random drops, or over all the drops of a FILE."""
     kind = flags.table_kind(out)
-    check_apart(out, tuned)
+    check_apart(out, file, tuned, flags.links_file(given))
 
     from rich.console import Console
 
+    from jaxd2d.cli.gain_file import source_of
+    from jaxd2d.pipeline.job import DEFAULT_ALLOCATORS
     from jaxd2d.report.summary import summary_json, summary_tables
-    from jaxd2d.simulation.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
-    from jaxd2d.simulation.statistics import point_variables
-    from jaxd2d.sweeps.simulate import as_dataset, run_point
+    from jaxd2d.results.statistics import point_variables
+    from jaxd2d.runs.simulate import as_dataset, run_point
 
-    job = make_job(
-        scenario,
+    source, settings = source_of(file, given, tuned, seed)
+    scenario = source if isinstance(source, Scenario) else source.scenario
+    point = run_point(
+        source,
         settings,
-        allocators or DEFAULT_ALLOCATORS,
+        flags.loaded(allocators) or DEFAULT_ALLOCATORS,
+        drops or None,
         seed or 0,
-        False,
-        device,
-        batch_size,
-        threads,
+        progress=True,
+        metrics=flags.loaded(metrics),
+        device=device,
+        batch_size=batch_size,
+        threads=threads,
     )
-    point = run_point(job, drops or DEFAULT_DROPS, progress=True)
-    summary = list(job.allocators), point_variables(point)
-    document = json.dumps(
-        summary_json(*summary) | {"options": as_dict(scenario, settings)}, indent=2
-    )
+    summary = list(point.job.allocators), point_variables(point)
+    options = {"options": as_dict(scenario, settings)}
+    document = json.dumps(summary_json(*summary) | options, indent=2, default=as_stored)
     if out and kind == "csv":
         from jaxd2d.report.csv_files import tidy_csv
 

@@ -9,10 +9,15 @@ import typer
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE, assignments, parse_axes
-from jaxd2d.options.groups import changed
+from jaxd2d.system.references import resolved
 from jaxd2d.system.storage import check_apart, check_writable
 
 _MOST_PRINTED_POINTS = 60
+
+
+def _targets(texts: list[str] | None) -> dict[str, str] | None:
+    parts = (text.rpartition("=") for text in texts or [])
+    return {name or "capacity": number for name, _, number in parts} or None
 
 
 @flags.with_model_options
@@ -29,10 +34,14 @@ def sweep(
     out: Annotated[Path | None, typer.Option(metavar="FILE.nc", help="The result.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="A tidy copy.")] = None,
     allocators: flags.Allocators = None,
+    metrics: flags.Metrics = None,
     drops: flags.Drops = None,
     target_se: Annotated[
-        float | None,
-        typer.Option(metavar="NUMBER", help="Stop each point at this standard error of capacity."),
+        list[str] | None,
+        typer.Option(
+            metavar="[METRIC=]NUMBER",
+            help="Stop each point at this standard error, of capacity unless named; repeatable.",
+        ),
     ] = None,
     per_drop: Annotated[bool, typer.Option("--per-drop", help="Keep each drop's values.")] = False,
     seed: flags.Seed = None,
@@ -45,26 +54,20 @@ def sweep(
     batch_size: flags.BatchSize = None,
 ) -> None:
     """Vary options over a grid. Run it again to go on after an interruption."""
-    axes = parse_axes(assignments(vary or [], "--vary", "channels=4,8,12"))
+    axes = parse_axes(assignments(vary or [], "--vary", "channels=4,8,12"), resolved)
     varied = {name for axis in axes for name in axis.split(TIE)}
     for name in varied & given.keys():
         raise InputError(f"{name} is both varied and set with {flags.flag_of(name)}. Keep one.")
 
     from rich.console import Console
 
-    from jaxd2d.files.study import is_result, read_study
-    from jaxd2d.files.tuned import load_tuning
     from jaxd2d.report.csv_files import point_statistics, tidy_csv
-    from jaxd2d.report.summary import sweep_table
+    from jaxd2d.report.summary import as_plain, sweep_table, title_of
+    from jaxd2d.sweeps.result_file import record_of
+    from jaxd2d.sweeps.study_file import Flags, is_result, study_under
     from jaxd2d.sweeps.sweep import sweep as run_sweep
+    from jaxd2d.tuning.result_file import load_tuning
 
-    asked: dict[str, Any] = read_study(study) if study else {}
-    if study and is_result(study) and (drops, target_se) != (None, None):
-        asked |= {"drops": None, "target_se": None}  # the old rule would stop the new one at once
-    if tuned and study:  # the study gives the cell, and the tuning only what it tuned
-        given = {k: v for k, v in load_tuning(tuned).parameters.items() if k not in varied} | given
-    elif tuned:
-        asked["scenario"], asked["settings"] = flags.model_of(given, tuned)
     if out is None and not (study and is_result(study)):
         raise InputError("Say where the result goes, with --out FILE.nc.")
     out = out or study
@@ -74,21 +77,22 @@ def sweep(
     check_apart(csv, out, study, tuned)
     if csv:
         check_writable(csv)
-    # Flags win over the file: an option that one sets or varies leaves the file's axes.
-    kept = {
-        axis: axes.get(axis, values)
-        for axis, values in asked.get("vary", {}).items()
-        if axis in axes or not {*varied, *given} & {*axis.split(TIE)}
-    }
-    scenario, settings = changed(given, asked.get("scenario"), asked.get("settings"))
+    own = flags.typed(allocators=flags.loaded(allocators), metrics=flags.loaded(metrics))
+    asked: dict[str, Any]
+    if study is None:
+        scenario, settings = flags.model_of(given, tuned)
+        asked = {"scenario": scenario, "settings": settings, "vary": axes, **own}
+    else:
+        if tuned:  # the study gives the cell, and the tuning only what it tuned
+            given = {
+                k: v for k, v in load_tuning(tuned).parameters.items() if k not in varied
+            } | given
+        asked = study_under(study, Flags(given, axes, **own))
+        if is_result(study) and (drops or target_se):
+            asked |= {"drops": None, "target_se": None}  # the old rule would stop the new at once
     asked |= flags.typed(
-        allocators=allocators,
-        drops=drops,
-        target_se=target_se,
-        seed=seed,
-        per_drop=per_drop or None,
+        drops=drops, target_se=_targets(target_se), seed=seed, per_drop=per_drop or None
     )
-    asked |= {"scenario": scenario, "settings": settings, "vary": kept | axes}
     result = run_sweep(
         **asked,
         out=out,
@@ -109,7 +113,11 @@ def sweep(
         )
         return
     if result.drops.size <= _MOST_PRINTED_POINTS:
-        Console().print("Capacity (bit/s/Hz) ± standard error", sweep_table(result))
+        own = record_of(result).get("metrics", {})
+        aimed_at = asked["target_se"] if isinstance(asked.get("target_se"), dict) else {}
+        for name in dict.fromkeys(["capacity", *own, *aimed_at]):
+            title = as_plain(f"{title_of(result[name].attrs)} ± standard error")
+            Console().print(title, sweep_table(result, name))
     if "bound_gap" in result and result.bound_gap.notnull().any():
         print(f"optimal is within {result.bound_gap.max():.2g}% of its bound, at the worst point.")
     print(f"The result is in {out}.")

@@ -7,17 +7,13 @@ import typer
 
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
-from jaxd2d.options.file_format import FileFormat
 from jaxd2d.system.storage import check_apart, check_writable
 
 
 @flags.with_file_options
 def tune(
     given: flags.Given,
-    file: Annotated[
-        Path | None,
-        typer.Argument(metavar="[FILE]", help="Your gains or positions, in place of random drops."),
-    ] = None,
+    file: flags.Source = None,
     parameter: Annotated[
         list[str] | None,
         typer.Option(
@@ -60,7 +56,8 @@ def tune(
     """Tune thresholds and powers by gradient, and score them on unseen drops."""
     from rich.console import Console
 
-    from jaxd2d.cli.gain_file import open_file
+    from jaxd2d.cli.gain_file import source_of
+    from jaxd2d.readers.gains import Gains
     from jaxd2d.report.figures import check_picture_path, save_figure
     from jaxd2d.report.tuning import plot_tuning, tuning_tables
     from jaxd2d.tuning.tune import tune as run_tuning
@@ -73,13 +70,8 @@ def tune(
     bounds = {
         name: ends or None for name, _, ends in (text.partition("=") for text in parameter or [])
     }
-    if file:
-        gains, settings = open_file(file, given, tuned_before, seed)
-        scenario = gains.scenario
-    else:
-        for name in given.keys() & FileFormat.specs().keys():
-            raise InputError(f"{flags.flag_of(name)} says how to read a FILE, and none is given.")
-        gains, (scenario, settings) = None, flags.model_of(given, tuned_before)
+    source, settings = source_of(file, given, tuned_before, seed)
+    gains, scenario = (source, None) if isinstance(source, Gains) else (None, source)
     tuned = run_tuning(
         scenario,
         settings,

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at
 from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.units import from_db
 

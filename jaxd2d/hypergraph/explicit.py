@@ -11,11 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import pad_to
-from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError
 from jaxd2d.hypergraph.colouring import Palette, colour_in_order
 from jaxd2d.hypergraph.ordering import smallest_last
 from jaxd2d.options.limits import MAX_CHANNELS, MAX_LINKS
+from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
 from jaxd2d.radio.randomness import key_words
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxd2d.backend import bitset
-from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError
 from jaxd2d.hypergraph import conflicts, hyperedges
 from jaxd2d.hypergraph.conflicts import Victims
 from jaxd2d.hypergraph.explicit import Hypergraph
 from jaxd2d.options.limits import MAX_LISTED_HYPEREDGES
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 
 

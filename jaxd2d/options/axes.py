@@ -2,7 +2,7 @@
 
 import decimal
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxd2d.errors import InputError
@@ -37,17 +37,21 @@ def _range(name: str, text: str) -> list[str]:
     return [str(start + i * step) for i in range(steps + 1)]
 
 
-def _values(name: str, given: Any) -> list[Any]:
+def _values(name: str, given: Any, has_ranges: bool) -> list[Any]:
     if isinstance(given, str):
         items = [item.strip() for item in given.split(",")]
-        return [v for item in items for v in (_range(name, item) if ":" in item else [item])]
+        parts = (_range(name, item) if has_ranges and ":" in item else [item] for item in items)
+        return [value for part in parts for value in part]
     if callable(given) or not isinstance(given, Iterable):
         return [given]
     return [value for value, _ in zip(given, range(MAX_POINTS + 1), strict=False)]
 
 
-def parse_axes(vary: Mapping[str, Any]) -> Axes:
-    """Checked axes. Values are a sequence, or text such as "4,8,12" or "10:50:5"."""
+def parse_axes(vary: Mapping[str, Any], load: Callable[[Any], Any] = lambda value: value) -> Axes:
+    """Checked axes. Values are a sequence, or text such as "4,8,12" or "10:50:5".
+
+    Where an option takes a function, each value passes through `load`.
+    """
     if not isinstance(vary, Mapping):
         raise InputError('vary must map names to values, such as {"channels": [10, 20]}.')
     axes: Axes = {}
@@ -58,7 +62,8 @@ def parse_axes(vary: Mapping[str, Any]) -> Axes:
             if option in seen:
                 raise InputError(f"{option} is varied twice. Give all its values in one list.")
             seen.add(option)
-            axes[name] = [spec.parse(option, value) for value in _values(name, given)]
+            values = _values(name, given, has_ranges=not spec.takes_function)
+            axes[name] = [spec.parse(option, load(v) if spec.takes_function else v) for v in values]
         if not axes[name] or len({id(v) if callable(v) else v for v in axes[name]}) < len(
             axes[name]
         ):

@@ -51,7 +51,9 @@ class Scenario(Options):
     inner_radius_m: float = number(10.0, 0, 1e5, "m", "Nearest transmitter to the eNB.")
     pair_distance_m: float = number(20.0, 0, 1e5, "m", "Longest D2D link.")
     min_distance_m: float = number(3.0, 0.01, 1e5, "m", "Shorter paths are raised to this.")
-    placement: str = choice("area", "radius", help="What transmitters are uniform in.")
+    placement: str | Callable[..., Any] = choice(
+        "area", "radius", help="What transmitters are uniform in.", or_function=True
+    )
     pair_placement: str = choice(
         "area",
         "radius",
@@ -91,11 +93,12 @@ class Scenario(Options):
     shadowing_sigma_db: float | None = number(
         None, 0, 30, "dB", "Deviation of log-normal shadowing, in place of the model's."
     )
-    fading: str = choice(
+    fading: str | Callable[..., Any] = choice(
         "rayleigh",
         "none",
         "selective",
         help="Small-scale fading; selective is Rayleigh, drawn for each channel.",
+        or_function=True,
     )
     csi: str = choice(
         "perfect",
@@ -122,6 +125,11 @@ class Scenario(Options):
             raise InputError(
                 f"With gains for each channel, K x V x V is {gains:,}; the limit is "
                 f"{MAX_CHANNEL_GAINS:,}. Use fewer links or channels."
+            )
+        if self.csi == "stale" and callable(self.fading):
+            raise InputError(
+                "csi stale ages a Rayleigh fade, so it does not go with a fading of your own. "
+                "Use csi perfect or large-scale."
             )
         radii_m = self.inner_radius_m, self.cell_radius_m
         if not any(map(is_traced, radii_m)) and radii_m[0] > radii_m[1]:
@@ -152,3 +160,15 @@ class Scenario(Options):
     def with_own_path_losses(self, change: Callable[[Any], Any]) -> Self:
         """A copy with `change` applied to each path loss of yours."""
         return self.replace(**{k: change(v) for k, v in self.path_losses.items() if callable(v)})
+
+    @property
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        """The options that hold a function of yours."""
+        return {name: vars(self)[name] for name in _STAGES if callable(vars(self)[name])}
+
+    def without_functions(self) -> Self:
+        """A copy with the default in place of each function of yours."""
+        return self.unchecked(**{name: getattr(Scenario, name) for name in self.functions})
+
+
+_STAGES = [name for name, spec in Scenario.specs().items() if spec.takes_function]

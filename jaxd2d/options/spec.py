@@ -1,5 +1,6 @@
 """How an option is declared, parsed and checked."""
 
+import copy
 import dataclasses
 import math
 import sys
@@ -19,6 +20,7 @@ class Spec:
     unit: str = ""
     static: bool = True  # part of the compiled program, where the others are its arguments
     short: str = ""
+    takes_function: bool = False  # of the user's, in place of a name
 
     def field(self, default: Any) -> Any:
         """A dataclass field that carries this declaration."""
@@ -83,9 +85,9 @@ def choice(*names: str, help: str, or_function: bool = False, optional: bool = F
             return value
         raise unknown_name(name, value, names)
 
-    return Spec(f"{help} One of: {', '.join(names)}.", parse, "NAME").field(
-        None if optional else names[0]
-    )
+    help = f"{help} One of: {', '.join(names)}{', or FILE.py:NAME' * or_function}."
+    spec = Spec(help, parse, "NAME", takes_function=or_function)
+    return spec.field(None if optional else names[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,3 +108,9 @@ class Options:
         for name in changes.keys() - self.specs().keys():
             raise unknown_name("option", name, self.specs())
         return dataclasses.replace(self, **changes)
+
+    def unchecked(self, **changes: Any) -> Self:
+        """`replace` for values that are known to be good, whatever the other leaves hold."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed

@@ -1,6 +1,7 @@
 """Makes drops: at random from a scenario, or from given gains."""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.backend.arrays import indices, int32
 from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.backend.target import tracing_for
 from jaxd2d.errors import InputError
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.spec import is_traced
-from jaxd2d.radio.drop import Drop, Size, Slots, without_padding
+from jaxd2d.radio.drop import Drop, Size, Slots, with_padding, without_padding
 from jaxd2d.radio.fading import PathGains, path_gains
-from jaxd2d.radio.path_loss import pinned
+from jaxd2d.radio.own_stages import DrawFault, draw_error, own_fades, own_positions, pinned_stage
 from jaxd2d.radio.placement import Positions, place
+from jaxd2d.radio.propagation import signed_distances_m
 from jaxd2d.radio.randomness import KeyWords, key_words
 from jaxd2d.radio.units import from_db
 
@@ -30,15 +32,21 @@ def size_of(scenario: Scenario) -> Size:
     return Size(scenario.cellular, scenario.pairs, scenario.channels)
 
 
+def with_pinned_functions(scenario: Scenario, path_slots: int | None = None) -> Scenario:
+    """The scenario with the user's functions as they compute now, fit for a compiled program."""
+    slots = slots_for(size_of(scenario)).links if path_slots is None else path_slots
+    functions = scenario.functions.items()
+    return scenario.replace(**{k: pinned_stage(k, v, scenario, slots) for k, v in functions})
+
+
 def sizeless(scenario: Scenario) -> Scenario:
-    """The scenario for a program that takes its size apart, and so serves many sizes."""
-    pin = functools.partial(pinned, links=slots_for(size_of(scenario)).links)
-    return scenario.with_own_path_losses(pin).replace(cellular=0, pairs=0, channels=1)
+    """The scenario for a program that takes its size apart, and so serves many sizes.
 
-
-def without_own_path_losses(scenario: Scenario) -> Scenario:
-    """The scenario for gains that are made already."""
-    return scenario.with_own_path_losses(lambda _: "m2135")
+    A user's placement and fading are spared the padding, so with them it keeps its size.
+    """
+    if callable(scenario.placement) or callable(scenario.fading):
+        return scenario
+    return scenario.replace(cellular=0, pairs=0, channels=1)
 
 
 def slots_for(size: Size, is_selective: bool = False) -> Slots:
@@ -89,45 +97,104 @@ def powered(gains: PathGains, scenario: Scenario, size: Size, slots: Slots) -> D
         most_links=slots.most_links,
         channel_power_mw=None if is_flat else gain * tx_mw[None, None, :],
         known=None if known is None else powered(PathGains(known), scenario, size, slots),
+        full_power_mw=tx_mw,
     )
 
 
-def _placed_gains(
-    key: KeyWords, scenario: Scenario, size: Size, *, link_slots: int, channel_slots: int
-) -> PathGains:
-    positions = place(key, scenario, size.cellular, link_slots)
-    return path_gains(key, scenario, size, positions, channel_slots)
+class Drawn(NamedTuple):
+    """One drop's padded gains, before any transmit power."""
+
+    gains: PathGains
+    positions: Positions | None = None  # unless the built-in placement gave them
+    fault: Any = None  # a DrawFault, if a function of the user's had a part
 
 
-_draw_gains = kernel(_placed_gains)
+def _propagated(
+    key: KeyWords,
+    scenario: Scenario,
+    size: Size,
+    positions: Positions | None,
+    *,
+    link_slots: int,
+    channel_slots: int,
+    with_distances: bool,
+) -> tuple[PathGains, Array | None]:
+    positions = positions or place(key, scenario, size.cellular, link_slots)
+    distance_m = signed_distances_m(key, scenario, size, positions) if with_distances else None
+    return path_gains(key, scenario, size, positions, channel_slots), distance_m
 
 
-def draw_padded(key: PRNGKeyArray, scenario: Scenario, size: Size, slots: Slots) -> Drop:
-    """A random drop of a traced `size`, which stands in for the scenario's own."""
+_propagated_kernel = kernel(_propagated)
+
+
+def draw_padded(
+    key: PRNGKeyArray,
+    scenario: Scenario,
+    size: Size,
+    slots: Slots,
+    positions: Positions | None = None,
+    differentiable: bool = False,
+) -> Drawn:
+    """Placement, unless `positions` are given, then path loss and fading.
+
+    `size` may be traced, and stands in for the scenario's own. Its functions must be pinned.
+    """
+    words, fault = key_words(key), None
+    if positions is None and callable(scenario.placement):
+        positions, is_faulty = own_positions(words, scenario)
+        more = (0, slots.links - scenario.links), (0, 0)
+        positions = Positions(*(jnp.pad(each, more) for each in positions))
+        fault = int32(is_faulty) * DrawFault.PLACE.value
+    # A user's fading is applied afterwards, to gains drawn without any.
+    is_own = callable(scenario.fading)
+    model = lax.stop_gradient(scenario.without_functions()).unchecked(
+        **scenario.path_losses, fading="none" if is_own else scenario.fading
+    )
+    # No gradient passes through a kernel.
+    propagate: Any = tracing_for(False)(_propagated) if differentiable else _propagated_kernel
     lengths = {"link_slots": slots.links, "channel_slots": slots.channel_gains}
-    return powered(_draw_gains(key_words(key), scenario, size, **lengths), scenario, size, slots)
+    gains, distance_m = propagate(words, model, size, positions, **lengths, with_distances=is_own)
+    if is_own:
+        fade, is_faulty = own_fades(words, scenario, distance_m)
+        gains = gains._replace(true=gains.true * with_padding(fade, slots.links))
+        found = int32(is_faulty) * DrawFault.FADE.value
+        fault = found if fault is None else jnp.where(fault > 0, fault, found)
+    return Drawn(gains, positions, fault)
+
+
+_draw_padded = jax.jit(draw_padded, static_argnames=("slots", "differentiable"))
+
+
+def unless_faulty(arrays: Any, fault: Any, scenario: Scenario, drop: str = "this drop") -> Any:
+    """The arrays of a sound drop. Under a transformation nothing can be raised, so they are NaN."""
+    if is_traced(fault):
+        return jax.tree.map(lambda each: jnp.where(fault > 0, jnp.nan, each), arrays)
+    if fault:
+        raise draw_error(int(fault), scenario, drop)
+    return arrays
 
 
 def draw_gains(key: PRNGKeyArray, scenario: Scenario) -> PathGains:
     """The linear power gains of `draw_drop(key, scenario)`."""
-    size, model = size_of(scenario), sizeless(scenario)
-    words, slots = key_words(key), slots_for(size, scenario.is_selective)
-    lengths = {"link_slots": slots.links, "channel_slots": slots.channel_gains}
-    just_pinned = {k: v for k, v in model.path_losses.items() if v is not getattr(scenario, k)}
-    if not any(map(is_traced, jax.tree.leaves(just_pinned))):
-        gains = _draw_gains(words, model, size, **lengths)
-    else:  # their parameters are being transformed, and no gradient passes through a kernel
-        model = lax.stop_gradient(without_own_path_losses(model)).replace(**model.path_losses)
-        with tracing_for(on_cpu=False):
-            gains = _placed_gains(words, model, size, **lengths)
-    return jax.tree.map(functools.partial(without_padding, size=size), gains)
+    size, model = size_of(scenario), with_pinned_functions(scenario)
+    just_pinned = [v for k, v in model.functions.items() if v is not getattr(scenario, k)]
+    gains, _, fault = _draw_padded(
+        key,
+        sizeless(model),
+        size,
+        slots_for(size, scenario.is_selective),
+        differentiable=any(map(is_traced, jax.tree.leaves(just_pinned))),
+    )
+    gains = jax.tree.map(functools.partial(without_padding, size=size), gains)
+    found: PathGains = unless_faulty(gains, fault, scenario)
+    return found
 
 
 def draw_drop(key: PRNGKeyArray, scenario: Scenario) -> Drop:
     """A random drop. Drop i of a simulation has the key `fold_in(key(seed), i)`.
 
-    Differentiable in the two transmit powers, the noise, and whatever a path loss of yours closes
-    over, and in nothing else.
+    Differentiable in the two transmit powers, the noise, and whatever a placement, path loss or
+    fading of yours closes over, and in nothing else.
     """
     true, known = draw_gains(key, scenario)
     return drop_from_gains(true, scenario, known)
@@ -135,14 +202,16 @@ def draw_drop(key: PRNGKeyArray, scenario: Scenario) -> Drop:
 
 def draw_positions(key: PRNGKeyArray, scenario: Scenario) -> Positions:
     """Where the devices of `draw_drop(key, scenario)` stand."""
-    return place(key_words(key), scenario, scenario.cellular, scenario.links)
+    if not callable(scenario.placement):
+        return place(key_words(key), scenario, scenario.cellular, scenario.links)
+    placement = pinned_stage("placement", scenario.placement, scenario, 0)
+    positions, is_faulty = own_positions(key_words(key), scenario.unchecked(placement=placement))
+    found: Positions = unless_faulty(positions, int32(is_faulty) * DrawFault.PLACE.value, scenario)
+    return found
 
 
-def drop_from_gains(gain: ArrayLike, scenario: Scenario, known: ArrayLike | None = None) -> Drop:
-    """A drop from linear power gains, with the scenario's sizes, powers and noise.
-
-    `gain` is `[rx, tx]` or `[channel, rx, tx]`. So is `known`, which allocators get in its place.
-    """
+def checked_gains(gain: ArrayLike, scenario: Scenario, known: ArrayLike | None = None) -> PathGains:
+    """A user's gains for one drop, unless their shapes do not fit the scenario."""
     size, flat = size_of(scenario), (scenario.links, scenario.links)
     gains = PathGains(
         jnp.asarray(gain, float), None if known is None else jnp.asarray(known, float)
@@ -155,4 +224,15 @@ def drop_from_gains(gain: ArrayLike, scenario: Scenario, known: ArrayLike | None
             )
     if known is None and scenario.csi != "perfect":
         raise InputError(f"Under csi {scenario.csi}, also pass the gains that are `known`.")
-    return powered(gains, scenario, size, slots_for(size)).trimmed(size)
+    return gains
+
+
+def drop_from_gains(gain: ArrayLike, scenario: Scenario, known: ArrayLike | None = None) -> Drop:
+    """A drop from linear power gains, with the scenario's sizes, powers and noise.
+
+    `gain` is `[rx, tx]` or `[channel, rx, tx]`. So is `known`, which allocators get in its place.
+    """
+    size = size_of(scenario)
+    return powered(checked_gains(gain, scenario, known), scenario, size, slots_for(size)).trimmed(
+        size
+    )

@@ -48,6 +48,7 @@ class Drop:
 
     Where each channel has its own gains, `channel_power_mw[channel, rx, tx]` holds the powers, and
     `power_mw` is their mean. `known` is the drop as allocators get it, if that is not the true one.
+    `full_power_mw[tx]` is what each transmitter sends with, before any power control.
     """
 
     power_mw: Float[Array, "*batch rx tx"]
@@ -59,6 +60,7 @@ class Drop:
     most_links: int
     channel_power_mw: Float[Array, "*batch channels rx tx"] | None = None
     known: "Drop | None" = None
+    full_power_mw: Float[Array, "*batch tx"] | None = None
 
     @property
     def link_slots(self) -> int:
@@ -114,20 +116,20 @@ class Drop:
         return dataclasses.replace(self.averaged(), power_mw=power_mw)
 
     def _resized(self, resize: Callable[[Array], Array], **sizes: Any) -> Self:
-        by_channel, known = self.channel_power_mw, self.known
+        by_channel, known, full_mw = self.channel_power_mw, self.known, self.full_power_mw
         return dataclasses.replace(
             self,
             power_mw=resize(self.power_mw),
             channel_power_mw=None if by_channel is None else resize(by_channel),
             known=None if known is None else known._resized(resize, **sizes),
+            full_power_mw=None if full_mw is None else resize(full_mw),
             **sizes,
         )
 
     def padded(self, link_slots: int) -> Self:
         """The same drop in longer arrays, with sizes that kernels take as arguments."""
-        more = [(0, link_slots - self.link_slots)] * 2
         sizes = {name: int32(getattr(self, name)) for name in _SIZES}
-        return self._resized(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 2) + more), **sizes)
+        return self._resized(lambda x: with_padding(x, link_slots), **sizes)
 
     def trimmed(self, size: Size) -> Self:
         """The same drop without padding, its sizes being plain ints."""
@@ -141,14 +143,22 @@ class Drop:
         )
 
 
+def with_padding(array: Array, link_slots: int, channel_slots: int = 0) -> Array:
+    """`[tx]`, `[rx, tx]` or `[channel, rx, tx]`, extended with zeros."""
+    links = [(0, link_slots - array.shape[-1])] * min(array.ndim, 2)
+    return jnp.pad(array, [(0, max(channel_slots - n, 0)) for n in array.shape[:-2]] + links)
+
+
 def without_padding(array: Array, size: Size) -> Array:
-    """`[rx, tx]` or `[channel, rx, tx]`, cut down to a size."""
-    links = size.cellular + size.pairs
-    return (array[: size.channels] if array.ndim == 3 else array)[..., :links, :links]
+    """The same, cut down to a size."""
+    links = slice(size.cellular + size.pairs)
+    return array[(slice(size.channels), links, links)[-array.ndim :]]
 
 
-register_by_value(
-    Drop,
-    [field.name for field in dataclasses.fields(Drop)],
-    lambda name, value: name in ("channel_slots", "most_links") or isinstance(value, _Fixed),
-)
+def register_drop(kind: type, names: list[str]) -> None:
+    """Makes a kind of drop a pytree in which plain sizes stay plain."""
+    lengths = "channel_slots", "most_links"
+    register_by_value(kind, names, lambda name, value: name in lengths or isinstance(value, _Fixed))
+
+
+register_drop(Drop, [field.name for field in dataclasses.fields(Drop)])

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxd2d.backend.arrays import at, indices
 from jaxd2d.backend.native import apart_on_cpu
-from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.drop import Size
 from jaxd2d.radio.placement import Positions, link_ids
 from jaxd2d.radio.propagation import flat_gains

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxd2d.backend.functions import Pinned, name_of, pin
-from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.backend.functions import Pinned, as_array, pin
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.spec import is_traced
+from jaxd2d.system.names import name_of
 from jaxd2d.system.progress import notify
 
 
 class Path(NamedTuple):
-    """What a path-loss function is told about the paths into one receiver."""
+    """What a path loss or a fading is told about the paths into one receiver."""
 
     distance_m: Array  # on the ground, already raised to the scenario's minimum
     is_los: Array
@@ -148,14 +149,31 @@ def _warn_if_no_loss(path_loss: Pinned, links: int) -> None:
         )
 
 
+def example_path(links: int) -> Path:
+    """The types of the paths from so many links, to trace a function with."""
+    distance_m: Any = jax.ShapeDtypeStruct((links,), jnp.result_type(float))
+    is_los: Any = jax.ShapeDtypeStruct((links,), bool)
+    return Path(distance_m, is_los, 1.0, 1.0, 1.0)
+
+
+def as_losses(found: Any, name: str, links: int, arrays: Any = jnp) -> Any:
+    """What a user's path loss returned, unless it lacks the form of one."""
+    expected = (
+        f"The path loss {name} must return a real loss in dB for each path, of shape ({links},) "
+        "like path.distance_m"
+    )
+    return as_array(found, expected, [(links,), (1,), ()], "iuf", arrays)
+
+
 def pinned(path_loss: Callable[[Path], Array], links: int) -> Pinned:
     """A user's path loss on paths from so many links, fit to pass into a compiled program."""
     if isinstance(path_loss, Pinned):
         return path_loss
-    distance_m: Any = jax.ShapeDtypeStruct((links,), jnp.result_type(float))
-    is_los: Any = jax.ShapeDtypeStruct((links,), bool)
-    example = Path(distance_m, is_los, 1.0, 1.0, 1.0)
-    found = pin(path_loss, path_loss, example)
+
+    def use(path: Path) -> Any:
+        return as_losses(path_loss(path), name_of(path_loss), links)
+
+    found = pin(path_loss, use, example_path(links))
     if links >= len(_PROBED_M):
         _warn_if_no_loss(found, links)
     return found

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxd2d.backend.arrays import indices
-from jaxd2d.backend.pytrees import Scenario
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 
 
@@ -49,7 +49,7 @@ def place(key: KeyWords, scenario: Scenario, cellular: ArrayLike, link_slots: in
         uniforms(key, Stream.TRANSMITTER, 0, ids),
         scenario.inner_radius_m,
         scenario.cell_radius_m,
-        scenario.placement,
+        str(scenario.placement),
     )
     offset_m = _in_ring(
         uniforms(key, Stream.RECEIVER, 0, ids),

@@ -38,11 +38,18 @@ class Stream(IntEnum):
     PERTURBATION = 10
     CHANNEL_FADE = 11
     STALENESS = 12
+    OWN_PLACEMENT = 13
+    OWN_FADE = 14
 
 
 def drop_key(seed: ArrayLike, index: ArrayLike) -> PRNGKeyArray:
     """The key of a simulation's drop."""
     return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+
+
+def example_key() -> Any:
+    """The type of a drop's key, to trace a function with."""
+    return jax.eval_shape(lambda: drop_key(0, 0))
 
 
 def key_words(key: PRNGKeyArray) -> KeyWords:
@@ -70,6 +77,13 @@ def uniforms(key: KeyWords, stream: Stream, row: ArrayLike, column: Array) -> tu
         for bits in threefry(key, high, column.astype(jnp.uint32))
     )
     return first, second
+
+
+def stream_key(key: KeyWords, stream: Stream, row: ArrayLike = 0) -> PRNGKeyArray:
+    """A key for a user's function, independent of the drop's other random numbers."""
+    high = jnp.asarray(row).astype(jnp.uint32) + np.uint32(stream << 24)
+    words = jnp.stack(threefry(key, high, jnp.uint32(0)))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def pick(uniform: Array, count: ArrayLike) -> Array:

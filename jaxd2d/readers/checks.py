@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.readers.gains import Gains, batches_of
 from jaxd2d.readers.units import DB_UNITS
 

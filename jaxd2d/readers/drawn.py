@@ -1,20 +1,18 @@
-"""Gains that follow from the scenario's radio, at given positions or at random ones."""
+"""Gains that follow from the scenario's radio, at given positions."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
-from jaxd2d.radio.draw import draw_gains, size_of
-from jaxd2d.radio.fading import PathGains, path_gains
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.radio.draw import Drawn, draw_padded, size_of, unless_faulty, with_pinned_functions
+from jaxd2d.radio.drop import Slots
 from jaxd2d.radio.path_loss import pinned
 from jaxd2d.radio.placement import Positions
-from jaxd2d.radio.randomness import drop_key, key_words
+from jaxd2d.radio.randomness import drop_key
 from jaxd2d.readers.gains import Gains
 from jaxd2d.readers.positions import IN_DEGREES, Layouts
 from jaxd2d.readers.request import Reading, Stated
@@ -23,33 +21,12 @@ _LONGEST_LIKELY_M, _FARTHEST_M = 2e4, 1e6
 _WIDEST_CELL_DEGREES = 0.5
 
 
-def _as_gains(
-    draw: Callable[[np.uint32], PathGains], drops: int, scenario: Scenario, labels: list[str] | None
-) -> Gains:
-    def read(part: int, index: np.ndarray) -> np.ndarray:
-        return np.array([draw(np.uint32(each))[part] for each in index])
-
-    known = None if scenario.csi == "perfect" else functools.partial(read, 1)
-    return Gains(functools.partial(read, 0), drops, scenario, labels, known)
-
-
-@jax.jit
-def _gains_at_random(seed: Any, drop: Any, scenario: Scenario) -> PathGains:
-    return draw_gains(drop_key(seed, drop), scenario)
-
-
-def random_gains(scenario: Scenario, drops: int, seed: int) -> Gains:
-    """Those of a simulation's drops. Path losses of the user's must be pinned."""
-    on_device = jax.device_put(scenario)
-    return _as_gains(
-        lambda i: _gains_at_random(np.uint32(seed), i, on_device), drops, scenario, None
-    )
-
-
-@kernel
-def _gains_at(seed: Any, drop: Any, coordinates_m: jax.Array, scenario: Scenario) -> PathGains:
-    positions, key = Positions(coordinates_m[:, :2], coordinates_m[:, 2:]), drop_key(seed, drop)
-    return path_gains(key_words(key), scenario, size_of(scenario), positions, scenario.channels)
+@functools.partial(jax.jit, static_argnames="slots")
+def _drawn_at(
+    seed: Any, drop: Any, coordinates_m: jax.Array, scenario: Scenario, slots: Slots
+) -> Drawn:
+    positions = Positions(coordinates_m[:, :2], coordinates_m[:, 2:])
+    return draw_padded(drop_key(seed, drop), scenario, size_of(scenario), slots, positions)
 
 
 def _check_not_degrees(coordinates: np.ndarray, scenario: Scenario) -> None:
@@ -95,9 +72,16 @@ def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
     )
     # Once for the warning of a gain, which needs more paths than a small cell has.
     scenario.with_own_path_losses(functools.partial(pinned, links=32))
-    model = scenario.with_own_path_losses(functools.partial(pinned, links=scenario.links))
+    model = with_pinned_functions(scenario.replace(placement=Scenario.placement), scenario.links)
+    unpadded = Slots(scenario.links, scenario.channels, scenario.links, scenario.channels)
 
-    def draw(drop: np.uint32) -> PathGains:
-        return _gains_at(np.uint32(reading.seed), drop, coordinates_m[drop // fades], model)
+    def draw(drop: np.uint32) -> Any:
+        where_m = coordinates_m[drop // fades]
+        gains, _, fault = _drawn_at(np.uint32(reading.seed), drop, where_m, model, unpadded)
+        return unless_faulty(gains, fault, scenario, f"drop {drop}")
 
-    return _as_gains(draw, count * fades, scenario, layouts.labels)
+    def read(part: int, index: np.ndarray) -> np.ndarray:
+        return np.array([draw(np.uint32(each))[part] for each in index])
+
+    known = None if scenario.csi == "perfect" else functools.partial(read, 1)
+    return Gains(functools.partial(read, 0), count * fades, scenario, layouts.labels, known)

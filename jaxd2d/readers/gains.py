@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.fading import PathGains, shapes_of
 
 Read = Callable[[np.ndarray], np.ndarray]  # the drops at increasing indices

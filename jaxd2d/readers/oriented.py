@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.options.file_format import AXES
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.readers.axes import Axes
 from jaxd2d.readers.gains import VALUES_AT_ONCE, Read
 from jaxd2d.readers.labelled import Labelled

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_LINKS, MAX_SEED
-from jaxd2d.options.scenario import PLACING, PROPAGATING
+from jaxd2d.options.scenario import PLACING, PROPAGATING, Scenario
 from jaxd2d.options.spec import check_count
 from jaxd2d.readers.checks import remarks_on_gains
 from jaxd2d.readers.columns import Columns
@@ -127,9 +126,8 @@ def open_gains(
     with _naming(name):
         gains = _gains_of(content, reading, nodes)
     idle = PLACING if reading.told[0].startswith("positions") else (*PLACING, *PROPAGATING)
-    if unused := [
-        n for n in idle if n in typed and not (n == "fading" and gains.scenario.is_selective)
-    ]:
+    asked = {*typed} - ({"fading"} if gains.scenario.is_selective else set()) | reading.functions
+    if unused := [name for name in idle if name in asked]:
         reading.remarks.append(f"{', '.join(unused)} cannot change what the file holds.")
     if guesses and not "".join(gains.labels).isascii():
         reading.remarks.append(
@@ -171,11 +169,18 @@ def read_gains(source: Any, scenario: Scenario, *, seed: int = 0, **format: Any)
 
 def as_gains(gains: Any, scenario: Scenario | None) -> Gains:
     """What `read_gains` returned, or an array of linear gains, under a scenario."""
+    made_with = gains.scenario.functions if isinstance(gains, Gains) else {}
+    functions = scenario.functions if isinstance(scenario, Scenario) else {}
+    is_labelled = hasattr(gains, "dims") or hasattr(gains, "columns")  # it says what its axes are
+    if not is_labelled and (
+        unused := [k for k, v in functions.items() if v is not made_with.get(k)]
+    ):
+        notify(f"Warning: {', '.join(unused)} cannot change gains that are given.")
     if isinstance(gains, Gains):
         return under(gains, scenario or gains.scenario)
     if not isinstance(scenario, Scenario):
         raise InputError("An array of gains needs a Scenario, to say how many links are cellular.")
-    if hasattr(gains, "dims") or hasattr(gains, "columns"):  # these say what their axes are
+    if is_labelled:
         return under(read_gains(gains, scenario), scenario)
     try:
         array, flat = np.asarray(gains), (scenario.links, scenario.links)

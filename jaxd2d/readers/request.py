@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_LINKS
+from jaxd2d.options.scenario import Scenario
 
 
 class Stated(NamedTuple):
@@ -29,12 +29,14 @@ class Reading:
     guarded: Callable[[], Any]  # a context that explains a library's failure to read
     told: list[str] = dataclasses.field(default_factory=list)
     remarks: list[str] = dataclasses.field(default_factory=list)
+    functions: set[str] = dataclasses.field(default_factory=set)  # options that hold the user's
 
     def scenario(self, stated: Stated) -> Scenario:
         """The scenario for a source, unless that contradicts it."""
         if stated.links > MAX_LINKS:
             raise InputError(f"It has {stated.links:,} links, and V is at most {MAX_LINKS}.")
         scenario = self.scenario_for(stated)
+        self.functions = set(scenario.functions)
         if stated.cellular not in (None, scenario.cellular):
             raise InputError(f"It has {stated.cellular} cellular UEs, not {scenario.cellular}.")
         return scenario

@@ -6,12 +6,12 @@ from typing import IO, Any
 
 from rich.console import Console
 
+from jaxd2d.metrics.metric import RATE_UNIT
 from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.readers.gains import Gains
 from jaxd2d.report.csv_files import write_rows
 from jaxd2d.report.summary import plain_table
-from jaxd2d.simulation.given_gains import Allocated
-from jaxd2d.simulation.metrics import RATE_UNIT
+from jaxd2d.results.rows import Allocated
 from jaxd2d.system.progress import notify
 
 

@@ -12,13 +12,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.table import Choice, allocate, by_label
-from jaxd2d.backend.pytrees import Scenario, Settings
+from jaxd2d.allocators.decision import allocate
+from jaxd2d.allocators.table import Choice, by_label
 from jaxd2d.hypergraph.listing import build_hypergraph
+from jaxd2d.metrics.metric import RATE_UNIT
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.pipeline.stages import Fault, breaks_constraints, outcome_error
 from jaxd2d.radio.draw import draw_drop, draw_positions
 from jaxd2d.radio.rates import rates
 from jaxd2d.report.figures import as_text, new_figure
-from jaxd2d.simulation.metrics import RATE_UNIT
 
 _MOST_NUMBERED_LINKS = 150
 
@@ -85,10 +88,17 @@ def plot_drop(
     scenario = scenario or Scenario()
     drop = draw_drop(key, scenario)
     given = allocate(key, drop, settings, allocator)
+    (label,) = by_label([allocator])
+    if breaks_constraints(drop, given):
+        raise outcome_error(Fault.CONSTRAINTS, label, (), scenario.channels, "this drop")
     capacity = float(rates(drop, given.channel, given.power_share).sum())
     tx_m, rx_m = map(np.asarray, draw_positions(key, scenario))
     figure, (panel,) = new_figure(panel_in=(6.6, 7.0))
-    panel.add_patch(Circle((0, 0), scenario.cell_radius_m, fill=False, color="0.5", ls="--"))
+    if callable(scenario.placement):  # which need not keep to the disc
+        reach_m = 1.05 * np.abs([tx_m, rx_m]).max(initial=1)
+    else:
+        reach_m = 1.03 * (scenario.cell_radius_m + scenario.pair_distance_m)
+        panel.add_patch(Circle((0, 0), scenario.cell_radius_m, fill=False, color="0.5", ls="--"))
     _draw_links(panel, scenario, tx_m, rx_m, given)
     legend: list[Line2D | Patch] = [
         _marker("^", "eNB", "black"),
@@ -108,11 +118,9 @@ def plot_drop(
         faces, borders = [("#0072B2", alpha)], [("#0072B2", min(4 * alpha, 1))]
         panel.add_collection(PolyCollection(shapes, facecolors=faces, edgecolors=borders, lw=0.4))
         legend.append(Patch(color="#0072B2", alpha=0.3, label=f"{len(shapes)} hyperedges"))
-    reach_m = 1.03 * (scenario.cell_radius_m + scenario.pair_distance_m)
     panel.set(
         xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), xlabel="x (m)", ylabel="y (m)", aspect=1
     )
-    (label,) = by_label([allocator])
     panel.set_title(
         f"{as_text(label)}: {capacity:.1f} {RATE_UNIT}; "
         f"colour and number give the channel, of {scenario.channels}",

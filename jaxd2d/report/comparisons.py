@@ -23,7 +23,7 @@ def minus_baseline(result: xr.Dataset, metric: str, baseline: str) -> xr.Dataset
     paired = paired.isel(allocator=paired.allocator.values != baseline)
     if not paired.sizes["allocator"]:
         raise InputError(f"There is no other allocator to set against {baseline}.")
-    title = f"{result[metric].long_name} minus that of {baseline}"
+    title = f"{result[metric].attrs['long_name']} minus that of {baseline}"
     mean = paired[f"{metric}_diff"].assign_attrs(long_name=title)
     return paired.assign({metric: mean, f"{metric}_se": paired[f"{metric}_diff_se"]})
 

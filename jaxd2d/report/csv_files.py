@@ -42,10 +42,9 @@ def varied(result: xr.Dataset) -> list[str]:
 def point_statistics(result: xr.Dataset) -> xr.Dataset:
     """The variables that have one value for each point and allocator."""
     dims = set(result.capacity.dims)
-    names = [
-        n for n, v in result.data_vars.items() if dims >= set(v.dims) and "total_" not in str(n)
-    ]
-    return result[names]
+    variables = result.data_vars.items()
+    # Earlier versions hold one of their totals so.
+    return result[[n for n, v in variables if dims >= set(v.dims) and n != "total_reported"]]
 
 
 def tidy_csv(result: xr.Dataset, path: str | Path) -> None:

@@ -143,7 +143,7 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
         if np.isnan(mean).all():
             continue
         panel.plot(along, mean, label=label, markevery=max(len(mean) // 15, 1), **style)
-        if f"{metric}_se" in line:
+        if f"{metric}_se" in line.data_vars:
             half = _Z_95 * line[f"{metric}_se"].values.ravel()
             band, width = (panel.fill_between, 0) if axis.size > 1 else (panel.vlines, 8)
             band(along, mean - half, mean + half, color=style["color"], alpha=0.2, lw=width)
@@ -153,6 +153,11 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
         ylabel=textwrap.fill(as_text(title_of(result[metric].attrs)), _AXIS_LETTERS),
     )
     _add_legend(panel)
+
+
+def _is_error(result: xr.Dataset, name: str) -> bool:
+    """A user's metric may end in _se too, for spectral efficiency."""
+    return name.endswith("_se") and name.removesuffix("_se") in result.data_vars
 
 
 def plot_sweep(
@@ -167,10 +172,10 @@ def plot_sweep(
     result = _with_allocator(result)
     if metric == GAP and GAP not in result:
         result = with_gap(result)
-    if metric.endswith("_diff") and "baseline" in result.dims:
+    if metric.endswith("_diff") and metric in result and "baseline" in result[metric].dims:
         metric, baseline = metric.removesuffix("_diff"), baseline or str(result.baseline.values[0])
     axes = varied(result)
-    metrics = [str(n) for n in point_statistics(result) if not str(n).endswith("_se")]
+    metrics = [str(n) for n in point_statistics(result) if not _is_error(result, str(n))]
     if metric not in metrics:
         raise unknown_name("metric", metric, [*metrics, GAP])
     if not axes:

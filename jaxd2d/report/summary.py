@@ -9,8 +9,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from jaxd2d.simulation.metrics import METRICS
-from jaxd2d.simulation.statistics import Variables
+from jaxd2d.results.statistics import Variables
 from jaxd2d.system.encoding import as_printed
 
 if TYPE_CHECKING:
@@ -25,21 +24,26 @@ def with_error(mean: float, error: float) -> str:
         return "-"
     if not error > 0:
         return f"{mean:.5g}"
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 6)
+    digits, largest = 1 - math.floor(math.log10(error)), max(abs(mean), error)
+    if not 1e-4 <= largest < 1e7:
+        power = math.floor(math.log10(largest))
+        return f"({with_error(mean / 10.0**power, error / 10.0**power)})e{power}"
+    digits = min(max(digits, 0), 6)
     return f"{mean:.{digits}f} ± {error:.{digits}f}"
 
 
-def _as_text(cell: str) -> Text:
+def as_plain(cell: str) -> Text:
+    """Text that is printed as it is, whatever markup or terminal codes it seems to hold."""
     return Text(as_printed("".join(c if c.isprintable() else " " for c in cell)))
 
 
 def plain_table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> Table:
-    """A table whose cells stay text, whatever markup or terminal codes they seem to hold."""
+    """A table whose cells stay text."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, title in enumerate(header):
-        table.add_column(_as_text(title), justify="right" if index else "left", overflow="fold")
+        table.add_column(as_plain(title), justify="right" if index else "left", overflow="fold")
     for row in rows:
-        table.add_row(*map(_as_text, row))
+        table.add_row(*map(as_plain, row))
     return table
 
 
@@ -47,6 +51,10 @@ def title_of(attributes: dict[Any, str]) -> str:
     """A variable's name in words, with its unit."""
     units = attributes["units"]
     return attributes["long_name"] + ("" if units == "1" else f" ({units})")
+
+
+def _metrics(variables: Variables) -> list[str]:
+    return [name for name in variables if f"{name}_diff_se" in variables]
 
 
 def summary_tables(labels: list[str], variables: Variables) -> list[Table]:
@@ -62,7 +70,7 @@ def summary_tables(labels: list[str], variables: Variables) -> list[Table]:
                 name,
                 map(with_error, values[name + suffix][part], values[f"{name}{suffix}_se"][part]),
             )
-            for name in METRICS
+            for name in _metrics(variables)
             if not np.isnan(values[name + suffix][part]).all()
         ]
 
@@ -86,7 +94,8 @@ def summary_json(labels: list[str], variables: Variables) -> dict[str, Any]:
         return None if math.isnan(value) else value
 
     def means(suffix: str, *index: int) -> dict[str, float | None]:
-        return {n + se: number(n + suffix + se, *index) for n in METRICS for se in ("", "_se")}
+        names = _metrics(variables)
+        return {n + se: number(n + suffix + se, *index) for n in names for se in ("", "_se")}
 
     results, differences = {}, {}
     for i, label in enumerate(labels):
@@ -103,19 +112,17 @@ def markdown_table(header: list[str], rows: Iterable[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def sweep_table(result: "xr.Dataset") -> Table:
-    """Capacity at each point of a sweep."""
+def sweep_table(result: "xr.Dataset", metric: str) -> Table:
+    """A metric at each point of a sweep."""
     axes = [str(dim) for dim in result.capacity.dims[1:]]
     rows = []
     for index in np.ndindex(result.drops.shape):
-        point = result[["capacity", "capacity_se", "drops"]].isel(
-            dict(zip(axes, index, strict=True))
-        )
-        capacities = map(with_error, point.capacity.values, point.capacity_se.values)
+        point = result[[metric, f"{metric}_se", "drops"]].isel(dict(zip(axes, index, strict=True)))
+        means = map(with_error, point[metric].values, point[f"{metric}_se"].values)
         rows.append(
             [
                 *("none" if point[dim].isnull() else str(point[dim].item()) for dim in axes),
-                *capacities,
+                *means,
                 f"{int(point.drops):,}",
             ]
         )

@@ -1,1 +1,1 @@
-"""Many points: studies, scheduling, pools, the checkpoint and the result file."""
+"""Many points: studies, the Dask pool, the checkpoint and the result file."""

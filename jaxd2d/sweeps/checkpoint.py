@@ -15,12 +15,14 @@ from typing import Any
 import numpy as np
 
 from jaxd2d.errors import InputError
-from jaxd2d.simulation.point import Point
-from jaxd2d.simulation.tally import Tally
-from jaxd2d.sweeps.record import checksum
+from jaxd2d.results.point import Point
+from jaxd2d.results.tally import Tally
+from jaxd2d.sweeps import old_formats
+from jaxd2d.sweeps.record import checksum, version_of
+from jaxd2d.sweeps.stored_work import Work
 from jaxd2d.system.storage import cannot_write
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _DISK_FAULTS = "SQLITE_CANTOPEN", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PERM", "SQLITE_READONLY"
 _TABLES = {
     "study": "record TEXT",
@@ -91,37 +93,49 @@ class Checkpoint:
             return None
         with contextlib.suppress(Exception):  # from SQLite, or from text that is no JSON
             record = dict(json.loads(self._db.execute("SELECT record FROM study").fetchone()[0]))
-            is_unchecked = self._version == 1 and "revisions" not in record
+            is_unchecked = self._version == version_of(record) == 1
             if is_unchecked or record.pop("checksum") == checksum(json.dumps(record)):
                 return record
         raise self._damaged()
 
-    def restore(self, points: list[Point]) -> None:
-        """Moves each point on to the saved work, where that is further."""
+    def work(self, record: dict[str, Any], points: list[Point]) -> dict[int, Work]:
+        """What is saved under `record`, by the number of its point."""
+        found = {}
         try:
             for index, arrays, environments in self._db.execute("SELECT * FROM totals").fetchall():
-                totals = _from_bytes(arrays)
+                totals, job = _from_bytes(arrays), points[index].job
                 # From version 2 the index is also among the arrays, which have checksums.
                 if len(totals) > len(Tally._fields) and totals.pop() != index:
                     raise self._damaged()
-                point, tally = points[index], Tally(*totals)
-                if tally.drops > point.done:
-                    later = "SELECT arrays FROM drops WHERE point = ? ORDER BY start"
-                    saved = [_from_bytes(row[0])[0] for row in self._db.execute(later, (index,))]
-                    if point.job.per_drop and sum(map(len, saved)) != tally.drops:
-                        raise self._damaged()
-                    point.take_up(tally, saved)
-                    point.environments |= set(json.loads(environments))
-                    self._saved_parts[index] = len(saved)
+                later = "SELECT arrays FROM drops WHERE point = ? ORDER BY start"
+                values = [_from_bytes(row[0])[0] for row in self._db.execute(later, (index,))]
+                if job.per_drop and sum(map(len, values)) != totals[0]:
+                    raise self._damaged()
+                if version_of(record) >= 3:
+                    work = Work(record["measured"], Tally.from_stored(*totals), values)
+                else:
+                    work = old_formats.upgraded(job, totals, values)
+                found[index] = work._replace(environments=frozenset(json.loads(environments)))
         except Exception:  # from SQLite or from the arrays' checksums
             raise self._damaged() from None
+        return found
 
-    def save(self, record: dict[str, Any], points: Iterable[tuple[int, Point]]) -> None:
-        """Stores the numbered points: all of them, or none."""
+    def goes_on_from(self, record: dict[str, Any], points: dict[int, Point]) -> None:
+        """Notes which points took up the saved work. Work in another layout is saved anew."""
+        saved = self.record()
+        if saved and saved.get("measured") != record["measured"]:
+            self.save(record, points.items(), anew=True)
+        else:
+            self._saved_parts = {index: len(point.values) for index, point in points.items()}
+
+    def save(
+        self, record: dict[str, Any], points: Iterable[tuple[int, Point]], anew: bool = False
+    ) -> None:
+        """Stores the numbered points: all of them, or none. `anew` drops all else."""
         parts = dict(self._saved_parts)
         try:
             with self._db:
-                for name in ["study"] if self._is_worth_keeping else _TABLES:
+                for name in ["study"] if self._is_worth_keeping and not anew else _TABLES:
                     self._db.execute(f"DELETE FROM {name}")
                 checked = json.dumps(record | {"checksum": checksum(json.dumps(record))})
                 self._db.execute("INSERT INTO study VALUES (?)", (checked,))
@@ -129,7 +143,7 @@ class Checkpoint:
                 for index, point in points:
                     row = (
                         index,
-                        _to_bytes(*point.tally, index),
+                        _to_bytes(*point.tally.as_stored(), index),
                         json.dumps(sorted(point.environments)),
                     )
                     self._db.execute("REPLACE INTO totals VALUES (?, ?, ?)", row)

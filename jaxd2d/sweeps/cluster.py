@@ -9,10 +9,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxd2d.errors import InputError
-from jaxd2d.simulation.build import build
-from jaxd2d.simulation.job import Job
-from jaxd2d.simulation.worker import Span, run_span
+from jaxd2d.pipeline.batch import Keep
+from jaxd2d.pipeline.build import build
+from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.pinning import pinned
+from jaxd2d.pipeline.worker import Span, Task, run_task
+from jaxd2d.system.fingerprint import fingerprint
+from jaxd2d.system.names import name_of
 from jaxd2d.system.progress import notify
+from jaxd2d.system.references import described, local_modules
 
 try:
     import cloudpickle
@@ -33,21 +38,52 @@ _NOISY_LOGGERS = (
 )
 
 
-@functools.lru_cache(maxsize=16)
-def _unpacked(packed: bytes) -> Job:
-    """On a worker: the job, if the user's functions compute there what they did when sent."""
-    sent, digests = cloudpickle.loads(packed)
-    job: Job = sent.pinned()
-    if [each.digest for each in job.functions] != digests:
+def _digests(job: Job) -> list[str]:
+    """Of a pinned job's functions, such that sending them changes none."""
+    return [
+        fingerprint(each.function, as_sent=True) if each.has_callback else each.digest
+        for each in job.functions
+    ]
+
+
+def _packed(task: Task) -> bytes:
+    """Code from the folder of a named file travels whole, since a worker need not see it."""
+    job, modules = task.job.with_functions(lambda each, _: each.function), local_modules()
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps((job, task.keep, _digests(task.job))))
+    except Exception as error:
         raise InputError(
-            "A worker's copy of your allocator or path loss differs from the one here. Give the "
-            "workers the same code and libraries, and restart them."
-        )
-    return job
+            f"Your functions cannot be sent to the workers: {described(error)}. Put them in a "
+            "package that is installed there."
+        ) from error
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+@functools.lru_cache(maxsize=16)
+def _unpacked(packed: bytes) -> tuple[Job, Keep]:
+    """On a worker: the job, if the user's functions compute there what they did when sent."""
+    advice = "Give the workers the same code and libraries, and restart them."
+    try:
+        sent, keep, digests = cloudpickle.loads(packed)
+    except Exception as error:
+        raise InputError(
+            f"A worker cannot load your functions: {described(error)}. {advice}"
+        ) from None
+    job = pinned(sent)
+    for function, found, expected in zip(job.functions, _digests(job), digests, strict=True):
+        if found != expected:
+            raise InputError(
+                f"A worker's copy of {name_of(function)} differs from the one here. {advice}"
+            )
+    return job, keep
 
 
 def _run_packed(packed: bytes, start: int, stop: int) -> Span:
-    return run_span(_unpacked(packed), start, stop)
+    return run_task(Task(*_unpacked(packed), start, stop))
 
 
 def _task(expected: str) -> Callable[..., Any]:
@@ -124,11 +160,9 @@ class ClusterPool:
                 notify("The scheduler has no workers. Waiting for some.")
         return max(self._threads, 1)
 
-    def submit(self, job: Job, start: int, stop: int) -> Any:
-        digests = [each.digest for each in job.functions]
-        packed = cloudpickle.dumps((job.with_functions(lambda pinned: pinned.function), digests))
+    def submit(self, task: Task) -> Any:
         with self._explaining_failures():
-            return self._client.submit(self._task, packed, start, stop, pure=False)
+            return self._client.submit(self._task, _packed(task), task.start, task.stop, pure=False)
 
     def result(self, future: Any) -> Any:
         while True:

@@ -2,16 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxd2d.backend.functions import FUNCTION_MARK
-from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.groups import as_dict
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.sweeps import old_formats
+from jaxd2d.system.names import stored_name
 
 Record = dict[str, Any]
 # A run may go on under other values of these.
-_NOT_COMPARED = "drops", "target_se", "revisions"
+_NOT_COMPARED = "drops", "target_se", "revisions", "measured"
 
 
 def checksum(text: str) -> str:
@@ -19,13 +21,29 @@ def checksum(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
-def _without_digests(value: Any) -> Any:
+def version_of(record: Record) -> int:
+    """The format version that a record was written in."""
+    return 3 if "measured" in record else 2 if "revisions" in record else 1
+
+
+def map_values(change: Callable[[Any], Any], value: Any) -> Any:
+    """A record, or a part of one, with `change` applied to each single value in it."""
     if isinstance(value, dict):
-        return {key: _without_digests(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return list(map(_without_digests, value))
-    is_function = isinstance(value, str) and value.startswith(FUNCTION_MARK)
-    return value.rpartition(" ")[0] if is_function else value
+        return {key: map_values(change, each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [map_values(change, each) for each in value]
+    return change(value)
+
+
+def _without_digests(record: Any) -> Any:
+    return map_values(lambda v: v.rpartition(" ")[0] if stored_name(v) else v, record)
+
+
+def _functions(value: Any) -> list[str]:
+    if isinstance(value, dict | list):
+        parts = value.values() if isinstance(value, dict) else value
+        return [function for part in parts for function in _functions(part)]
+    return [value] if stored_name(value) else []
 
 
 def first_difference(stored: Record, asked: Record) -> str | None:
@@ -33,22 +51,34 @@ def first_difference(stored: Record, asked: Record) -> str | None:
 
     def flat(record: Record) -> Record:
         rest = {k: v for k, v in record.items() if k not in ("options", *_NOT_COMPARED)}
+        rest["metrics"] = dict(sorted(record.get("metrics", {}).items()))
         # Defaults stand in for options that are newer than the file.
-        found = rest | as_dict(Scenario(), Settings()) | record["options"]
-        return found if "revisions" in stored else _without_digests(found)
+        return rest | as_dict(Scenario(), Settings()) | dict(record["options"])
 
     old, new = flat(stored), flat(asked)
+    if lacking := new["metrics"].keys() - old["metrics"].keys():
+        return f"it lacks the metric {min(lacking)}, and old drops are not measured again"
+    if unasked := old["metrics"].keys() - new["metrics"].keys():
+        return f"it has the metric {min(unasked)}, whose function is needed to go on"
     for name in new | old:
         # As text, since the order of axes and allocators matters too.
-        was, now = json.dumps(old.get(name)), json.dumps(new.get(name))
+        was, now = (json.dumps(_without_digests(each.get(name))) for each in (old, new))
         if was != now:
             return f"{name} is {was[:100]} there and {now[:100]} here"
+    for name in new if version_of(stored) > 1 else ():
+        for before, after in zip(_functions(old[name]), _functions(new[name]), strict=True):
+            if before != after:
+                return f"the function {stored_name(after)} has changed, or a library under it"
     return None
 
 
-def has_unchecked_functions(stored: Record) -> bool:
-    """Whether it is of format version 1, whose digests miss some edits, and used functions."""
-    return "revisions" not in stored and _without_digests(stored) != stored
+def unusable(stored: Record, asked: Record) -> Iterator[str]:
+    """Why the stored result of the same sweep cannot even be handed back, if it cannot."""
+    if version_of(stored) == 1 and _functions(stored):
+        yield "format version 1 cannot show that your functions are unchanged"
+    for name in asked["measured"]:
+        if name not in stored.get("measured", old_formats.METRICS):
+            yield f"it lacks the metric {name}"
 
 
 def outdated(stored: Record, asked: Record) -> Iterator[str]:
@@ -57,7 +87,6 @@ def outdated(stored: Record, asked: Record) -> Iterator[str]:
         if (was := stored.get("revisions", {}).get(name, 1)) != revision:
             yield f"{name} has changed from revision {was} to {revision}"
     is_floor_set = asked["options"].get("protect_sinr_db", "varied") is not None
-    if "revisions" not in stored and is_floor_set:
+    if version_of(stored) == 1 and is_floor_set:
         yield "format version 1 did not count the links under their floor"
-    if has_unchecked_functions(stored):
-        yield "format version 1 cannot show that your functions are unchanged"
+    yield from unusable(stored, asked)

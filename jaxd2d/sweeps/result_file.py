@@ -15,16 +15,25 @@ from xarray.backends import H5NetCDFStore
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE
 from jaxd2d.options.groups import spec_of
-from jaxd2d.simulation.point import Point
-from jaxd2d.simulation.statistics import coordinates, point_variables
-from jaxd2d.simulation.tally import Tally
-from jaxd2d.sweeps.record import checksum
+from jaxd2d.results.point import Point
+from jaxd2d.results.statistics import coordinates, point_variables
+from jaxd2d.results.tally import Tally
+from jaxd2d.sweeps import old_formats
+from jaxd2d.sweeps.record import checksum, version_of
+from jaxd2d.sweeps.stored_work import Work
 from jaxd2d.system.hdf5_heaps import check_heaps
+from jaxd2d.system.names import stored_name
 from jaxd2d.system.storage import write_whole
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The exact totals, which let a later run add drops.
 _TOTALS = {
+    "defined": ("total_metric", "allocator"),
+    "sums": ("total_metric", "allocator", "total_digit"),
+    "products": ("total_metric", "allocator", "baseline", "total_other_digit"),
+    "histogram": ("allocator", "kind", "rate"),
+}
+_OLD_TOTALS = {
     "sums": ("total_metric", "allocator", "total_digit"),
     "products": ("total_metric", "allocator", "total_digit", "baseline", "total_other_digit"),
     "histogram": ("allocator", "kind", "rate"),
@@ -32,7 +41,15 @@ _TOTALS = {
 }
 
 
-def _axis(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str, str]]:
+def _totals_in(result: xr.Dataset) -> dict[str, tuple[str, ...]]:
+    totals = _TOTALS if result.attrs["format_version"] >= 3 else _OLD_TOTALS
+    return {f"total_{name}": dims for name, dims in totals.items()}
+
+
+def _axis(name: str, values: list[Any], version: int) -> tuple[str, np.ndarray, dict[str, str]]:
+    if version >= 3:  # a function goes by its name, unless another value has that too
+        names = [stored_name(value) or value for value in values]
+        values = names if len(set(map(str, names))) == len(names) else values
     is_text = any(isinstance(value, str | list) for value in values)
     cells = [str(v) if is_text else np.nan if v is None else v for v in values]
     spec = spec_of(name.split(TIE)[0])
@@ -40,14 +57,14 @@ def _axis(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str, str]
 
 
 def _variables(axes: list[str], shape: tuple[int, ...], points: list[Point]) -> dict[str, Any]:
-    """Filled a point at a time, whose totals then move into them, so that nothing is held twice."""
+    """Filled a point at a time, whose histogram then moves into them, so as to be held once."""
     variables: dict[str, Any] = {}
     most_drops = max(point.done for point in points)
     for where, point in zip(np.ndindex(shape), points, strict=True):
-        own = point_variables(point)
+        own, stored = point_variables(point), point.tally.as_stored()
         for name, dims in _TOTALS.items():
             labels = {"long_name": "Exact total, kept for extending the run", "units": "1"}
-            own[f"total_{name}"] = dims, getattr(point.tally, name), labels
+            own[f"total_{name}"] = dims, getattr(stored, name), labels
         totals = {}
         for name, (dims, values, labels) in own.items():
             if name not in variables:
@@ -60,14 +77,14 @@ def _variables(axes: list[str], shape: tuple[int, ...], points: list[Point]) -> 
                 variables[name] = order, array, labels, by_point
             totals[name] = variables[name][-1][(*where, *map(slice, values.shape), ...)]
             totals[name][...] = values
-        point.tally = Tally(point.tally.drops, *(totals[f"total_{name}"] for name in _TOTALS))
+        point.tally = point.tally._replace(histogram=totals["total_histogram"])
     return {name: parts[:-1] for name, parts in variables.items()}
 
 
 def _totals_checksum(result: xr.Dataset) -> str:
     """Of all that extending reads."""
     digest = hashlib.sha256(result.attrs["versions"].encode(errors="replace"))
-    for name in "drops", *(f"total_{name}" for name in _TOTALS):
+    for name in "drops", *_totals_in(result):
         digest.update(np.ascontiguousarray(result[name].values, "<i8").data)
     return digest.hexdigest()
 
@@ -84,18 +101,19 @@ def sweep_dataset(record: dict[str, Any], points: list[Point]) -> xr.Dataset:
         "seed": record["seed"],
         "versions": "\n".join(sorted(set().union(*(point.environments for point in points)))),
     }
-    along = coordinates(list(record["allocators"])) | {k: _axis(k, v) for k, v in axes.items()}
+    along = coordinates(list(record["allocators"]))
+    along |= {name: _axis(name, values, FORMAT_VERSION) for name, values in axes.items()}
     result = xr.Dataset(variables, along, attributes)
     result.attrs["totals_checksum"] = _totals_checksum(result)
     return result
 
 
-def restore(result: xr.Dataset, points: list[Point], path: Path) -> None:
-    """Gives the points of the same sweep the totals that a result holds."""
-    axes = list(record_of(result)["vary"])
+def work_in(result: xr.Dataset, points: list[Point], path: Path) -> dict[int, Work]:
+    """What a result holds for the points of the same sweep, by their numbers."""
+    record = record_of(result)
+    axes, version = list(record["vary"]), result.attrs["format_version"]
     is_intact = result.drops.size == len(points) and (
-        result.format_version == 1
-        or result.attrs.get("totals_checksum") == _totals_checksum(result)
+        version == 1 or result.attrs.get("totals_checksum") == _totals_checksum(result)
     )
     if not is_intact:
         raise InputError(f"{path} is damaged or was edited: its totals are not those written.")
@@ -104,13 +122,19 @@ def restore(result: xr.Dataset, points: list[Point], path: Path) -> None:
         values = result[name].transpose(*axes, *dims).values
         return values.reshape(len(points), *values.shape[len(axes) :])
 
-    totals = [by_point(f"total_{name}", dims) for name, dims in _TOTALS.items()]
-    names = [str(name) for name in result.data_vars if str(name).endswith("_per_drop")]
-    per_drop = [by_point(name, ("drop", "allocator")) for name in names]
-    for index, (point, drops) in enumerate(zip(points, by_point("drops", ()), strict=True)):
-        values = [np.stack([each[index, :drops] for each in per_drop], axis=-1)] if per_drop else []
-        point.take_up(Tally(drops, *(total[index] for total in totals)), values)
-        point.environments = set(result.attrs["versions"].splitlines())
+    totals = [by_point(name, dims) for name, dims in ({"drops": ()} | _totals_in(result)).items()]
+    names = (f"{name}_per_drop" for name in record.get("measured", old_formats.METRICS))
+    per_drop = [by_point(name, ("drop", "allocator")) for name in names if name in result]
+    environments = frozenset(result.attrs["versions"].splitlines())
+
+    def work(index: int) -> Work:
+        own = [total[index] for total in totals]
+        values = [np.stack([each[index, : own[0]] for each in per_drop], -1)] if per_drop else []
+        if version >= 3:
+            return Work(record["measured"], Tally.from_stored(*own), values)
+        return old_formats.upgraded(points[index].job, own, values)
+
+    return {i: work(i)._replace(environments=environments) for i in range(len(points))}
 
 
 def record_of(result: xr.Dataset) -> dict[str, Any]:
@@ -136,13 +160,13 @@ def save_result(result: xr.Dataset, path: Path) -> None:
 def _is_intact(result: xr.Dataset) -> bool:
     """Whether the text in a file, which HDF5 does not check, is as it was written."""
     record, attributes = record_of(result), result.attrs
-    result[["capacity", "drops", *(f"total_{name}" for name in _TOTALS)]]
-    labels = {name: _axis(name, values)[1] for name, values in record["vary"].items()}
+    result[["capacity", "drops", *_totals_in(result)]]
+    labels = {k: _axis(k, v, version_of(record))[1] for k, v in record["vary"].items()}
     labels["allocator"] = labels["baseline"] = np.array(list(record["allocators"]))
     # A user may have kept only some points.
     if not all(np.isin(result[k].astype(str), v.astype(str)).all() for k, v in labels.items()):
         return False
-    if result.format_version == 1 and "revisions" not in record:
+    if attributes["format_version"] == version_of(record) == 1:
         return bool(attributes["seed"] == record["seed"])
     return bool(attributes["configuration_checksum"] == checksum(attributes["configuration"]))
 
@@ -158,7 +182,7 @@ def load_result(path: str | Path) -> xr.Dataset:
         check_heaps(content)
         result = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
         if result.attrs["format"] == "jaxd2d sweep":
-            if (version := int(result.format_version)) > FORMAT_VERSION:
+            if (version := int(result.attrs["format_version"])) > FORMAT_VERSION:
                 problem = f"has format version {version}. Upgrade jaxd2d to read it."
             elif _is_intact(result):
                 return result

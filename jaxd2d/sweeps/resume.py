@@ -5,40 +5,19 @@ from pathlib import Path
 import xarray as xr
 
 from jaxd2d.errors import InputError
-from jaxd2d.simulation.point import Point
+from jaxd2d.results.point import Point
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint
-from jaxd2d.sweeps.record import Record, first_difference, has_unchecked_functions, outdated
+from jaxd2d.sweeps.record import Record, first_difference, outdated, unusable, version_of
+from jaxd2d.sweeps.stored_work import Work, take_up
+from jaxd2d.sweeps.study import Study
 from jaxd2d.system.progress import notify
-
-
-def _check_same_sweep(path: Path, stored: Record, asked: Record) -> None:
-    if difference := first_difference(stored, asked):
-        raise InputError(f"{path} is from another configuration: {difference}.")
-
-
-def _refuse_unless(force: bool, error: InputError) -> None:
-    if not force:
-        raise InputError(f"{error} Use another --out, or --force to replace it.") from None
-
-
-def _from_result(out: Path, record: Record, points: list[Point], force: bool) -> xr.Dataset | None:
-    try:
-        if not (out.exists() and out.stat().st_size):
-            return None
-        stored = result_file.load_result(out)
-        _check_same_sweep(out, result_file.record_of(stored), record)
-        result_file.restore(stored, points, out)
-    except InputError as error:
-        _refuse_unless(force, error)
-        return None
-    return stored
 
 
 def is_finished(points: list[Point]) -> bool:
     """Whether no point asks for more drops than it has."""
     return all(
-        point.goal() == point.done or (point.target_se and point.error() <= point.target_se)
+        point.goal() == point.done or (point.targets and point.error_over_target() <= 1)
         for point in points
     )
 
@@ -54,33 +33,57 @@ def _start_again(out: Path, reasons: list[str], record: Record, points: list[Poi
 
 
 def resume(
-    out: Path, checkpoint: Checkpoint, record: Record, points: list[Point], force: bool
+    out: Path,
+    checkpoint: Checkpoint,
+    study: Study,
+    record: Record,
+    points: list[Point],
+    force: bool,
 ) -> xr.Dataset | None:
     """Moves the points on to the stored work. Returns the result in `out`, if they build on it."""
-    result, saved = _from_result(out, record, points, force), None
+
+    def check_same_sweep(path: Path, stored: Record) -> None:
+        asked = study.record_in_version_2(points) if version_of(stored) == 2 else record
+        if difference := first_difference(stored, asked):
+            raise InputError(f"{path} is from another configuration: {difference}.")
+
+    def refuse_unless_forced(error: InputError) -> None:
+        if not force:
+            raise InputError(f"{error} Use another --out, or --force to replace it.") from None
+
+    def faults(stored: Record, work: dict[int, Work]) -> list[str]:
+        return [*outdated(stored, record), *sorted({w.doubt for w in work.values() if w.doubt})]
+
+    result, stored, finished, saved = None, None, {}, {}
     try:
-        if saved := checkpoint.record():
-            _check_same_sweep(checkpoint.path, saved, record)
+        if out.exists() and out.stat().st_size:
+            found = result_file.load_result(out)
+            check_same_sweep(out, stored := result_file.record_of(found))
+            result, finished = found, result_file.work_in(found, points, out)
     except InputError as error:
-        _refuse_unless(force, error)
-        saved = None
-        checkpoint.discard()
-    if saved and (reasons := list(outdated(saved, record))):
-        notify(f"The work in {checkpoint.path} is redone from drop 0, as {' and '.join(reasons)}.")
-        saved = None
+        refuse_unless_forced(error)
+    try:
+        if unfinished := checkpoint.record():
+            check_same_sweep(checkpoint.path, unfinished)
+            saved = checkpoint.work(unfinished, points)
+            if why := " and ".join(faults(unfinished, saved)):
+                notify(f"The work in {checkpoint.path} is redone from drop 0, as {why}.")
+                saved = {}
+    except InputError as error:
+        refuse_unless_forced(error)
+    if not saved:
         checkpoint.discard()
 
-    if result is not None and (reasons := list(outdated(result_file.record_of(result), record))):
-        is_trusted = not (force or has_unchecked_functions(result_file.record_of(result)))
-        if is_trusted and not saved and is_finished(points):
+    for index, work in finished.items():
+        take_up(points[index], work)
+    if result is not None and stored and (reasons := faults(stored, finished)):
+        if not (force or saved or any(unusable(stored, record))) and is_finished(points):
             notify(f"{out} is kept as it is, though {reasons[0]}. More drops or --force redo it.")
             return result
         _start_again(out, reasons, record, points)
         result = None
-    try:
-        if saved:
-            checkpoint.restore(points)
-    except InputError as error:
-        _refuse_unless(force, error)
-        checkpoint.discard()
+    further = {i: work for i, work in saved.items() if work.tally.drops > points[i].done}
+    for index, work in further.items():
+        take_up(points[index], work)
+    checkpoint.goes_on_from(record, {index: points[index] for index in further})
     return result

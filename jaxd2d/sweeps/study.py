@@ -6,19 +6,22 @@ import itertools
 import math
 from typing import Any
 
-from jaxd2d.allocators.table import REVISIONS
-from jaxd2d.backend.functions import FUNCTION_MARK, Pinned, digest_of, name_of
+from jaxd2d.backend.functions import Pinned, digest_of
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE, Axes
 from jaxd2d.options.groups import as_dict, changed
 from jaxd2d.options.limits import MAX_PER_DROP_VALUES
-from jaxd2d.simulation.job import Job
-from jaxd2d.simulation.point import Point
-from jaxd2d.sweeps.record import Record
+from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.pinning import pinned
+from jaxd2d.results.point import Point, Targets
+from jaxd2d.results.tally import metrics_of
+from jaxd2d.sweeps.old_formats import as_pinned_in_version_2
+from jaxd2d.sweeps.record import Record, map_values
+from jaxd2d.system.names import as_stored
 from jaxd2d.system.resources import free_memory_bytes
 
 # At a point, while the result is written: rate histograms and CDFs, and paired totals.
-_BYTES_AN_ALLOCATOR, _BYTES_A_PAIR = 30_000, 2_000
+_BYTES_AN_ALLOCATOR, _BYTES_A_PAIRED_METRIC = 28_000, 240
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Study:
     job: Job
     axes: Axes
     drops: int
-    target_se: float | None
+    targets: Targets
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -37,7 +40,8 @@ class Study:
 
     def _check_memory(self) -> None:
         allocators, points = len(self.job.allocators), math.prod(self.shape)
-        needed = points * allocators * (_BYTES_AN_ALLOCATOR + _BYTES_A_PAIR * allocators)
+        paired = allocators * len(metrics_of(self.job))
+        needed = points * allocators * (_BYTES_AN_ALLOCATOR + _BYTES_A_PAIRED_METRIC * paired)
         if needed > (free := free_memory_bytes()):
             raise InputError(
                 f"The result of {points:,} points and {allocators} allocators takes about "
@@ -60,33 +64,43 @@ class Study:
             changes = {name: value for axis, value in pairs for name in axis.split(TIE)}
             scenario, settings = changed(changes, self.job.scenario, self.job.settings)
             job = dataclasses.replace(self.job, scenario=scenario, settings=settings)
-            points.append(Point(job.pinned(known), self.drops, self.target_se))
+            job.check_fit()
+            points.append(Point(pinned(job, known), self.drops, self.targets))
         return points
 
     def record(self, points: list[Point]) -> Record:
         """The whole configuration as JSON values."""
+        return self._record([point.job for point in points])
+
+    def record_in_version_2(self, points: list[Point]) -> Record:
+        """The same with the digests that a file of that version would hold, to compare with it."""
+        known: dict[Any, Pinned] = {}
+        return self._record([as_pinned_in_version_2(point.job, known) for point in points])
+
+    def _record(self, jobs: list[Job]) -> Record:
         # A function may compute something else at each size, so all its pins count.
         digests: dict[int, dict[str, None]] = collections.defaultdict(dict)
-        for pinned in (each for point in points for each in point.job.functions):
-            digests[id(pinned.function)][pinned.digest] = None
+        for each in (function for job in jobs for function in job.functions):
+            digests[id(each.function)][each.digest] = None
 
         def as_json(value: Any) -> Any:
-            if callable(value):
-                return f"{FUNCTION_MARK}{name_of(value)} {digest_of(digests[id(value)])}"
-            if isinstance(value, dict):
-                return {name: as_json(each) for name, each in value.items()}
-            return list(map(as_json, value)) if isinstance(value, list | tuple) else value
+            return (
+                f"{as_stored(value)} {digest_of(digests[id(value)])}" if callable(value) else value
+            )
 
         job, varied = self.job, {name for axis in self.axes for name in axis.split(TIE)}
-        options = as_dict(job.scenario, job.settings)
+        options, allocators = as_dict(job.scenario, job.settings), job.allocators
+        is_capacity_alone = self.targets.keys() <= {"capacity"}
         record = {
             "options": {name: value for name, value in options.items() if name not in varied},
             "vary": self.axes,
-            "allocators": job.allocators,
-            "revisions": {a: REVISIONS[a] for a in job.allocators.values() if isinstance(a, str)},
+            "allocators": {k: v.function if v.is_own else v.name for k, v in allocators.items()},
+            "revisions": {v.name: v.revision for v in allocators.values() if not v.is_own},
+            "metrics": {each.name: each.function for each in job.metrics},
+            "measured": list(metrics_of(job)),
             "seed": job.seed,
             "per_drop": job.per_drop,
             "drops": self.drops,
-            "target_se": self.target_se,
+            "target_se": self.targets.get("capacity") if is_capacity_alone else self.targets,
         }
-        return dict(as_json(record))
+        return dict(map_values(as_json, record))

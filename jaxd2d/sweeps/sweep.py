@@ -11,24 +11,25 @@ import numpy as np
 import xarray as xr
 
 from jaxd2d.allocators.table import Choices
-from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError
+from jaxd2d.metrics.own import Metrics
 from jaxd2d.options.axes import Axes, parse_axes
 from jaxd2d.options.limits import MAX_DROPS, MAX_PER_DROP_VALUES
-from jaxd2d.options.spec import check_count, check_number
-from jaxd2d.simulation.job import (
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import check_count
+from jaxd2d.pipeline.job import (
     DEFAULT_ALLOCATORS,
     DEFAULT_DROPS,
     Job,
     make_job,
 )
-from jaxd2d.simulation.notices import warn_of_slow, warn_of_unused
-from jaxd2d.simulation.point import Point
+from jaxd2d.pipeline.notices import warn_of_slow, warn_of_unused
+from jaxd2d.pipeline.pools import LocalPool, Pool
+from jaxd2d.results.point import Point, Targets, advance, targets_of
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint
-from jaxd2d.sweeps.pools import LocalPool, Pool
 from jaxd2d.sweeps.resume import is_finished, resume
-from jaxd2d.sweeps.schedule import advance
 from jaxd2d.sweeps.study import Study
 from jaxd2d.system.progress import notify, progress_of
 from jaxd2d.system.storage import check_writable, remove_drafts
@@ -37,8 +38,8 @@ _SAVE_EVERY_S = 1.0
 _MOST_DROPS_FOR_A_TARGET = 10_000_000
 
 
-def _usual_drops(job: Job, axes: Axes, target_se: float | None) -> int:
-    if target_se is None:
+def _usual_drops(job: Job, axes: Axes, targets: Targets) -> int:
+    if not targets:
         return DEFAULT_DROPS
     room = MAX_PER_DROP_VALUES // (math.prod(map(len, axes.values())) * len(job.allocators))
     return min(room, _MOST_DROPS_FOR_A_TARGET) if job.per_drop else _MOST_DROPS_FOR_A_TARGET
@@ -65,7 +66,7 @@ def _run(
 
     def total() -> int:
         # A point that has not begun is taken to need what the others do.
-        if points[0].target_se is None or not done.any():
+        if not (points[0].targets and done.any()):
             return int(expected.sum())
         return int(expected[done > 0].mean() * len(points))
 
@@ -93,9 +94,10 @@ def sweep(
     settings: Settings | None = None,
     allocators: Choices = DEFAULT_ALLOCATORS,
     *,
+    metrics: Metrics = None,
     vary: Mapping[str, Any] | None = None,
     drops: int | None = None,
-    target_se: float | None = None,
+    target_se: float | Mapping[str, float] | None = None,
     seed: int = 0,
     per_drop: bool = False,
     out: str | Path | None = None,
@@ -110,6 +112,7 @@ def sweep(
 
     Each point gets `drops` drops, 10,000 by default. With `target_se` it stops once every
     allocator's capacity has that standard error, and `drops` is a cap, 10,000,000 by default.
+    For other metrics, your own among them, `target_se` maps each name to its standard error.
 
     With `out`, the work is saved every second and the result written there as netCDF. The same
     call then goes on from what is done; `force` replaces the work of another configuration.
@@ -119,18 +122,15 @@ def sweep(
     >>> result.cellular_outage.values.tolist()
     [[20.0, 0.0]]
     """
-    job = make_job(scenario, settings, allocators, seed, per_drop, device, batch_size, threads)
+    machine: dict[str, Any] = {"device": device, "batch_size": batch_size, "threads": threads}
+    job = make_job(
+        scenario, settings, allocators, seed, metrics=metrics, per_drop=per_drop, **machine
+    )
     if threads is not None and scheduler is not None:
         raise InputError("threads does not go with a scheduler. Set the threads of its workers.")
-    axes = parse_axes({} if vary is None else vary)
-    study = Study(
-        job,
-        axes,
-        check_count(
-            "drops", _usual_drops(job, axes, target_se) if drops is None else drops, 1, MAX_DROPS
-        ),
-        None if target_se is None else check_number("target_se", target_se, 1e-9, 1e9),
-    )
+    axes, targets = parse_axes({} if vary is None else vary), targets_of(target_se, job)
+    drops = _usual_drops(job, axes, targets) if drops is None else drops
+    study = Study(job, axes, check_count("drops", drops, 1, MAX_DROPS), targets)
     points = study.points()
     record = study.record(points)
     warn_of_unused([point.job for point in points])
@@ -140,7 +140,7 @@ def sweep(
             out = check_writable(out)
             checkpoint = stack.enter_context(contextlib.closing(Checkpoint(out, force)))
             remove_drafts(out)
-            result = resume(out, checkpoint, record, points, force)
+            result = resume(out, checkpoint, study, record, points, force)
         if progress and (so_far := sum(point.done for point in points)):
             notify(f"Going on from {so_far:,} drops already done.")
 
@@ -170,6 +170,8 @@ def sweep(
                 result_file.save_result(result, Path(out))
         if checkpoint:
             checkpoint.discard()
-    if study.target_se and (short := sum(not p.error() <= study.target_se for p in points)):
+    if targets and (short := sum(point.error_over_target() > 1 for point in points)):
         notify(f"{short} point(s) ran out of drops before the target error; --drops is the cap.")
+    for name in (name for name in targets if result[name].isnull().all()):
+        notify(f"Warning: the target for {name} has no effect, as that metric does not apply here.")
     return result

@@ -8,6 +8,7 @@ import contextlib
 import dis
 import functools
 import hashlib
+import os
 import site
 import sys
 import sysconfig
@@ -24,7 +25,12 @@ _PLAIN = type(None), bool, int, float, complex, str, bytes, range, slice, np.dty
 @functools.cache
 def _library_folders() -> tuple[str, ...]:
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return (*folders, str(Path(__file__).parent.parent), "<frozen")
+    return (*folders, f"{Path(__file__).parent.parent}{os.sep}", "<frozen")
+
+
+def is_library_file(file: str) -> bool:
+    """Whether a source file belongs to Python, an installed library or jaxd2d."""
+    return file.startswith(_library_folders())
 
 
 def _library_of(module_name: str | None) -> str | None:
@@ -33,7 +39,7 @@ def _library_of(module_name: str | None) -> str | None:
     if module is None or module_name == "__main__":
         return None
     file = getattr(module, "__file__", None)
-    if not (file.startswith(_library_folders()) if file else module.__spec__):
+    if not (is_library_file(file) if file else module.__spec__):
         return None
     package = module.__name__.partition(".")[0]
     return f"{package} {getattr(sys.modules.get(package), '__version__', '')}"
@@ -55,7 +61,12 @@ def _imported(code: types.CodeType, scope: dict[str, Any]) -> Iterator[types.Mod
                 yield __import__(step.argval, scope, None, names.argval, level.argval)
 
 
-def _function_parts(function: types.FunctionType) -> list[Any]:
+def _globals_read(code: types.CodeType) -> list[str]:
+    steps = dis.get_instructions(code)
+    return [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+
+
+def _function_parts(function: types.FunctionType, as_sent: bool) -> list[Any]:
     reached, scope = [], function.__globals__
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # not yet assigned
@@ -63,7 +74,8 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     if library := _library_of(scope.get("__name__")):
         return [library, function.__qualname__, reached]
     for code in _codes(function.__code__):
-        reached += [scope[name] for name in code.co_names if name in scope]
+        names = _globals_read(code) if as_sent else code.co_names
+        reached += [scope[name] for name in names if name in scope]
         reached += _imported(code, scope)
     own_values = function.__defaults__, function.__kwdefaults__, vars(function)
     return [function.__code__, own_values, reached]
@@ -87,11 +99,11 @@ def _state(value: Any) -> list[Any]:
     return [list(part) if isinstance(part, Iterator) else part for part in parts]
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any, as_sent: bool) -> list[Any]:
     """What a value is made of."""
     match value:
         case types.FunctionType():
-            return _function_parts(value)
+            return _function_parts(value, as_sent)
         case types.CodeType():
             return [value.co_code, value.co_names, value.co_consts]
         case types.MethodType():
@@ -107,7 +119,7 @@ def _parts(value: Any) -> list[Any]:
             content = value.tolist() if value.dtype.hasobject else value.tobytes()
             return [value.dtype, value.shape, content]
         case set() | frozenset():
-            return sorted(map(fingerprint, value))
+            return sorted(fingerprint(each, as_sent) for each in value)
     if type(value) in (list, tuple):
         return list(value)
     if type(value) is dict:
@@ -115,8 +127,12 @@ def _parts(value: Any) -> list[Any]:
     return [type(value), *_state(value)]
 
 
-def fingerprint(root: Any) -> str:
-    """Equal in every process for a function that computes the same, short of odd coincidence."""
+def fingerprint(root: Any, as_sent: bool = False) -> str:
+    """Equal in every process for a function that computes the same, short of odd coincidence.
+
+    Stored results also count a global that only shares its name with an attribute. A pickled
+    function leaves those behind, and so does `as_sent`.
+    """
     digest, waiting = hashlib.sha256(), [root]
     seen: dict[int, tuple[int, Any]] = {}  # holds on to each, so that no id comes twice
     while waiting:
@@ -128,7 +144,7 @@ def fingerprint(root: Any) -> str:
         else:
             if not isinstance(value, tuple):  # equal ones are shared or not, by chance
                 seen[id(value)] = len(seen), value
-            parts = _parts(value)
+            parts = _parts(value, as_sent)
             digest.update(b"parts %d" % len(parts))
             waiting += parts
         digest.update(b",")

@@ -3,11 +3,12 @@
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.groups import as_dict
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count, check_number, is_traced
-from jaxd2d.options.tunable import DEFAULT_BOUNDS
 from jaxd2d.tuning.outcomes import CAPACITY, make_trial, perturbed_outcome, soft_outcome
+from jaxd2d.tuning.parameters import DEFAULT_BOUNDS
 
 
 def _width(name: str, value: ArrayLike) -> ArrayLike:
@@ -39,10 +40,8 @@ def soft_capacity(
     >>> slope.delta_d_db.shape
     ()
     """
-    trial = make_trial(key, scenario, settings or Settings(), gains)
-    return soft_outcome(trial, allocator, {}, _width("temperature_db", temperature_db), order)[
-        CAPACITY
-    ]
+    trial = make_trial(key, scenario, settings or Settings(), allocator, gains)
+    return soft_outcome(trial, {}, _width("temperature_db", temperature_db), order)[CAPACITY]
 
 
 def perturbed_capacity(
@@ -60,10 +59,8 @@ def perturbed_capacity(
     Its gradient is an unbiased estimate of the smoothed capacity's, the order's part included,
     for any built-in allocator and settings. It is noisy: average it over hundreds of keys.
     """
-    trial = make_trial(key, scenario, settings or Settings(), gains)
+    trial = make_trial(key, scenario, settings or Settings(), allocator, gains)
     options = as_dict(trial.scenario, trial.settings)
     parameters = {name: options[name] for name in DEFAULT_BOUNDS}
     samples = check_count("samples", samples, 1, 10_000)
-    return perturbed_outcome(trial, allocator, parameters, _width("sigma_db", sigma_db), samples)[
-        CAPACITY
-    ]
+    return perturbed_outcome(trial, parameters, _width("sigma_db", sigma_db), samples)[CAPACITY]

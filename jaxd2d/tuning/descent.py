@@ -9,9 +9,9 @@ import numpy as np
 import optax
 
 from jaxd2d.errors import InputError
-from jaxd2d.options.tunable import Bounds
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
-from jaxd2d.tuning.trials import Batch, Trials, Use, gradient_batch
+from jaxd2d.tuning.parameters import Bounds
+from jaxd2d.tuning.trials import Gradient, Trials, Use
 
 # The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
 # It is aimed a little high, so that a fresh measurement still finds it met.
@@ -59,14 +59,14 @@ def descend(
     first_db, last_db, rate_db = schedule
     rate = optax.cosine_decay_schedule(rate_db, plan.steps, alpha=0.05)
     optimiser = optax.with_extra_args_support(plan.optimiser or optax.adam(rate, b1=0.7, b2=0.95))
-    static = {"allocator": trials.allocator, "method": plan.gradient, "together": trials.together}
+    gradient = Gradient(plan.gradient)
 
     @jax.jit
     def move(
-        parameters: Any, state: Any, value: Any, grad: Any, batch: Batch, *smoothing: Any
+        parameters: Any, state: Any, value: Any, grad: Any, drops: Any, *smoothing: Any
     ) -> Any:
         def value_fn(at: Any) -> jax.Array:  # only optimisers with a line search call it
-            return jnp.mean(gradient_batch(batch, at, *smoothing, **static)[0])
+            return jnp.mean(trials.values_on(drops, gradient, at, *smoothing))
 
         updates, state = optimiser.update(
             grad, state, parameters, value=value, grad=grad, value_fn=value_fn
@@ -78,11 +78,11 @@ def descend(
     state = optimiser.init({name: jnp.float32(value) for name, value in start.items()})
     for step, width_db in enumerate(np.geomspace(first_db, last_db, plan.steps, dtype=np.float32)):
         drops = Use.TRAINING, step * plan.drops_per_step, plan.drops_per_step
-        outcomes = trials.hard(*drops, parameters).mean(0)
-        if not np.isfinite(outcomes).all():
+        if not np.isfinite([*parameters.values()]).all():
             raise InputError(
                 "Tuning met values that are not finite. Check the optimiser and the path loss."
             )
+        outcomes = trials.hard(*drops, parameters).mean(0)
         yield Step(parameters, outcomes)
         scale = scale or outcomes[OBJECTIVE] or 1.0
         mix = np.zeros(len(OUTCOMES), np.float32)
@@ -93,10 +93,10 @@ def descend(
             mix[CELLULAR_RATE] = (
                 -100 * max(price + _PENALTY * shortfall, 0) / plan.min_cellular_rate
             )
-        each = trials.run(gradient_batch, *drops, parameters, mix, width_db, method=plan.gradient)
+        each = trials.run(gradient, *drops, parameters, mix, width_db)
         value, grad = jax.tree.map(lambda per_drop: np.float32(per_drop.mean()), each)
         current = {name: np.float32(x) for name, x in parameters.items()}
-        moved, state = move(current, state, value, grad, trials.batch(*drops), mix, width_db)
+        moved, state = move(current, state, value, grad, trials.some_drops(drops[1]), mix, width_db)
         parameters = {
             name: float(np.clip(float(moved[name]), *plan.bounds[name])) for name in start
         }

@@ -5,10 +5,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from jaxd2d.backend.functions import FUNCTION_MARK, name_of
-from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.options.groups import as_dict
-from jaxd2d.options.settings import THRESHOLDS
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import THRESHOLDS, Settings
+from jaxd2d.system.names import as_stored
 from jaxd2d.system.storage import write_whole
 
 FORMAT, FORMAT_VERSION = "jaxd2d tuning", 1
@@ -39,7 +39,7 @@ class Tuned:
     method: dict[str, Any] = dataclasses.field(repr=False)
 
     def to_json(self) -> str:
-        """The saved form. A user's path-loss function is recorded by name."""
+        """The saved form. A user's function is recorded by name."""
         options = as_dict(self.scenario, self.settings)
         own = {k: v for k, v in vars(self).items() if k not in ("scenario", "settings")}
         document = {
@@ -48,7 +48,7 @@ class Tuned:
             "thresholds": {name: options[name] for name in THRESHOLDS},
             "options": options,
         }
-        return json.dumps(document | own, default=lambda f: FUNCTION_MARK + name_of(f))
+        return json.dumps(document | own, default=as_stored)
 
     def save(self, path: str | Path) -> None:
         """Writes the JSON that `--tuned` and `read_tuned` load."""

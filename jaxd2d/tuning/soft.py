@@ -9,11 +9,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxd2d.allocators.table import allocate
+from jaxd2d.allocators.decision import allocate
 from jaxd2d.backend.arrays import indices, off_diagonal
 from jaxd2d.backend.meshes import on_mesh_of, varying_like
-from jaxd2d.backend.pytrees import Settings
 from jaxd2d.errors import InputError
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.randomness import Stream, key_words, uniforms
 

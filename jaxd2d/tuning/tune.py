@@ -2,25 +2,26 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-from jaxd2d.allocators.table import check_fit
-from jaxd2d.backend.pytrees import Scenario, Settings
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.groups import as_dict, changed
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count, check_number
-from jaxd2d.options.tunable import idle_parameters, parse_bounds
+from jaxd2d.pipeline.job import make_job
 from jaxd2d.readers.reading import as_gains
-from jaxd2d.simulation.job import make_job
-from jaxd2d.simulation.notices import warn_of_unused
+from jaxd2d.runs.local import ready
 from jaxd2d.system.progress import notify, progress_of
 from jaxd2d.tuning.descent import SCHEDULES, Plan, Step, descend
 from jaxd2d.tuning.judging import choose, has_helped, score
 from jaxd2d.tuning.outcomes import GRADIENTS, OUTCOMES
+from jaxd2d.tuning.parameters import idle_parameters, parse_bounds
 from jaxd2d.tuning.result import Tuned
 from jaxd2d.tuning.trials import Trials, Use, for_size
 from jaxd2d.version import __version__
@@ -62,8 +63,9 @@ def tune(
         scenario = gains.scenario
     job = make_job(scenario, settings, [allocator], seed, device=device, threads=threads)
     scenario, settings, options = job.scenario, job.settings, as_dict(job.scenario, job.settings)
-    check_fit(["hypergraph"], scenario.links, settings)
-    warn_of_unused([job])
+    (record,) = job.allocators.values()
+    bounds = parse_bounds(parameters, record, options)
+    job = ready(job if gains is None else replace(job, scenario=scenario.without_functions()))
     if gradient not in GRADIENTS:
         raise unknown_name("gradient", gradient, GRADIENTS)
     if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):
@@ -73,7 +75,7 @@ def tune(
     if drops_per_step is None:
         drops_per_step = for_size(_DROPS_PER_STEP[gradient], scenario.links)
     plan = Plan(
-        parse_bounds(parameters, allocator, options),
+        bounds,
         gradient,
         check_count("steps", steps, 1, 40_000),
         check_count("drops_per_step", drops_per_step, 1, 100_000),
@@ -86,18 +88,7 @@ def tune(
     if idle := {name: start[name] for name in idle_parameters(start, scenario)}:
         notify(f"These apply to no link of this cell, and stay as they are: {', '.join(idle)}.")
 
-    with contextlib.closing(
-        Trials(
-            job.pinned().scenario,
-            settings,
-            allocator,
-            job.seed,
-            gains,
-            device,
-            plan.drops_per_step,
-            job.threads,
-        )
-    ) as trials:
+    with contextlib.closing(Trials(job, gains, plan.drops_per_step)) as trials:
         paths: list[list[Step]] = [[] for _ in SCHEDULES[gradient]]
         with progress_of("steps", progress) as report:
             report(0, len(paths) * plan.steps)

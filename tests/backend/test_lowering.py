@@ -1,6 +1,5 @@
 """What can be shown of the compiled programs without a GPU."""
 
-import functools
 import re
 import types
 
@@ -10,16 +9,17 @@ import pytest
 import xarray as xr
 
 import jaxd2d
-from benchmarks.gpu import check
+from benchmarks.gpu import check, programs
 from jaxd2d import Scenario, Settings
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.backend import devices
 from jaxd2d.backend.target import tracing_for
-from jaxd2d.simulation import pipeline, worker
-from jaxd2d.simulation.job import make_job
-from jaxd2d.simulation.point import Point
+from jaxd2d.pipeline import batch, worker
+from jaxd2d.pipeline.job import make_job
+from jaxd2d.results.point import Point
+from jaxd2d.results.tally import Totals
 from jaxd2d.tuning.outcomes import GRADIENTS
-from jaxd2d.tuning.trials import Batch, gradient_batch
+from jaxd2d.tuning.trials import Gradient
 from tests.conftest import python
 from tests.drops import key_of, many
 
@@ -34,10 +34,9 @@ def lowered(function, *arguments, platform="cuda"):
 
 
 def lowered_pipeline(allocator, settings=None, scenario=CELL, batch_size=16, platform="cuda"):
-    shape, inputs = pipeline.split(make_job(scenario, settings, allocator, 0))
-    static = {"shape": shape, "batch_size": batch_size, "together": platform != "cpu"}
-    run = tracing_for(platform == "cpu")(functools.partial(pipeline.run_batch, **static))
-    return lowered(run, inputs, np.uint32(0), np.int32(0), platform=platform)
+    job = make_job(scenario, settings, allocator, 0)
+    run, arguments = programs.of_job(job, batch_size, on_cpu=platform == "cpu")
+    return lowered(run, *arguments, platform=platform)
 
 
 def faults(exported):
@@ -87,10 +86,10 @@ def test_selective_fading_floors_and_power_control_lower_for_cuda():
 
 @pytest.mark.parametrize("method", GRADIENTS)
 def test_the_tuning_gradient_lowers_for_cuda(method):
-    batch = Batch(np.uint32(0), np.uint32(0), np.arange(4, dtype=np.uint32), None, CELL, Settings())
-    run = functools.partial(gradient_batch, allocator="hypergraph", method=method, together=True)
-    parameters = {"eta_d_db": 20.0, "d2d_power_dbm": 13.0}
-    assert not faults(lowered(run, batch, parameters, np.ones(4, np.float32), 1.0))
+    arguments = {"eta_d_db": 20.0, "d2d_power_dbm": 13.0}, np.ones(4, np.float32), 1.0
+    job = make_job(CELL, None, "hypergraph", 0)
+    run, given = programs.of_job(job, 4, 0, Gradient(method), arguments)
+    assert not faults(lowered(run, *given))
 
 
 def test_only_statistics_return_to_the_host():
@@ -122,7 +121,7 @@ print(*simulate(cell, settings, ["sisa", "matching"], drops=16, batch_size=16).c
 def test_several_devices_each_work_alone():
     code = f"""
 import re, jaxd2d
-from jaxd2d.simulation import worker
+from jaxd2d.pipeline import worker
 jaxd2d.simulate(allocators="random", drops=2000)
 texts = [program.ready[1].as_text() for program in worker._programs.values()]
 print(len(texts), any(re.search({COLLECTIVES!r}, text) for text in texts))
@@ -203,9 +202,9 @@ def test_an_accelerator_compiles_once_for_no_more_drops_than_there_are(monkeypat
     memory = types.SimpleNamespace(temp_size_in_bytes=10**8)
     program = types.SimpleNamespace(memory_analysis=lambda: memory)
     monkeypatch.setattr(worker._Program, "_compile", lambda _, n: compiled.append(n) or program)
-    monkeypatch.setattr(jax, "device_put", lambda inputs, device: inputs)
     for drops in 10**7, 10_000:
-        worker._Program(Point(make_job(None, None, "hypergraph", 0), drops).job, card)
+        job = Point(make_job(None, None, "hypergraph", 0), drops).job
+        worker._Program(job, Totals(), *batch.split(job, Totals()), card)
     assert compiled == [131072, 16384]
 
 

@@ -10,7 +10,7 @@ import pytest
 import jaxd2d
 from jaxd2d import Scenario
 from jaxd2d.backend import native
-from jaxd2d.simulation import worker
+from jaxd2d.pipeline import worker
 from tests.conftest import python
 from tests.drops import key_of
 

@@ -36,7 +36,7 @@ def test_scheduler_flag(client, cli, tmp_path):
 
 def test_own_functions_travel_and_compile_once(client):
     def programs():
-        from jaxd2d.simulation import worker
+        from jaxd2d.pipeline import worker
 
         return len(worker._programs)
 
@@ -57,8 +57,8 @@ def test_a_worker_with_another_jaxd2d_is_refused(client, fault):
     def alter(undo=False):
         import sys
 
+        from jaxd2d.pipeline import build
         from jaxd2d.radio import draw
-        from jaxd2d.simulation import build
 
         if fault == "noise":
             draw.THERMAL_NOISE_DBM_PER_HZ += -10 if undo else 10

@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import json
 import re
 from unittest import mock
@@ -13,7 +14,8 @@ import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
 from jaxd2d.allocators import table
 from jaxd2d.options.axes import parse_axes
-from jaxd2d.simulation import pipeline, worker
+from jaxd2d.pipeline import worker
+from jaxd2d.results import exact
 from jaxd2d.sweeps import result_file
 from tests.conftest import ROOT
 
@@ -26,15 +28,20 @@ def sweep(**changes):
     return jaxd2d.sweep(**{"scenario": CELL, "vary": VARY, "drops": 100} | changes)
 
 
+def revise_graph(monkeypatch):
+    revised = dataclasses.replace(table.BUILT_IN["graph"], revision=2)
+    monkeypatch.setitem(table.BUILT_IN, "graph", revised)
+
+
 @pytest.fixture
 def spans(monkeypatch):
     """The drops that get simulated, as (first, count)."""
     seen, run = [], worker._Program.run
 
-    def counting(self, inputs, first, most):
-        batch = run(self, inputs, first, most)
-        seen.append((first, int(batch.tally.drops)))
-        return batch
+    def counting(self, job, inputs, first, most):
+        kept, count = run(self, job, inputs, first, most)
+        seen.append((first, count))
+        return kept, count
 
     monkeypatch.setattr(worker._Program, "run", counting)
     return seen
@@ -94,8 +101,8 @@ def test_an_unwritable_path_fails_before_the_work(tmp_path, spans):
 
 
 def test_compilations(monkeypatch):
-    traced, real = [], pipeline.tally_batch
-    monkeypatch.setattr(pipeline, "tally_batch", lambda *args: traced.append(1) or real(*args))
+    traced, real = [], exact.digits_of
+    monkeypatch.setattr(exact, "digits_of", lambda *args: traced.append(1) or real(*args))
     options = {"allocators": ["graph", "random", "no-d2d"], "drops": 2}
     sweep(vary={"delta_d_db": "0:40:10", "d2d_power_dbm": [0, 10], "K": "1:5"}, **options)
     assert len(traced) == 1
@@ -112,7 +119,7 @@ def test_the_file_is_whole_and_enough_to_redo_the_run(cli, tmp_path):
     xr.testing.assert_identical(stored, xr.load_dataset(again))
     xr.testing.assert_identical(stored, sweep(settings=Settings(eta_c_db=12), drops=50, seed=5))
     assert all("units" in variable.attrs for variable in stored.values())
-    assert stored.format_version == 2
+    assert stored.format_version == 3
     assert "jaxlib" in stored.versions
     with (tmp_path / "a.csv").open() as file:
         row = list(csv.DictReader(file))[-1]
@@ -172,7 +179,7 @@ def test_another_configuration_needs_force(tmp_path, other):
 
 def test_foreign_damaged_and_newer_files_are_left_alone(tmp_path):
     out = tmp_path / "r.nc"
-    sweep(out=out).assign_attrs(format_version=3).to_netcdf(tmp_path / "newer.nc")
+    sweep(out=out).assign_attrs(format_version=4).to_netcdf(tmp_path / "newer.nc")
     whole, newer = out.read_bytes(), (tmp_path / "newer.nc").read_bytes()
     for content, words in (b"thesis", "not a"), (whole[:9000], "not a"), (newer, "Upgrade"):
         out.write_bytes(content)
@@ -204,7 +211,8 @@ def test_example_studies_run_and_flags_win(cli, tmp_path, study):
     assert cli("sweep", study, "--drops 4 -K 7 --out", tmp_path / "r.nc").code == 0
     record = json.loads(xr.load_dataset(tmp_path / "r.nc").configuration)
     assert (record["drops"], record["options"]["channels"]) == (4, 7)
-    assert list(record["allocators"]) == jaxd2d.read_study(study)["allocators"]
+    asked = jaxd2d.read_study(study)["allocators"]
+    assert list(record["allocators"]) == [getattr(each, "__name__", each) for each in asked]
 
 
 def test_an_edit_to_what_a_function_reads_takes_effect(tmp_path):
@@ -242,7 +250,7 @@ def test_a_changed_allocator_is_redone_and_never_blended(
     out = tmp_path / "r.nc"
     old = sweep(out=out, drops=60)
     before = out.read_bytes()
-    monkeypatch.setitem(table.REVISIONS, "graph", 2)
+    revise_graph(monkeypatch)
     xr.testing.assert_identical(sweep(out=out, drops=60), old)
     assert "kept as it is" in capsys.readouterr().err
     if stopped:
@@ -286,6 +294,6 @@ def test_a_checkpoint_of_a_changed_allocator_is_not_built_on(tmp_path, monkeypat
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(result_file, "save_result", mock.Mock(side_effect=KeyboardInterrupt))
         sweep(out=tmp_path / "r.nc", drops=150)
-    monkeypatch.setitem(table.REVISIONS, "graph", 2)
+    revise_graph(monkeypatch)
     xr.testing.assert_identical(sweep(out=tmp_path / "r.nc"), sweep())
     assert "partial is redone from drop 0" in capsys.readouterr().err

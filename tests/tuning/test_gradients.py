@@ -9,7 +9,7 @@ import pytest
 import jaxd2d
 from jaxd2d import Scenario, Settings
 from jaxd2d.options.groups import changed
-from jaxd2d.options.tunable import DEFAULT_BOUNDS
+from jaxd2d.tuning.parameters import DEFAULT_BOUNDS
 from jaxd2d.tuning.soft import _expected_rates
 from tests import reference
 from tests.drops import drawn, key_of, many

@@ -10,14 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import ROUNDING
 from jaxd2d.allocators.optimal.columns import Groups, Pool, Prices
 from jaxd2d.allocators.optimal.pricing import best_groups_by_kind
 from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.allocators.search.search import search
-from jaxd2d.backend.pytrees import Settings
 from jaxd2d.backend.target import program
 from jaxd2d.hypergraph.conflicts import in_whole_words
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 
 # At effort 1: the nodes of all pricing together, its rounds, and the integer programme's nodes.
@@ -132,3 +133,9 @@ def bounded_optimum(
             group, link = np.nonzero(found.members)
             channel[link] = found.kind[group] if problem.is_selective else group
     return channel, bound.value * unit
+
+
+def solved(posed: tuple[Problem, Array], settings: Settings) -> Allocation:
+    """The part that runs on the host."""
+    channel, bound = bounded_optimum(*posed, settings.objective, float(settings.effort))
+    return Allocation(channel.astype(np.int32), upper_bound=np.float32(bound))

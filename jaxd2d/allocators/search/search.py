@@ -16,7 +16,7 @@ from jaxd2d.backend.arrays import indices, int32, row_sums
 from jaxd2d.backend.bitset import whole_words
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.loops import either
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.randomness import key_words
 from jaxd2d.radio.rates import interference_mw, rates

@@ -3,13 +3,13 @@
 import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.allocators.allocation import Allocator
+from jaxd2d.allocators.decision import allocate
 from jaxd2d.allocators.graph import graph
-from jaxd2d.allocators.table import Choice, allocate
-from jaxd2d.backend.pytrees import Settings
+from jaxd2d.allocators.table import Choice
 from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.weak_rule import PowerRule
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.report.summary import markdown_table, with_error
 
@@ -17,7 +17,7 @@ SIZES = (30, 30, 20), (10, 50, 10), (40, 20, 20)
 ORDER_ONLY, BOTH, Q_THREE = "II's order, edges only (Q = 1)", "Algorithm II", "Algorithm II, Q = 3"
 
 
-def _with_q(q: int | str) -> Allocator:
+def _with_q(q: int | str) -> Choice:
     return lambda key, drop, settings: allocate(key, drop, settings.replace(q=q))
 
 

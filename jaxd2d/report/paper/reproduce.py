@@ -6,10 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from jaxd2d.backend.pytrees import Scenario
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_DROPS
-from jaxd2d.options.scenario import PRESETS, preset_options
+from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.spec import check_count
 from jaxd2d.report.csv_files import save_as_csv, tidy_csv
 from jaxd2d.report.curves import plot_cdf, plot_sweep

@@ -1,0 +1,110 @@
+"""The default path beside an earlier commit's, and what a user's own stages cost. Needs Linux.
+
+python -m benchmarks.release [COMMIT, b2b8751 by default]
+"""
+
+import contextlib
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jaxd2d
+from benchmarks.process import ROOT, command
+from benchmarks.timing import Timed, machine
+from jaxd2d.report.summary import markdown_table
+from jaxd2d.system.references import resolved
+
+ROUNDS, ROUND_S = 21, 0.6
+SIZES = (30, 30, 20), (10, 50, 10), (4, 8, 4), (60, 240, 60)
+# Times one round for each line that it is sent, so that two processes can take turns.
+_TIMER = """
+import sys
+from benchmarks.timing import timed_simulation
+timed = timed_simulation({size}, {round_s})
+print(flush=True)
+for _ in sys.stdin:
+    print(timed.drops_per_second(), flush=True)
+"""
+
+
+def _ratio(pairs: list[tuple[float, float]]) -> str:
+    low, middle, high = statistics.quantiles(now / before for now, before in pairs)
+    return f"{middle:.2f} ({low:.2f} to {high:.2f})"
+
+
+def time_ratio(size: tuple[int, int, int], earlier: Path) -> str:
+    """Algorithm II's time a drop here, over that in the earlier tree."""
+    code = _TIMER.format(size=size, round_s=ROUND_S)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    with contextlib.ExitStack() as stack:
+        jobs = []
+        for root in ROOT, earlier:
+            process = subprocess.Popen([sys.executable, "-c", code], cwd=root, **pipes)
+            jobs.append(stack.enter_context(process))
+            process.stdout.readline()
+
+        def seconds_a_drop(job: subprocess.Popen[str]) -> float:
+            job.stdin.write("\n")
+            return 1 / float(job.stdout.readline())
+
+        return _ratio([tuple(map(seconds_a_drop, jobs)) for _ in range(ROUNDS)])
+
+
+def process_ratios(earlier: Path) -> list[list[str]]:
+    """The time and peak memory of `jaxd2d run`, with an empty cache and then a warm one."""
+    runs: dict[str, list[list[tuple[float, float]]]] = {"cold": [], "warm": []}
+    for _ in range(7):
+        with tempfile.TemporaryDirectory() as cache:
+            for found in runs.values():
+                found.append([command("run", cache, root) for root in (ROOT, earlier)])
+    return [
+        [f"`jaxd2d run`, {state}: {name}", _ratio([(now[i], old[i]) for now, old in found])]
+        for state, found in runs.items()
+        for i, name in enumerate(("time", "peak memory"))
+    ]
+
+
+def own_stage_ratios() -> list[list[str]]:
+    """Algorithm II's time at 30, 30, 20 with each of the example's stages, over that without."""
+
+    def example(name: str) -> object:
+        return resolved(f"street_grid.py:{name}", ROOT / "examples")
+
+    def timed(metrics: object = None, **options: object) -> Timed:
+        cell, quietly = jaxd2d.Scenario(**options), {"metrics": metrics, "progress": False}
+        return Timed(lambda n: jaxd2d.simulate(cell, None, "hypergraph", drops=n, **quietly), 2.0)
+
+    def median_rate(drop: jaxd2d.Drop, allocation: jaxd2d.Allocation) -> object:
+        return jaxd2d.rates(drop, allocation.channel).sort()[drop.links // 2]
+
+    plain = timed()
+    cases = {
+        "Energy efficiency": timed(example("energy_efficiency")),
+        "A metric that sorts the rates": timed(median_rate),
+        "Placement on streets": timed(placement=example("streets")),
+        "Nakagami fading": timed(fading=example("nakagami")),
+    }
+    return [
+        [name, _ratio([(plain.drops_per_second(), own.drops_per_second()) for _ in range(7)])]
+        for name, own in cases.items()
+    ]
+
+
+def main() -> None:
+    """Prints both tables. Each ratio is a median, with the quartiles of its rounds."""
+    commit = sys.argv[1] if sys.argv[1:] else "b2b8751"
+    print(machine(), os.environ.get("XLA_FLAGS", ""))
+    with tempfile.TemporaryDirectory() as folder:
+        tree = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=tree.stdout, check=True)
+        rows = [[f"Time a drop at {str(n)[1:-1]}", time_ratio(n, Path(folder))] for n in SIZES]
+        rows += process_ratios(Path(folder))
+    print(markdown_table(["", f"Over {commit}"], rows), end="\n\n", flush=True)
+    print(markdown_table(["With", "Time over Algorithm II's"], own_stage_ratios()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,164 @@
+"""The one way to call any allocator: on the drop as it is known, and with power control after."""
+
+import functools
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.table import Allocator, Choice, allocator_of, check_fit
+from jaxd2d.allocators.wmmse import wmmse
+from jaxd2d.backend.arrays import pad_to
+from jaxd2d.backend.functions import as_array
+from jaxd2d.backend.pytrees import register_holder
+from jaxd2d.errors import InputError
+from jaxd2d.hypergraph.conflicts import in_whole_words
+from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import is_traced
+from jaxd2d.radio.drop import UNSERVED, Drop, Size
+from jaxd2d.system.names import name_of
+
+register_holder(Allocator)
+
+
+def built_in(place: str) -> Callable[..., Any]:
+    """A function that the table names, imported at its first use."""
+    function: Callable[..., Any] = pkgutil.resolve_name(f"{__package__}.{place}")
+    return function
+
+
+def as_allocation(found: Any, name: str, links: int, arrays: Any = jnp) -> Allocation:
+    """What a user's allocator returned, unless it lacks the form of channels and powers."""
+    if not isinstance(found, Allocation):
+        has_power = isinstance(found, tuple | list) and len(found) == 2 and np.ndim(found[0]) > 0
+        found = Allocation(found[0], power_share=found[1]) if has_power else Allocation(found)
+    expected = f"The allocator {name} must return {links} integers, a channel or -1 for each link"
+    channel, share = as_array(found.channel, expected, [(links,)], "iu", arrays), found.power_share
+    if share is not None:
+        expected = (
+            f"The powers of the allocator {name} must be {links} real numbers, each link's share "
+            "of its full power"
+        )
+        share = as_array(share, expected, [(links,)], "biuf", arrays)
+    return found._replace(channel=channel, power_share=share, upper_bound=None)
+
+
+def own_choice(function: Any, key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+    """What a user's allocator gives on a drop without padding, in the usual types."""
+    found = as_allocation(function(key, drop, settings), name_of(function), drop.link_slots)
+    share = None if found.power_share is None else found.power_share.astype(drop.power_mw.dtype)
+    return found._replace(channel=found.channel.astype(jnp.int32), power_share=share)
+
+
+def resized(found: Allocation, link_slots: int) -> Allocation:
+    """An allocation padded with unserved links, or cut down."""
+
+    def fitted(array: Any, fill: int) -> Any:
+        return None if array is None else pad_to(array[:link_slots], link_slots, fill)
+
+    return found._replace(
+        channel=fitted(found.channel, UNSERVED),
+        order=fitted(found.order, 0),
+        power_share=fitted(found.power_share, 0),
+    )
+
+
+@jax.jit
+def finished(drop: Drop, settings: Settings, found: Allocation) -> Allocation:
+    """What an allocator found, after power control, and with no bound that does not hold."""
+    if drop.known is not None:
+        found = found._replace(upper_bound=None)
+    if settings.power_control == "wmmse":
+        known = in_whole_words(drop.as_known())
+        return resized(wmmse(known, settings, resized(found, known.link_slots)), drop.link_slots)
+    if settings.power_control == "joint" and found.power_share is None:
+        return found._replace(power_share=(found.channel != UNSERVED).astype(drop.power_mw.dtype))
+    return found
+
+
+@functools.partial(jax.jit, static_argnames="place")
+def run_built_in(key: PRNGKeyArray, drop: Drop, settings: Settings, place: str) -> Allocation:
+    """`decide` for the built-in allocator at this place, as one program."""
+    found = built_in(place)(key, in_whole_words(drop.as_known()), settings)
+    return finished(drop, settings, resized(found, drop.link_slots))
+
+
+def decide(
+    key: PRNGKeyArray,
+    drop: Drop,
+    settings: Settings,
+    allocator: Allocator,
+    unpadded: Size | None = None,
+    solved: Allocation | None = None,
+) -> Allocation:
+    """An allocator's channels, and their powers.
+
+    A user's allocator gets a padded drop cut to `unpadded`. `solved` is what the host has found.
+    """
+    if solved is not None:
+        return finished(drop, settings, solved)
+    if isinstance(allocator.function, str):
+        # Padding to its own length frees the sizes, so that one program serves every N.
+        return run_built_in(key, drop.padded(drop.link_slots), settings, allocator.function)
+    known = drop.as_known()
+    if unpadded is None:
+        found = own_choice(allocator.function, key, known, settings)
+    else:
+        found = own_choice(allocator.function, key, known.trimmed(unpadded), settings)
+        found = resized(found, drop.link_slots)
+    if settings.power_control == "none":
+        return found
+    controlled, share = finished(drop, settings, found), found.power_share
+    if share is None:
+        return controlled
+    is_in_range = ((share >= 0) & (share <= 1)).all()  # others stay as they are, to be refused
+    return controlled._replace(power_share=jnp.where(is_in_range, controlled.power_share, share))
+
+
+def solved_on_host(allocator: Allocator, posed: Any, settings: Settings, links: int) -> Allocation:
+    """The rest of an allocator's work on a drop, after its `on_host.pose`."""
+    assert allocator.on_host is not None
+    if any(map(is_traced, jax.tree.leaves(posed))):
+        raise InputError(
+            f"Under jit or vmap, {allocator.name} takes at most {allocator.on_host.past_links} "
+            f"links, and this has {links}. Call it on plain arrays, or use simulate, or the "
+            "allocator search."
+        )
+    found: Allocation = built_in(allocator.on_host.solve)(posed, settings)
+    return found
+
+
+def allocate(
+    key: PRNGKeyArray,
+    drop: Drop,
+    settings: Settings | None = None,
+    allocator: Choice = "hypergraph",
+) -> Allocation:
+    """Gives one drop's links their channels. Pure, so it goes under your `jit` and `vmap`.
+
+    `allocator` is a name, or a function `(key, drop, settings)` that returns each link's channel,
+    or the channels and the power shares. It gets the drop as that is known.
+    Past 16 links `optimal` runs on the host, and takes no `jit` or `vmap`.
+
+    >>> import jax, jaxd2d
+    >>> key = jax.random.key(0)
+    >>> drop = jaxd2d.draw_drop(key, jaxd2d.Scenario(cellular=3, pairs=2, channels=2))
+    >>> allocate(key, drop, allocator="no-d2d").channel.tolist()
+    [0, 1, -1, -1, -1]
+    """
+    record, settings, solved = allocator_of(allocator), settings or Settings(), None
+    if drop.power_mw.ndim != 2:
+        raise InputError("allocate takes one drop. Use jax.vmap for a batch of them.")
+    links = drop.link_slots
+    check_fit([record], links, settings)
+    if record.on_host and record.needs_host(links):
+        posed = jax.jit(built_in(record.on_host.pose))(key, drop.padded(links), settings)
+        solved = resized(solved_on_host(record, posed, settings, links), links)
+    found = decide(key, drop, settings, record, solved=solved)
+    # Under a transformation the bound is left out, so that `cond` and the like see one structure.
+    return found._replace(upper_bound=None) if is_traced(found.channel) else found

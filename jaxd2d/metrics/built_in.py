@@ -1,0 +1,145 @@
+"""The metrics that every result has. docs/results.md defines them.
+
+They differ from a user's in two ways. They take padded drops, so that many sizes share a program.
+And NaN from one of them means that it does not apply, as a cellular rate does not at N = 0.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxd2d.allocators.objective import objective_of, sinr_floors
+from jaxd2d.backend.arrays import sums_in_order
+from jaxd2d.hypergraph.conflicts import eta_of
+from jaxd2d.metrics.metric import RATE_UNIT, Metric
+from jaxd2d.metrics.scored import Scored
+from jaxd2d.options.settings import Settings
+from jaxd2d.radio.drop import Drop
+
+BUILT_IN: dict[str, Metric] = {}
+
+
+def _metric(long_name: str, unit: str = "1", takes_settings: bool = False) -> Callable[..., Any]:
+    def add(function: Callable[..., Any]) -> Callable[..., Any]:
+        name = function.__name__
+        words = {"name": name, "unit": unit, "long_name": long_name}
+        BUILT_IN[name] = Metric(function, **words, takes_settings=takes_settings)
+        return function
+
+    return add
+
+
+class _Sums(NamedTuple):
+    """Over a drop's links."""
+
+    rate: Array
+    squared_rate: Array
+    cellular_rate: Array
+    d2d_rate: Array
+    cellular_served: Array
+    d2d_served: Array
+    cellular_share: Array
+    d2d_share: Array
+
+
+def _sums(drop: Drop, allocation: Scored) -> _Sums:
+    """Added up in one pass, and kept with the allocation for the other metrics."""
+    if "sums" not in (kept := vars(allocation)):
+        rate, kinds = allocation.rate, (drop.is_cellular, ~drop.is_cellular)
+        terms = rate, allocation.is_sending, allocation.power_share
+        by_kind = (jnp.where(kind, each, 0).astype(rate.dtype) for each in terms for kind in kinds)
+        kept["sums"] = _Sums(*sums_in_order(jnp.stack([rate, rate**2, *by_kind])))
+    sums: _Sums = kept["sums"]
+    return sums
+
+
+def _pairs(drop: Drop) -> Array:
+    return jnp.asarray(drop.links - drop.cellular)
+
+
+def _mean(total: Array, count: Array) -> Array:
+    return jnp.where(count > 0, total / jnp.maximum(count, 1), jnp.nan)
+
+
+def _share_of_served(drop: Drop, allocation: Scored, is_counted: Array) -> Array:
+    sums = _sums(drop, allocation)
+    served = sums.cellular_served + sums.d2d_served
+    return (allocation.is_sending & is_counted).sum(dtype=served.dtype) / jnp.maximum(served, 1)
+
+
+@_metric("Capacity", RATE_UNIT)
+def capacity(drop: Drop, allocation: Scored) -> Array:
+    return _sums(drop, allocation).rate
+
+
+@_metric("Mean cellular rate", RATE_UNIT)
+def cellular_rate(drop: Drop, allocation: Scored) -> Array:
+    return _mean(_sums(drop, allocation).cellular_rate, drop.cellular)
+
+
+@_metric("Mean D2D rate", RATE_UNIT)
+def d2d_rate(drop: Drop, allocation: Scored) -> Array:
+    return _mean(_sums(drop, allocation).d2d_rate, _pairs(drop))
+
+
+@_metric("Unserved cellular UEs")
+def cellular_outage(drop: Drop, allocation: Scored) -> Array:
+    return jnp.asarray(drop.cellular) - _sums(drop, allocation).cellular_served
+
+
+@_metric("Unserved D2D pairs")
+def d2d_outage(drop: Drop, allocation: Scored) -> Array:
+    return _pairs(drop) - _sums(drop, allocation).d2d_served
+
+
+@_metric("Jain's index")
+def jain_index(drop: Drop, allocation: Scored) -> Array:
+    total, squares = _sums(drop, allocation)[:2]
+    below = drop.links * squares
+    return jnp.where(drop.links > 0, total**2 / jnp.where(below > 0, below, 1), jnp.nan)
+
+
+@_metric("Share of served links under η", takes_settings=True)
+def share_under_eta(drop: Drop, allocation: Scored, settings: Settings) -> Array:
+    is_under = allocation.signal_mw < eta_of(drop, settings) * allocation.interference_mw
+    return _share_of_served(drop, allocation, is_under)
+
+
+@_metric("M(H)")
+def monodegree_bound(drop: Drop, allocation: Scored) -> Any:
+    return allocation.monodegree_bound
+
+
+@_metric("Upper bound on the objective")
+def upper_bound(drop: Drop, allocation: Scored) -> Any:
+    return allocation.upper_bound
+
+
+@_metric("Objective's gap to that bound", "%", takes_settings=True)
+def bound_gap(drop: Drop, allocation: Scored, settings: Settings) -> Array:
+    bound: Any = allocation.upper_bound
+    objective = objective_of(drop, settings, allocation.rate)
+    return jnp.asarray(100 * (bound - objective) / jnp.where(bound > 0, bound, 1))
+
+
+# The links of one kind have one full power. The cellular UEs come first, and the pairs last.
+@_metric("Mean cellular transmit power", "mW")
+def cellular_tx_power(drop: Drop, allocation: Scored) -> Array:
+    full_mw: Any = drop.full_power_mw
+    return jnp.asarray(full_mw[0] * _mean(_sums(drop, allocation).cellular_share, drop.cellular))
+
+
+@_metric("Mean D2D transmit power", "mW")
+def d2d_tx_power(drop: Drop, allocation: Scored) -> Array:
+    full_mw: Any = drop.full_power_mw
+    return jnp.asarray(full_mw[-1] * _mean(_sums(drop, allocation).d2d_share, _pairs(drop)))
+
+
+@_metric("Share of served links under their floor", takes_settings=True)
+def share_under_floor(drop: Drop, allocation: Scored, settings: Settings) -> Any:
+    if not settings.has_floor:
+        return jnp.nan
+    is_under = allocation.sinr < sinr_floors(drop, settings)
+    return _share_of_served(drop, allocation, is_under)

@@ -1,0 +1,162 @@
+"""The compiled program: from a range of drops to what is kept of them."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.decision import built_in
+from jaxd2d.allocators.table import Allocator
+from jaxd2d.backend.arrays import indices, int32
+from jaxd2d.backend.loops import each_drop
+from jaxd2d.metrics.metric import Metric
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.stages import Outcome, Trial, given, outcome_error, padding_for
+from jaxd2d.radio.draw import draw_padded, size_of, sizeless
+from jaxd2d.radio.drop import Size, Slots
+from jaxd2d.radio.fading import PathGains, shapes_of
+from jaxd2d.radio.own_stages import draw_error
+from jaxd2d.radio.randomness import drop_key
+
+
+class Inputs(NamedTuple):
+    """A job as the program takes it. Jobs that differ only in its leaves share a program."""
+
+    seed: Any
+    branch: Any
+    scenario: Scenario
+    settings: Settings
+    size: Size
+    allocators: list[Allocator]
+    metrics: tuple[Metric, ...]
+    arguments: tuple[Any, ...]  # for `Keep.of_drop`
+
+
+class Drops(NamedTuple):
+    """Which drops a call is for. Their arrays are filled up to the size of a batch."""
+
+    first: Any
+    count: Any
+    gains: PathGains | None = None
+    solved: list[Allocation | None] | None = None  # by each allocator, on the host
+
+
+@dataclasses.dataclass(frozen=True)
+class Keep:
+    """What an entry point keeps of its drops. Unless it says otherwise, a row for each."""
+
+    takes_padding: ClassVar[bool] = False  # and so serves many sizes with one program
+
+    def of_drop(self, trial: Trial, *arguments: Any) -> tuple[Any, Sequence[Outcome]]:
+        """On the device: one drop's row, and the outcomes that it came from, to be checked."""
+        raise NotImplementedError
+
+    def of_batch(self, rows: Any, is_counted: Array, inputs: Inputs) -> Any:
+        """On the device: what goes to the host."""
+        return rows
+
+    def joined(self, batches: Iterable[tuple[Any, int]], job: Job) -> Any:
+        """On the host: the whole, from each batch and its count of drops."""
+        parts = [jax.tree.map(lambda x, n=count: np.array(x[:n]), rows) for rows, count in batches]
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts) if parts[1:] else parts[0]
+
+    def host_bytes(self, job: Job) -> int:
+        """About how much of one drop passes between the host and the device."""
+        return gain_bytes(job.scenario) if job.read_gains else 0
+
+
+class Faults(NamedTuple):
+    """Those of a batch's first faulty drop."""
+
+    drop: Any
+    codes: Any  # the draw's, then each allocator's; 0 if all is well
+
+
+def gain_bytes(scenario: Scenario) -> int:
+    """The size of one drop's gains in float32."""
+    return 4 * sum(math.prod(shape) for shape in shapes_of(scenario) if shape is not None)
+
+
+def split(job: Job, keep: Keep, arguments: tuple[Any, ...] = ()) -> tuple[Slots, Inputs]:
+    """A job's static and traced parts. Its functions must be pinned."""
+    allocators, scenario = list(job.allocators.values()), job.scenario
+    is_sized = job.metrics or any(each.is_own for each in allocators) or not keep.takes_padding
+    inputs = Inputs(
+        np.uint32(job.seed),
+        None if job.branch is None else np.uint32(job.branch),
+        scenario if is_sized else sizeless(scenario),
+        job.settings,
+        Size(*map(np.int32, size_of(scenario))),
+        allocators,
+        job.metrics,
+        arguments,
+    )
+    return padding_for(scenario, allocators), inputs
+
+
+def drops_of(job: Job, first: int, count: int, batch_size: int) -> Drops:
+    """So many drops of a job, with their gains if those are given."""
+
+    def filled(array: np.ndarray) -> np.ndarray:
+        return array if count == batch_size else np.resize(array, (batch_size, *array.shape[1:]))
+
+    gains = job.read_gains and jax.tree.map(filled, job.read_gains(slice(first, first + count)))
+    return Drops(np.uint32(first), np.int32(count), gains)
+
+
+def _key(inputs: Inputs, index: Array) -> Array:
+    if inputs.branch is None:
+        return drop_key(inputs.seed, index)
+    return jax.random.fold_in(drop_key(inputs.seed, inputs.branch), index)
+
+
+def _trial(inputs: Inputs, slots: Slots, key: Array, gains: Any, solved: Any = None) -> Trial:
+    _, _, scenario, settings, size, allocators, metrics, _ = inputs
+    drawn = draw_padded(key, scenario, size, slots) if gains is None else given(gains, slots)
+    return Trial(key, drawn, scenario, settings, size, slots, allocators, metrics, solved)
+
+
+def pose(inputs: Inputs, index: Array, gains: Any, *, slots: Slots, place: str) -> Any:
+    """What an allocator starts from on the host, for one drop."""
+    trial = _trial(inputs, slots, _key(inputs, index), gains)
+    return built_in(place)(trial.key, trial.drop(), trial.settings)
+
+
+def run_batch(
+    inputs: Inputs, drops: Drops, *, slots: Slots, keep: Keep, batch_size: int
+) -> tuple[Any, Faults]:
+    """Takes a batch of drops through every stage."""
+
+    def run_drop(own: tuple[Any, ...]) -> tuple[Any, Array]:
+        trial = _trial(inputs, slots, *own)
+        row, outcomes = keep.of_drop(trial, *inputs.arguments)
+        of_draw = int32(0 if trial.drawn.fault is None else trial.drawn.fault)
+        return row, jnp.stack([of_draw, *(each.fault for each in outcomes)])
+
+    keys = jax.vmap(functools.partial(_key, inputs))(drops.first + lax.iota("uint32", batch_size))
+    rows, codes = each_drop(run_drop, (keys, drops.gains, drops.solved), batch_size, drops.count)
+    is_counted = indices(batch_size) < drops.count
+    codes = jnp.where(is_counted[:, None], codes, 0)
+    first = lax.argmax((codes > 0).any(axis=1), 0, jnp.int32)
+    faults = Faults(drops.first + first.astype(jnp.uint32), codes[first])
+    return keep.of_batch(rows, is_counted, inputs), faults
+
+
+def check(faults: Faults, job: Job) -> None:
+    """Stops at results that would be wrong to count."""
+    (of_draw, *codes), drop = faults.codes, f"drop {faults.drop}"
+    if of_draw:
+        raise draw_error(of_draw, job.scenario, drop)
+    for label, code in zip(job.allocators, codes, strict=False):
+        if code:
+            raise outcome_error(code, label, job.metrics, job.scenario.channels, drop)

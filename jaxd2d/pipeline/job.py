@@ -1,0 +1,119 @@
+"""What is to be run at one operating point: everything that a worker needs, checked."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxd2d.allocators.table import Allocator, Choices, by_label, check_fit
+from jaxd2d.backend.devices import Switches, check_platforms, current_switches
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.metrics.metric import Metric
+from jaxd2d.metrics.own import Metrics, own_metrics
+from jaxd2d.options.limits import MAX_BATCH, MAX_SEED
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import check_count
+from jaxd2d.radio.fading import PathGains
+
+DEFAULT_ALLOCATORS = ("graph", "hypergraph")
+DEFAULT_DROPS = 10_000
+_DEVICES = ("auto", "cpu", "gpu", "tpu")
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """One operating point. The fields from `device` on say how it runs, not what comes out."""
+
+    scenario: Scenario
+    settings: Settings
+    allocators: dict[str, Allocator]
+    seed: int
+    metrics: tuple[Metric, ...] = ()  # the user's
+    read_gains: Callable[[slice], PathGains] | None = None  # of some drops, in place of a draw
+    branch: int | None = None  # folded into the seed, for drops apart from a simulation's
+    per_drop: bool = False
+    device: str = "auto"
+    batch_size: int | None = None
+    planned_drops: int = DEFAULT_DROPS  # an accelerator pays for a whole batch, however few count
+    threads: int | None = None
+    switches: Switches = dataclasses.field(default_factory=current_switches)
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether an allocator is solved on the host, in seconds a drop."""
+        return any(each.needs_host(self.scenario.links) for each in self.allocators.values())
+
+    @property
+    def functions(self) -> list[Any]:
+        """The user's own, stage by stage."""
+        own = [each.function for each in self.allocators.values() if each.is_own]
+        return [*self.scenario.functions.values(), *own, *(each.function for each in self.metrics)]
+
+    def with_functions(self, change: Callable[[Any, Any], Any]) -> "Job":
+        """The job with `change(function, holder)` in place of each of the user's functions.
+
+        The holder is the function's record, or the name of the option that holds it.
+        """
+
+        def changed(record: Any) -> Any:
+            return dataclasses.replace(record, function=change(record.function, record))
+
+        options = {name: change(each, name) for name, each in self.scenario.functions.items()}
+        return dataclasses.replace(
+            self,
+            scenario=self.scenario.unchecked(**options),
+            allocators={k: changed(v) if v.is_own else v for k, v in self.allocators.items()},
+            metrics=tuple(map(changed, self.metrics)),
+        )
+
+    def on_gains(self, read_gains: Callable[[slice], PathGains]) -> "Job":
+        """The job on gains that are made already."""
+        scenario = self.scenario.without_functions()
+        return dataclasses.replace(self, scenario=scenario, read_gains=read_gains)
+
+    def check_fit(self) -> None:
+        """Refuses a cell or a power control that its allocators cannot take."""
+        check_fit(self.allocators.values(), self.scenario.links, self.settings)
+
+
+def _group(name: str, value: Any, group: type) -> Any:
+    if value is not None and not isinstance(value, group):
+        is_array = isinstance(value, np.ndarray | list)
+        hint = " Pass gains through read_gains, and then to simulate." * is_array
+        raise InputError(
+            f"{name} must be a jaxd2d.{group.__name__}, not {type(value).__name__}.{hint}"
+        )
+    return group() if value is None else value
+
+
+def make_job(
+    scenario: Scenario | None,
+    settings: Settings | None,
+    allocators: Choices,
+    seed: int | str,
+    *,
+    metrics: Metrics = None,
+    per_drop: bool = False,
+    device: str = "auto",
+    batch_size: int | None = None,
+    threads: int | None = None,
+) -> Job:
+    """A job from a user's arguments."""
+    check_platforms()
+    if device not in _DEVICES:
+        raise unknown_name("device", device, _DEVICES)
+    if batch_size is not None:
+        batch_size = check_count("batch_size", batch_size, 1, MAX_BATCH)
+    return Job(
+        _group("scenario", scenario, Scenario),
+        _group("settings", settings, Settings),
+        by_label(allocators),
+        check_count("seed", seed, 0, MAX_SEED),
+        own_metrics(metrics),
+        per_drop=bool(per_drop),
+        device=device,
+        batch_size=batch_size,
+        threads=None if threads is None else check_count("threads", threads, 1, 2**16),
+    )

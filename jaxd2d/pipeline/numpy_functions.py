@@ -1,0 +1,143 @@
+"""Runs any stage that is written in NumPy, on the host."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxd2d.allocators.decision import as_allocation
+from jaxd2d.errors import InputError
+from jaxd2d.metrics.metric import Metric, as_number
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.own_stages import as_fades, as_positions
+from jaxd2d.radio.path_loss import Path, as_losses
+from jaxd2d.radio.randomness import key_words
+from jaxd2d.system.names import name_of
+from jaxd2d.system.references import described
+
+Function = Callable[..., Any]
+
+
+def _on_host(tree: Any) -> Any:
+    """Arrays that the function may write into, and plain numbers."""
+    return jax.tree.map(lambda leaf: np.array(leaf) if np.ndim(leaf) else leaf.item(), tree)
+
+
+def _called(function: Function, *given: Any, key: Any = None) -> Any:
+    rng = () if key is None else (np.random.default_rng(np.asarray(key)),)
+    try:
+        return function(*rng, *_on_host(given))
+    except Exception as error:  # only its text gets out of the compiled program
+        raise InputError(f"{name_of(function)} failed: {described(error)}.") from error
+
+
+def _float32(array: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):  # what is infinite is reported with its drop
+        return np.asarray(array, np.float32)
+
+
+# Stored digests hold these functions' names and first arguments.
+def _allocation(function: Function, sets_powers: bool, key: Any, drop: Drop, settings: Any) -> Any:
+    found = _called(function, drop, settings, key=key)
+    found = as_allocation(found, name_of(function), drop.link_slots, np)
+    channel = np.clip(np.asarray(found.channel, np.int64), -2, 2**31 - 1).astype(np.int32)
+    if sets_powers != (found.power_share is not None):
+        raise InputError(
+            f"{name_of(function)} returned {'no ' * sets_powers}powers, so wrap it in from_numpy "
+            f"with sets_powers={not sets_powers}."
+        )
+    return (channel, _float32(found.power_share)) if sets_powers else channel
+
+
+def _losses_db(function: Function, path: Path) -> np.ndarray:
+    loss_db = as_losses(_called(function, path), name_of(function), len(path.distance_m), np)
+    return np.broadcast_to(_float32(loss_db), path.distance_m.shape)
+
+
+def _fades(function: Function, key: Any, path: Path) -> np.ndarray:
+    found = _called(function, path, key=key)
+    return _float32(as_fades(found, name_of(function), len(path.distance_m), np))
+
+
+def _places_m(function: Function, key: Any, scenario: Scenario) -> np.ndarray:
+    found = _called(function, scenario, key=key)
+    return _float32(as_positions(found, name_of(function), scenario.links, np))
+
+
+def _value(function: Function, *given: Any) -> np.ndarray:
+    found = _called(function, *given)
+    with np.errstate(over="ignore"):
+        return np.asarray(as_number(found, name_of(function), np))
+
+
+def _reals(*shape: int) -> Any:
+    return jax.ShapeDtypeStruct(shape, np.float32)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _FromNumpy:
+    function: Function
+    sets_powers: bool
+
+    @property
+    def __name__(self) -> str:
+        return name_of(self.function)
+
+    def __call__(self, *given: Any) -> Any:
+        """Its arguments tell which stage it stands in."""
+        stage: Function
+        fixed: tuple[Any, ...] = ()
+        match given:
+            case (Path() as path,):
+                stage, result = _losses_db, _reals(*path.distance_m.shape)
+            case (Drop(), *_):
+                stage, result = _value, _reals()
+            case (key, Path() as path):
+                stage, result, given = (
+                    _fades,
+                    _reals(*path.distance_m.shape),
+                    (key_words(key), path),
+                )
+            case (key, Scenario() as cell):
+                stage, result, given = _places_m, _reals(2, cell.links, 2), (key_words(key), cell)
+            case (key, drop, settings):
+                stage, fixed, given = (
+                    _allocation,
+                    (self.sets_powers,),
+                    (key_words(key), drop, settings),
+                )
+                channel = jax.ShapeDtypeStruct((drop.link_slots,), np.int32)
+                result = (channel, _reals(drop.link_slots)) if self.sets_powers else channel
+            case _:
+                raise InputError(f"{self.__name__} was given the arguments of no stage.")
+        if self.sets_powers and stage is not _allocation:
+            raise InputError(
+                f"sets_powers is for allocators, and {self.__name__} is not used as one."
+            )
+        callback = functools.partial(stage, self.function, *fixed)
+        return jax.pure_callback(callback, result, *given, vmap_method="sequential")
+
+
+def from_numpy(function: Callable[..., Any], *, sets_powers: bool = False) -> Callable[..., Any]:
+    """Makes a function in NumPy, SciPy or plain Python fit for any stage.
+
+    That is an allocator, a metric, a placement, a fading or a path loss. It is given NumPy arrays,
+    a drop at a time, from several threads. In place of a key it gets a `numpy.random.Generator`
+    seeded by that key. With `sets_powers` an allocator returns `(channel, power_share)`.
+
+    >>> import jaxd2d
+    >>> def nobody(rng, drop, settings):
+    ...     return [-1] * drop.links
+    >>> jaxd2d.simulate(allocators=from_numpy(nobody), drops=3).d2d_outage.item()
+    30.0
+    """
+    if not callable(function):
+        raise InputError(f"from_numpy takes a function, not {type(function).__name__}.")
+    if isinstance(function, Metric):  # which keeps its name and unit
+        inner = from_numpy(function.function, sets_powers=sets_powers)
+        return dataclasses.replace(function, function=inner)
+    return _FromNumpy(function, bool(sets_powers))

@@ -1,0 +1,75 @@
+"""Traces a job's functions, each on arguments of the form that its stage will give it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.decision import own_choice
+from jaxd2d.allocators.table import Allocator
+from jaxd2d.backend.devices import switched_to
+from jaxd2d.backend.functions import Pinned, pin
+from jaxd2d.metrics.metric import Metric, as_number
+from jaxd2d.metrics.scored import scored
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.pipeline.job import Job
+from jaxd2d.radio.draw import drop_from_gains, size_of, slots_for
+from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.fading import shapes_of
+from jaxd2d.radio.own_stages import pinned_stage
+from jaxd2d.radio.randomness import example_key
+
+
+def example_drop(scenario: Scenario) -> Drop:
+    """The types of a scenario's drop, without padding."""
+    true, known = shapes_of(scenario)
+    drop: Drop = jax.eval_shape(
+        lambda: drop_from_gains(jnp.zeros(true), scenario, known and jnp.zeros(known))
+    )
+    return drop
+
+
+def _pinned_allocator(allocator: Allocator, job: Job) -> Pinned:
+    function: Any = allocator.function
+    arguments = example_key(), example_drop(job.scenario).as_known(), job.settings
+    return pin(function, functools.partial(own_choice, function), *arguments, free_numbers=True)
+
+
+def _pinned_metric(metric: Metric, job: Job) -> Pinned:
+    drop = example_drop(job.scenario)
+    channel: Any = jax.ShapeDtypeStruct((job.scenario.links,), jnp.int32)
+    allocation = jax.eval_shape(scored, drop, Allocation(channel))
+    arguments = drop, allocation, *[job.settings] * metric.takes_settings
+    return pin(
+        metric.function, lambda *given: as_number(metric.function(*given), metric.name), *arguments
+    )
+
+
+def pinned(job: Job, known: dict[Any, Pinned] | None = None) -> Job:
+    """The job with the user's functions as they compute now. `known` spares tracing twice."""
+    if not job.functions:
+        return job
+    scenario, pins = job.scenario, {} if known is None else known
+    path_slots = slots_for(size_of(scenario)).links
+    cell = size_of(scenario), shapes_of(scenario), jax.tree.structure(job.settings)
+    forms = {
+        "placement": jax.tree.structure(scenario.without_functions()),
+        "fading": scenario.links,
+    }
+
+    def as_it_is(function: Any, holder: Allocator | Metric | str) -> Pinned:
+        if isinstance(holder, str):
+            form: Any = holder in scenario.path_losses or holder, forms.get(holder, path_slots)
+            make = functools.partial(pinned_stage, holder, function, scenario, path_slots)
+        elif isinstance(holder, Metric):
+            form, make = (holder.name, cell), functools.partial(_pinned_metric, holder, job)
+        else:
+            form, make = cell, functools.partial(_pinned_allocator, holder, job)
+        if (id(function), form) not in pins:
+            pins[id(function), form] = make()
+        return pins[id(function), form]
+
+    with switched_to(job.switches):
+        return job.with_functions(as_it_is)

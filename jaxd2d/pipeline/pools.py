@@ -1,0 +1,62 @@
+"""Where spans of drops are sent."""
+
+import queue
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol
+
+from jaxd2d.backend.devices import Device, lanes
+from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.memory import bytes_per_thread
+from jaxd2d.pipeline.worker import Span, Task, run_task
+
+
+class Pool(Protocol):
+    """Runs spans, several at a time."""
+
+    span_s: float  # how long a span should take: what an interruption may lose
+
+    def width(self) -> int:
+        """How many spans run at once."""
+
+    def submit(self, task: Task) -> Any:
+        """A future of the Span, which has `cancel`."""
+
+    def result(self, future: Any) -> Span:
+        """Waits for a future."""
+
+    def close(self) -> None:
+        """Gives back what the pool holds."""
+
+
+class LocalPool:
+    """A thread for each core or accelerator. Devices share nothing, so they never wait."""
+
+    span_s = 0.2
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
+        bytes_each = max(bytes_per_thread(job.scenario) for job in jobs)
+        for lane in lanes(jobs[0].device, jobs[0].threads, bytes_each):
+            self._idle.put(lane)
+        self._width = self._idle.qsize()
+        self._threads = ThreadPoolExecutor(self._width, "jaxd2d")
+
+    def _run(self, task: Task) -> Span:
+        device = self._idle.get()
+        try:
+            return run_task(task, device)
+        finally:
+            self._idle.put(device)
+
+    def width(self) -> int:
+        return self._width
+
+    def submit(self, task: Task) -> Any:
+        return self._threads.submit(self._run, task)
+
+    def result(self, future: Any) -> Any:
+        return future.result()
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)

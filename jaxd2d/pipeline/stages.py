@@ -1,0 +1,147 @@
+"""Allocate, control power, check, score: what every entry point does with one drop."""
+
+import dataclasses
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.decision import decide
+from jaxd2d.allocators.table import Allocator
+from jaxd2d.backend.arrays import int32
+from jaxd2d.backend.kernels import kernel_or_plain
+from jaxd2d.errors import InputError
+from jaxd2d.metrics.metric import Metric
+from jaxd2d.metrics.scored import Scored, scored
+from jaxd2d.options.groups import changed
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.radio.draw import Drawn, powered, size_of, slots_for
+from jaxd2d.radio.drop import UNSERVED, Drop, Size, Slots, with_padding
+from jaxd2d.radio.fading import PathGains
+
+
+class Fault(IntEnum):
+    """What is wrong with an outcome, as the compiled program reports it."""
+
+    NONE = 0
+    CONSTRAINTS = 1
+    RATE = 2
+    METRIC = 3  # and on, for each of the user's metrics
+
+
+class Outcome(NamedTuple):
+    """What came of one allocator on one drop. The arrays over links are padded."""
+
+    allocation: Allocation  # as it was decided
+    scored: Scored
+    values: Float[Array, " metrics"]  # the built-in ones that were asked for, then the user's
+    fault: Array
+
+
+def padding_for(scenario: Scenario, allocators: Sequence[Allocator]) -> Slots:
+    """The lengths of a scenario's arrays."""
+    slots, links = slots_for(size_of(scenario), scenario.is_selective), scenario.links
+    # Short of the host, such an allocator's work grows exponentially with the links.
+    if any(each.on_host and not each.needs_host(links) for each in allocators):
+        return slots._replace(most_links=max(links + links % 2, 8))
+    return slots
+
+
+def given(gains: PathGains, slots: Slots) -> Drawn:
+    """Gains that are made already, in the form of drawn ones."""
+
+    def padded(gain: Array) -> Array:
+        return with_padding(jnp.asarray(gain, float), slots.links, slots.channel_gains)
+
+    return Drawn(jax.tree.map(padded, gains))
+
+
+def breaks_constraints(drop: Drop, allocation: Allocation) -> Array:
+    """Whether a channel does not exist or has two cellular UEs, or a power is out of range."""
+    channel, share = allocation.channel, allocation.power_share
+    cellular = jnp.where(drop.is_cellular, channel, UNSERVED)
+    is_shared = (cellular[:, None] == cellular[None, :]).sum(axis=1) > 1
+    is_unknown = (channel < UNSERVED) | (channel >= drop.channels)
+    is_out_of_range = False if share is None else ~((share >= 0) & (share <= 1))
+    return jnp.any(is_unknown | is_out_of_range | (is_shared & (cellular != UNSERVED)))
+
+
+@kernel_or_plain
+def _measured(
+    drop: Drop, allocation: Allocation, settings: Settings, *, metrics: tuple[Metric, ...]
+) -> tuple[Scored, Array, Array]:
+    final = scored(drop, allocation)
+    values = jnp.array([each(drop, final, settings) for each in metrics], jnp.float32)
+    return final, values, int32(~jnp.isfinite(final.rate).all()) * Fault.RATE.value
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """One drop from any source, with all that is needed to allocate and score it."""
+
+    key: PRNGKeyArray
+    drawn: Drawn
+    scenario: Scenario  # which has its own size, if the user's functions need it
+    settings: Settings
+    size: Size
+    slots: Slots
+    allocators: Sequence[Allocator]
+    metrics: Sequence[Metric] = ()  # the user's
+    solved: Sequence[Allocation | None] | None = None  # by each allocator, on the host
+
+    def at(self, options: dict[str, Any]) -> Self:
+        """The same gains under other thresholds or powers."""
+        scenario, settings = changed(options, self.scenario, self.settings)
+        return dataclasses.replace(self, scenario=scenario, settings=settings)
+
+    def drop(self) -> Drop:
+        """The received powers, padded."""
+        return powered(self.drawn.gains, self.scenario, self.size, self.slots)
+
+    def outcomes(self, built_in: Sequence[Metric] = ()) -> list[Outcome]:
+        """Each allocator's, with these built-in metrics."""
+        drop, solved = self.drop(), self.solved or [None] * len(self.allocators)
+        pairs = zip(self.allocators, solved, strict=True)
+        return [self._outcome(drop, *each, tuple(built_in)) for each in pairs]
+
+    def _outcome(
+        self, drop: Drop, allocator: Allocator, solved: Any, built_in: tuple[Metric, ...]
+    ) -> Outcome:
+        settings, unpadded = self.settings, size_of(self.scenario)
+        allocation = decide(self.key, drop, settings, allocator, unpadded, solved)
+        final, values, fault = _measured(drop, allocation, settings, metrics=built_in)
+        if self.metrics:
+            seen = drop.trimmed(unpadded), final.without_padding(self.scenario.links), settings
+            own = jnp.stack([each(*seen) for each in self.metrics])
+            is_finite, values = jnp.isfinite(own), jnp.concatenate([values, own])
+            first = Fault.METRIC.value + int32(jnp.argmin(is_finite))
+            fault = jnp.where((fault > 0) | is_finite.all(), fault, first)
+        if allocator.is_own:  # the tests vouch for the others
+            fault = jnp.where(breaks_constraints(drop, allocation), Fault.CONSTRAINTS.value, fault)
+        return Outcome(allocation, final, values, fault)
+
+
+def outcome_error(
+    fault: int, label: str, metrics: Sequence[Metric], channels: int, drop: str
+) -> InputError:
+    """The error for a fault of the allocator with this label on a drop, such as "drop 3"."""
+    if fault == Fault.CONSTRAINTS:
+        return InputError(
+            f"Allocator {label!r} broke the constraints on {drop}: channels run from -1 to "
+            f"{channels - 1}, with at most one cellular UE on each, and power shares from 0 to 1."
+        )
+    if fault == Fault.RATE:
+        return InputError(
+            f"Some rates are not finite on {drop}. Check the powers, the noise and the path-loss "
+            "function."
+        )
+    return InputError(
+        f"The metric {metrics[fault - Fault.METRIC].name} is NaN or infinite on {drop}, under the "
+        f"allocator {label!r}. It must be finite in float32 on every drop, also where no link is "
+        "served."
+    )

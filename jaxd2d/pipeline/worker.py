@@ -1,0 +1,191 @@
+"""Runs a span of drops on one device. Local threads and cluster workers both call this."""
+
+import contextlib
+import logging
+import re
+import threading
+import time
+from collections.abc import Iterator
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+
+from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.decision import solved_on_host
+from jaxd2d.allocators.table import Allocator
+from jaxd2d.backend.devices import Device, find_devices, fitting_batch, switched_to
+from jaxd2d.backend.target import program, works_in_step
+from jaxd2d.errors import InputError
+from jaxd2d.pipeline import batch
+from jaxd2d.pipeline.batch import Drops, Inputs, Keep
+from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.memory import batch_size_for
+from jaxd2d.radio.drop import Slots
+from jaxd2d.radio.fading import PathGains, shapes_of
+from jaxd2d.version import __version__
+
+_KEPT_PROGRAMS = 64
+
+
+class Task(NamedTuple):
+    """Drops `start` to `stop` - 1 of a pinned job, and what to keep of them."""
+
+    job: Job
+    keep: Keep
+    start: int
+    stop: int
+    arguments: tuple[Any, ...] = ()  # for `Keep.of_drop`
+
+
+class Span(NamedTuple):
+    """What came of a task."""
+
+    kept: Any
+    drops_per_second: float
+    least_drops: int  # fewer would take as long
+    environment: str  # what computed it
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """JAX logs a callback's traceback, also where the error will be told in one line."""
+    return not (record.exc_info and isinstance(record.exc_info[1], InputError))
+
+
+@contextlib.contextmanager
+def _explaining_failures() -> Iterator[None]:
+    """Turns the failures of a running program that a user can mend into input errors."""
+    logging.getLogger("jax._src.callback").addFilter(_is_news)
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if _is_out_of_memory(error):
+            raise InputError(
+                "A drop of this size does not fit in the device's memory. Use fewer links, fewer "
+                "--threads or another device."
+            ) from None
+        if from_callback := re.search(r"^InputError: (.*)", str(error), re.MULTILINE):
+            raise InputError(from_callback[1]) from None
+        raise
+
+
+class _Program:
+    """The pipeline compiled for one device, at a batch size that it has room for."""
+
+    def __init__(self, job: Job, keep: Keep, slots: Slots, inputs: Inputs, device: Device) -> None:
+        self._keep, self._slots, self._inputs = keep, slots, inputs
+        self._gain_shapes = job.read_gains and shapes_of(job.scenario)
+        self._is_hosted = [each.needs_host(job.scenario.links) for each in inputs.allocators]
+        self.in_step = works_in_step(device)
+        size = batch_size_for(job, keep, device)
+        self.ready = size, self._compile(size)
+        if device.platform != "cpu" and not job.batch_size:
+            # The guess holds for the built-in stages; a user's may need more.
+            needed_bytes = max(self.ready[1].memory_analysis().temp_size_in_bytes, 1)
+            if (fitting := fitting_batch(device, needed_bytes / size)) < size:
+                self.ready = fitting, self._compile(fitting)
+
+    def _compile(self, size: int) -> Any:
+        def gains_like(shape: Any) -> Any:
+            return shape and jax.ShapeDtypeStruct((size, *shape), np.float32)
+
+        gains = self._gain_shapes and PathGains(*map(gains_like, self._gain_shapes))
+        drops = self._with_solved(self._inputs, Drops(np.uint32(0), np.int32(0), gains), size)
+        static = {"slots": self._slots, "keep": self._keep, "batch_size": size}
+        jitted = program(batch.run_batch, not self.in_step, *static)
+        return jitted.lower(self._inputs, drops, **static).compile()
+
+    def _with_solved(self, inputs: Inputs, drops: Drops, size: int) -> Drops:
+        """The drops, with what the host finds for them if it has a part."""
+        if not any(self._is_hosted):
+            return drops
+        pose, links = program(batch.pose, not self.in_step, "slots", "place"), self._slots.links
+
+        def solved(allocator: Allocator) -> Allocation:
+            assert allocator.on_host is not None
+            channel: Any = np.zeros((size, links), np.int32)
+            bound: Any = np.zeros(size, np.float32)
+            for row in range(drops.count):
+                own = drops.first + np.uint32(row), jax.tree.map(itemgetter(row), drops.gains)
+                posed = pose(inputs, *own, slots=self._slots, place=allocator.on_host.pose)
+                found = solved_on_host(allocator, posed, inputs.settings, links)
+                channel[row], bound[row] = found.channel, found.upper_bound
+            return Allocation(channel, upper_bound=bound)
+
+        pairs = zip(inputs.allocators, self._is_hosted, strict=True)
+        return drops._replace(solved=[solved(each) if hosted else None for each, hosted in pairs])
+
+    def run(self, job: Job, inputs: Inputs, first: int, most: int) -> tuple[Any, int]:
+        """One checked batch and its count. An accelerator's is halved while memory runs out."""
+        while True:
+            size, compiled = self.ready
+            count = min(most, size)
+            drops = self._with_solved(inputs, batch.drops_of(job, first, count, size), size)
+            try:
+                kept, faults = jax.device_get(compiled(inputs, drops))
+            except jax.errors.JaxRuntimeError as error:
+                # A CPU holds one drop at a time, whatever the batch.
+                if not (self.in_step and size > 1 and _is_out_of_memory(error)):
+                    raise
+                self.ready = size // 2, self._compile(size // 2)
+                continue
+            batch.check(faults, job)
+            return kept, count
+
+
+_programs: dict[Any, _Program] = {}
+_compiling = threading.Lock()
+
+
+def _program_for(task: Task, device: Device) -> tuple[_Program, Inputs]:
+    job = task.job
+    slots, inputs = batch.split(job, task.keep, task.arguments)
+    inputs = jax.device_put(inputs, device)
+    key = (
+        slots,
+        task.keep,
+        jax.tree.structure(inputs),
+        tuple(map(jax.typeof, jax.tree.leaves(inputs))),
+        job.read_gains and shapes_of(job.scenario),
+        job.needs_host,
+        works_in_step(device) and (job.batch_size or -(job.planned_drops - 1).bit_length(),),
+        device,
+        job.switches,
+    )
+    with _compiling:
+        found = _programs.pop(key, None) or _Program(job, task.keep, slots, inputs, device)
+        _programs[key] = found  # back in as the newest
+        if len(_programs) > _KEPT_PROGRAMS:
+            del _programs[next(iter(_programs))]
+    return found, inputs
+
+
+def run_task(task: Task, device: Device | None = None) -> Span:
+    """Takes a task's drops through the pipeline, a batch at a time."""
+    with switched_to(task.job.switches), _explaining_failures():
+        return _run_task(task, device or find_devices(task.job.device)[0])
+
+
+def _run_task(task: Task, device: Device) -> Span:
+    job, (compiled, inputs) = task.job, _program_for(task, device)
+
+    def batches() -> Iterator[tuple[Any, int]]:
+        first = task.start
+        while (left := task.stop - first) > 0:
+            kept, count = compiled.run(job, inputs, first, min(left, job.batch_size or left))
+            yield kept, count
+            first += count
+
+    began_s = time.perf_counter()
+    kept = task.keep.joined(batches(), job)
+    speed = (task.stop - task.start) / (time.perf_counter() - began_s)
+    least_drops = compiled.ready[0] if compiled.in_step and not job.needs_host else 1
+    versions = ", ".join(f"{lib.__name__} {lib.__version__}" for lib in (jax, jaxlib, np))
+    environment = f"jaxd2d {__version__}, {versions} on {device.device_kind}"
+    return Span(kept, speed, least_drops, environment)

@@ -1,0 +1,121 @@
+"""A user's placement and fading: what they are given, and what must come back.
+
+They run outside the draw's kernel, so that whatever they hold, the rest of the draw stays fast.
+"""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxd2d.backend.arrays import indices
+from jaxd2d.backend.functions import Pinned, as_array, pin
+from jaxd2d.errors import InputError
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.radio import path_loss
+from jaxd2d.radio.path_loss import Path
+from jaxd2d.radio.placement import Positions
+from jaxd2d.radio.propagation import path_of
+from jaxd2d.radio.randomness import KeyWords, Stream, example_key, stream_key
+from jaxd2d.system.names import name_of
+
+
+class DrawFault(IntEnum):
+    """What is wrong with a drop, as the compiled program reports it."""
+
+    NONE = 0
+    PLACE = 1
+    FADE = 2
+
+
+def draw_error(fault: int, scenario: Scenario, drop: str) -> InputError:
+    """The error for a fault of the user's placement or fading on a drop, such as "drop 3"."""
+    placement: Any = scenario.placement
+    fading: Any = scenario.fading
+    if fault == DrawFault.PLACE:
+        return InputError(
+            f"The placement {name_of(placement)} gave a place that is not finite, on {drop}."
+        )
+    return InputError(
+        f"The fading {name_of(fading)} gave a fade that is negative or not finite, on {drop}. "
+        "A fade is a linear power gain."
+    )
+
+
+def _pinned_placement(function: Any, scenario: Scenario) -> Pinned:
+    def use(key: Array, scenario: Scenario) -> Positions:
+        return as_positions(function(key, scenario), name_of(function), scenario.links)
+
+    return pin(function, use, example_key(), scenario.without_functions())
+
+
+def as_positions(found: Any, name: str, links: int, arrays: Any = jnp) -> Positions:
+    """What a user's placement returned, unless it lacks the form of one."""
+    shape = links, 2
+    expected = f"The placement {name} must return (tx_m, rx_m), real and each of shape {shape}"
+    is_pair = isinstance(found, tuple | list) or getattr(found, "ndim", 0) == len(shape) + 1
+    if not (is_pair and len(found) == 2):
+        kind = f"one array of shape {found.shape}" if hasattr(found, "shape") else None
+        raise InputError(f"{expected}, not {kind or type(found).__name__}.")
+    return Positions(*(as_array(each, expected, [shape], "iuf", arrays) for each in found))
+
+
+def as_fades(found: Any, name: str, links: int, arrays: Any = jnp) -> Any:
+    """What a user's fading returned, unless it lacks the form of one."""
+    expected = (
+        f"The fading {name} must return a real power fade for each path, of shape ({links},) "
+        "like path.distance_m"
+    )
+    return as_array(found, expected, [(links,)], "biuf", arrays)
+
+
+def _pinned_fading(function: Any, links: int) -> Pinned:
+    def use(key: Array, path: Path) -> Any:
+        return as_fades(function(key, path), name_of(function), links)
+
+    return pin(function, use, example_key(), path_loss.example_path(links))
+
+
+def pinned_stage(option: str, function: Any, scenario: Scenario, path_slots: int) -> Pinned:
+    """The function that an option holds, fit to pass into a compiled program."""
+    if isinstance(function, Pinned):
+        return function
+    if option == "placement":
+        return _pinned_placement(function, scenario)
+    if option == "fading":
+        return _pinned_fading(function, scenario.links)
+    return path_loss.pinned(function, path_slots)
+
+
+def own_positions(key: KeyWords, scenario: Scenario) -> tuple[Positions, Bool[Array, ""]]:
+    """Where a pinned placement puts the devices, and whether any place was not finite."""
+    assert callable(scenario.placement)
+    given = stream_key(key, Stream.OWN_PLACEMENT), lax.stop_gradient(scenario.without_functions())
+    tx_m, rx_m = (each.astype(float) for each in scenario.placement(*given))
+    rx_m = jnp.where(indices(scenario.links)[:, None] < scenario.cellular, 0, rx_m)
+    is_faulty = ~(jnp.isfinite(tx_m).all() & jnp.isfinite(rx_m).all())
+    # Later stages need not end on numbers that are not finite.
+    return Positions(*(jnp.where(is_faulty, 0, each) for each in (tx_m, rx_m))), is_faulty
+
+
+def own_fades(
+    key: KeyWords, scenario: Scenario, signed_distance_m: Float[Array, "rx tx"]
+) -> tuple[Float[Array, "rx tx"], Bool[Array, ""]]:
+    """A pinned fading on every path, and whether any fade was negative or not finite."""
+    fading: Any = scenario.fading
+    cellular, links = scenario.cellular, scenario.links
+    first = max(cellular - 1, 0)  # the cellular links share the eNB, so one row stands for all
+    plain = lax.stop_gradient(scenario.without_functions())
+
+    def into(receiver: Array, signed_m: Array) -> Array:
+        path = path_of(plain, receiver, jnp.abs(signed_m), signed_m > 0)
+        return jnp.asarray(fading(stream_key(key, Stream.OWN_FADE, receiver), path), float)
+
+    receivers = indices(links - first) + (cellular == 0)
+    fade = jax.vmap(into)(receivers, signed_distance_m[first:links, :links])
+    is_faulty = ~((fade >= 0) & jnp.isfinite(fade)).all(axis=1).all()
+    into_enb = jnp.broadcast_to(fade[:1], (first, links))
+    return jnp.where(is_faulty, 1, jnp.concatenate([into_enb, fade])), is_faulty

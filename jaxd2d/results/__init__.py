@@ -1,0 +1,1 @@
+"""What a run keeps of its drops: exact totals and their statistics, or a row for each drop."""

@@ -1,0 +1,72 @@
+"""Keeps each drop's allocation, link by link."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxd2d.allocators.decision import resized
+from jaxd2d.metrics.built_in import BUILT_IN
+from jaxd2d.pipeline.batch import Keep, gain_bytes
+from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.stages import Outcome, Trial
+from jaxd2d.radio.draw import size_of
+from jaxd2d.radio.drop import without_padding
+from jaxd2d.radio.placement import place
+from jaxd2d.radio.randomness import key_words
+
+_BYTES_A_LINK = 32
+
+
+class Allocated(NamedTuple):
+    """What some drops were given. Each array starts with the drop axis, or is None."""
+
+    channel: Any
+    rate: Any
+    power_share: Any
+    order: Any
+    monodegree_bound: Any
+    upper_bound: Any
+    bound_gap: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Allocations(Keep):
+    """Gives what a job's one allocator decided, as `Allocated`."""
+
+    def of_drop(self, trial: Trial, *_: Any) -> tuple[Any, Sequence[Outcome]]:
+        (outcome,), links = trial.outcomes([BUILT_IN["bound_gap"]]), trial.scenario.links
+        found, final = resized(outcome.allocation, links), outcome.scored.without_padding(links)
+        row = Allocated(
+            found.channel,
+            final.rate,
+            None if found.power_share is None else final.power_share,
+            found.order,
+            found.monodegree_bound,
+            found.upper_bound,
+            None if found.upper_bound is None else outcome.values[0],
+        )
+        return row, [outcome]
+
+    def host_bytes(self, job: Job) -> int:
+        return super().host_bytes(job) + _BYTES_A_LINK * job.scenario.links
+
+
+@dataclasses.dataclass(frozen=True)
+class LabelledDrops(Allocations):
+    """Gives the drops themselves too, as (true and known gains, positions, `Allocated`)."""
+
+    def of_drop(self, trial: Trial, *_: Any) -> tuple[Any, Sequence[Outcome]]:
+        allocated, outcomes = super().of_drop(trial)
+        scenario, drawn, links = trial.scenario, trial.drawn, trial.scenario.links
+        positions = drawn.positions or place(
+            key_words(trial.key), scenario, scenario.cellular, links
+        )
+        cut = functools.partial(without_padding, size=size_of(scenario))
+        positions = jax.tree.map(lambda each: each[:links], positions)
+        return (jax.tree.map(cut, drawn.gains), positions, allocated), outcomes
+
+    def host_bytes(self, job: Job) -> int:
+        return super().host_bytes(job) + gain_bytes(job.scenario)

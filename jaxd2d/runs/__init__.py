@@ -1,0 +1,1 @@
+"""The pipeline at one operating point: `simulate`, `allocate_gains` and `export_drops`."""

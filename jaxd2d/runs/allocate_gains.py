@@ -1,0 +1,71 @@
+"""Allocates channels on gains that the user brings."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxd2d.allocators.table import Choice
+from jaxd2d.metrics.metric import RATE_UNIT
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.pipeline.job import Job, make_job
+from jaxd2d.readers.gains import Gains, paths_of
+from jaxd2d.readers.reading import as_gains
+from jaxd2d.results.rows import Allocated, Allocations
+from jaxd2d.runs.local import ready, run_locally
+
+
+def job_on(
+    gains: Gains, settings: Settings | None, allocator: Choice, seed: int | str, **machine: Any
+) -> Job:
+    """One allocator's job on these gains, ready to run."""
+    job = make_job(gains.scenario, settings, [allocator], seed, **machine)
+    return ready(job.on_gains(functools.partial(paths_of, gains)))
+
+
+def allocate_spans(job: Job, drops: int, progress: bool = False) -> Iterator[Allocated]:
+    """Allocates the drops a few at a time, in fixed memory."""
+    return run_locally(job, Allocations(), drops, progress)
+
+
+def allocate_gains(
+    gains: Any,
+    scenario: Scenario | None = None,
+    settings: Settings | None = None,
+    allocator: Choice = "hypergraph",
+    *,
+    seed: int = 0,
+    device: str = "auto",
+    batch_size: int | None = None,
+    threads: int | None = None,
+) -> xr.Dataset:
+    """Channels and rates for what `read_gains` returned, or for an array of linear power gains.
+
+    An array is `[rx, tx]`, `[drop, rx, tx]` or `[drop, channel, rx, tx]`, and needs a scenario for
+    sizes, powers and noise.
+
+    >>> apart = np.eye(2) * 1e-8
+    >>> allocate_gains(apart, Scenario(cellular=1, pairs=1, channels=1)).channel.values.tolist()
+    [[0, 0]]
+    """
+    gains = as_gains(gains, scenario)
+    machine = {"device": device, "batch_size": batch_size, "threads": threads}
+    spans = allocate_spans(job_on(gains, settings, allocator, seed, **machine), len(gains))
+    found = jax.tree.map(lambda *parts: np.concatenate(parts), *spans)
+    variables: dict[str, Any] = {
+        "channel": (("drop", "link"), found.channel),
+        "rate": (("drop", "link"), found.rate, {"units": RATE_UNIT}),
+        "capacity": ("drop", found.rate.sum(axis=1, dtype=np.float64), {"units": RATE_UNIT}),
+    }
+    if found.power_share is not None:
+        variables["power_share"] = ("drop", "link"), found.power_share
+    if found.order is not None:
+        variables["order"] = ("drop", "step"), found.order
+    for name in "monodegree_bound", "upper_bound", "bound_gap":
+        if (bound := getattr(found, name)) is not None:
+            variables[name] = "drop", bound
+    return xr.Dataset(variables, {"label": ("link", gains.labels)})

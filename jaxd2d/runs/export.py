@@ -1,0 +1,144 @@
+"""Writes random drops with an allocator's decisions as labels. docs/learning.md has the format."""
+
+import contextlib
+import json
+import math
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from jaxd2d.allocators.table import Choice
+from jaxd2d.errors import InputError
+from jaxd2d.options.groups import as_dict
+from jaxd2d.options.limits import MAX_DROPS
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import check_count
+from jaxd2d.pipeline.batch import gain_bytes
+from jaxd2d.pipeline.job import DEFAULT_DROPS, Job, make_job
+from jaxd2d.radio.draw import noise_mw
+from jaxd2d.radio.fading import shapes_of
+from jaxd2d.readers.containers.numpy_files import DATA_SET, DATA_SET_VERSION
+from jaxd2d.results.rows import LabelledDrops
+from jaxd2d.runs.local import ready, run_locally
+from jaxd2d.system.names import as_stored
+from jaxd2d.system.storage import check_writable, replacing
+from jaxd2d.version import __version__
+
+
+@contextlib.contextmanager
+def _member(
+    archive: zipfile.ZipFile, name: str, like: np.ndarray, drops: int
+) -> Iterator[IO[bytes]]:
+    """A stream for the bytes of so many drops of an array."""
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+        header = {
+            "descr": like.dtype.str,
+            "fortran_order": False,
+            "shape": (drops, *like.shape[1:]),
+        }
+        np.lib.format.write_array_header_1_0(file, header)
+        yield file
+
+
+def _write_together(
+    archive: zipfile.ZipFile, batches: Iterable[dict[str, Any]], drops: int, folder: Path
+) -> None:
+    """Arrays that arrive side by side. An archive takes one at a time; the rest wait on disk."""
+    with contextlib.ExitStack() as spools:
+        waiting: dict[str, tuple[np.ndarray, IO[bytes]]] = {}
+        with contextlib.ExitStack() as first:
+            streams: dict[str, IO[bytes]] = {}
+            for batch in batches:
+                for name, array in ((n, np.asarray(x)) for n, x in batch.items() if x is not None):
+                    if not streams:
+                        streams[name] = first.enter_context(_member(archive, name, array, drops))
+                    elif name not in streams:
+                        streams[name] = spools.enter_context(tempfile.TemporaryFile(dir=folder))
+                        waiting[name] = array, streams[name]
+                    streams[name].write(array.tobytes())
+        for name, (like, spool) in waiting.items():
+            spool.seek(0)
+            with _member(archive, name, like, drops) as file:
+                shutil.copyfileobj(spool, file)
+
+
+def _arrays(job: Job, drops: int, progress: bool) -> Iterator[dict[str, Any]]:
+    """The largest comes first, so that it need not wait on disk."""
+    for gains, positions, found in run_locally(job, LabelledDrops(), drops, progress):
+        share = found.channel >= 0 if found.power_share is None else found.power_share
+        reals = {"gains": gains.true, "known_gains": gains.known, "power_share": share}
+        reals |= positions._asdict()
+        labels = {"channel": found.channel, "rate": found.rate, "upper_bound": found.upper_bound}
+        yield {k: np.asarray(v, np.float32) for k, v in reals.items() if v is not None} | labels
+
+
+def _facts(job: Job) -> dict[str, Any]:
+    scenario, (allocator,) = job.scenario, job.allocators.values()
+    is_cellular = np.arange(scenario.links) < scenario.cellular
+    sent_dbm = np.where(is_cellular, scenario.cellular_power_dbm, scenario.d2d_power_dbm)
+    configuration = {
+        "options": as_dict(scenario, job.settings),
+        "allocator": allocator.function if allocator.is_own else allocator.name,
+        "revision": allocator.revision,
+        "seed": job.seed,
+        "versions": f"jaxd2d {__version__}, jax {jax.__version__}",
+    }
+    return {
+        "format": DATA_SET,
+        "format_version": DATA_SET_VERSION,
+        "configuration": json.dumps(configuration, default=as_stored),
+        "is_cellular": is_cellular,
+        "full_power_mw": 10 ** (sent_dbm / 10),
+        "noise_mw": noise_mw(scenario, scenario.channels),
+    }
+
+
+def _check_room(path: Path, scenario: Scenario, drops: int) -> None:
+    whole = gain_bytes(scenario) + 4 * 7 * scenario.links
+    waiting = whole - 4 * math.prod(shapes_of(scenario).true)  # and so on disk twice
+    needed, free = drops * (whole + waiting), shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise InputError(
+            f"{path} would take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free."
+        )
+
+
+def export_drops(
+    out: str | Path,
+    scenario: Scenario | None = None,
+    settings: Settings | None = None,
+    allocator: Choice = "hypergraph",
+    *,
+    drops: int = DEFAULT_DROPS,
+    seed: int = 0,
+    force: bool = False,
+    device: str = "auto",
+    batch_size: int | None = None,
+    threads: int | None = None,
+    progress: bool = True,
+) -> None:
+    """Writes a simulation's drops, labelled by an allocator, as an .npz file, in fixed memory.
+
+    `numpy.load`, `read_gains` and `jaxd2d allocate` read it. `force` replaces a file that exists.
+    """
+    machine: dict[str, Any] = {"device": device, "batch_size": batch_size, "threads": threads}
+    job = make_job(scenario, settings, [allocator], seed, **machine)
+    path, drops = check_writable(out), check_count("drops", drops, 1, MAX_DROPS)
+    if not job.scenario.links:
+        raise InputError("A data set needs at least one link.")
+    if path.exists() and path.stat().st_size and not force:
+        raise InputError(f"{out} exists. Use another --out, or --force to replace it.")
+    _check_room(path.resolve(), job.scenario, drops)
+    job = ready(job)
+    with replacing(path, "wb") as file, zipfile.ZipFile(file, "w") as archive:
+        for name, value in _facts(job).items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, np.asarray(value), allow_pickle=False)
+        _write_together(archive, _arrays(job, drops, progress), drops, path.resolve().parent)

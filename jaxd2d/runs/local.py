@@ -1,0 +1,38 @@
+"""Readies a job, and runs it on this machine's cores or accelerators."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from jaxd2d.pipeline.batch import Keep
+from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.notices import warn_of_slow, warn_of_unused
+from jaxd2d.pipeline.pinning import pinned
+from jaxd2d.pipeline.pools import LocalPool
+from jaxd2d.pipeline.schedule import Order, fulfil
+from jaxd2d.pipeline.worker import Task
+from jaxd2d.system.progress import progress_of
+
+
+def ready(job: Job) -> Job:
+    """The job checked and pinned, once its user has been told what will not be heeded."""
+    job.check_fit()
+    job = pinned(job)
+    warn_of_unused([job])
+    return job
+
+
+def run_locally(job: Job, keep: Keep, drops: int, progress: bool) -> Iterator[Any]:
+    """What is kept of the first `drops` drops of a ready job, a span at a time."""
+    job = dataclasses.replace(job, planned_drops=drops)
+    with (
+        contextlib.closing(LocalPool([job])) as pool,
+        progress_of("drops", progress) as report,
+        contextlib.closing(fulfil([Order(Task(job, keep, 0, drops))], pool)) as spans,
+    ):
+        warn_of_slow([(job, drops)], pool.width())
+        report(0, drops)
+        for order, span in spans:
+            report(order.done, drops)
+            yield span.kept

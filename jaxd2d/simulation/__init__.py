@@ -1,1 +1,0 @@
-"""One operating point: the compiled pipeline, totals, spans, users' functions and gains."""

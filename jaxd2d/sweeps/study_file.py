@@ -1,0 +1,162 @@
+"""Reads what to sweep from a TOML study file, or from the result of an earlier sweep."""
+
+import functools
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import pydantic
+
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.metrics.own import metric_of
+from jaxd2d.options.axes import TIE, Axes, parse_axes, plain_name
+from jaxd2d.options.groups import SPECS, changed
+from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_STUDY_BYTES
+from jaxd2d.sweeps.record import map_values
+from jaxd2d.sweeps.result_file import load_result, record_of
+from jaxd2d.system.names import name_of, stored_name
+from jaxd2d.system.references import resolved
+from jaxd2d.system.text import HDF5_MARK, first_bytes, read_text
+
+
+class _StudyFile(pydantic.BaseModel, strict=True):
+    """The file's structure. The values are checked where they are used."""
+
+    allocators: list[str] | dict[str, str] | None = None
+    metrics: list[str] | dict[str, str] | None = None
+    drops: int | float | None = None
+    target_se: float | dict[str, float] | None = None
+    seed: int | None = None
+    per_drop: bool | None = None
+    options: dict[str, Any] = {}
+    vary: dict[str, Any] = {}
+
+
+def is_result(path: Path) -> bool:
+    """Whether a file is a stored result rather than text."""
+    return first_bytes(path, MAX_BINARY_BYTES).startswith(HDF5_MARK)
+
+
+def _entries(path: Path, is_stored: bool) -> dict[str, Any]:
+    if is_stored:
+        record = record_of(load_result(path))
+        return {k: v for k, v in record.items() if k not in ("revisions", "measured")}
+    try:
+        return tomllib.loads(read_text(path, MAX_STUDY_BYTES)[0])
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _by_plain_name(entries: dict[str, Any]) -> dict[str, Any]:
+    renamed = {plain_name(name): value for name, value in entries.items()}
+    if len(renamed) < len(entries):
+        raise InputError("A name is given twice, in two spellings.")
+    return renamed
+
+
+def _checked(entries: dict[str, Any]) -> _StudyFile:
+    entries, settings = _by_plain_name(entries), _StudyFile.model_fields
+    for name in entries.keys() - settings.keys():
+        if name in SPECS:
+            raise InputError(f"{name} belongs under [options] or [vary].")
+        raise unknown_name("entry", name, [*settings, *SPECS])
+    try:
+        study = _StudyFile(**entries)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{first['loc'][0]}: {first['msg']}.") from None
+    study.options = _by_plain_name(study.options)
+    for name in settings.keys() & {*study.options, *study.vary}:
+        raise InputError(f"{name} belongs at the top, before the first [section].")
+    return study
+
+
+class Flags(NamedTuple):
+    """What was typed beside a file, and wins over it."""
+
+    options: dict[str, Any]
+    vary: Axes
+    allocators: list[Any] | None = None
+    metrics: list[Any] | None = None
+
+
+def _given_again(stored: Any, typed: list[Any] | None) -> Any:
+    """Typed functions take the places that a result has for them. Other lists replace its own."""
+    if not (typed and isinstance(stored, dict) and all(map(callable, typed))):
+        return typed or stored
+    by_name = {name: each for each in typed for name in (name_of(each), metric_of(each).name)}
+    found = {
+        label: by_name.get(label, by_name.get(name, value))
+        if (name := stored_name(value))
+        else value
+        for label, value in stored.items()
+    }
+    return found if all(any(each is v for v in found.values()) for each in typed) else typed
+
+
+def _check_none_missing(asked: dict[str, Any]) -> None:
+    def missing(value: Any) -> list[str]:
+        return [name for each in jax.tree.leaves(value) if (name := stored_name(each))]
+
+    places = {"allocator": asked["allocators"], "metric": asked["metrics"], **asked["options"]}
+    flags = [f"--{k.replace('_', '-')} FILE.py:{n}" for k, v in places.items() for n in missing(v)]
+    for axis, values in asked["vary"].items():
+        if missing(values):
+            texts = (f"FILE.py:{name}" if (name := stored_name(v)) else str(v) for v in values)
+            flags.append(f"--vary {axis}={','.join(texts)}")
+    if flags:
+        raise InputError(
+            "It used a Python function of yours, and a result holds no code. Run the study file or "
+            f"the call of jaxd2d.sweep that made it, or add {' '.join(flags)}."
+        )
+
+
+def _arguments(study: _StudyFile, flags: Flags, load: Callable[[Any], Any]) -> dict[str, Any]:
+    asked = study.model_dump()
+    for name, typed in ("allocators", flags.allocators), ("metrics", flags.metrics):
+        asked[name] = _given_again(asked[name], typed)
+    # An option that a flag sets or varies leaves the file's axes.
+    typed_options = {*flags.options, *(name for axis in flags.vary for name in axis.split(TIE))}
+    axes = _by_plain_name(study.vary)
+    asked["vary"] = {
+        axis: values
+        for axis, values in axes.items()
+        if axis in flags.vary or not typed_options & {*axis.split(TIE)}
+    } | flags.vary
+    asked["options"] = {
+        k: v for k, v in study.options.items() if not (stored_name(v) and k in typed_options)
+    }
+    _check_none_missing(asked)
+    asked |= {name: map_values(load, asked[name]) for name in ("allocators", "metrics")}
+    options = {
+        name: load(value) if name in SPECS and SPECS[name].takes_function else value
+        for name, value in asked.pop("options").items()
+    }
+    scenario, settings = changed(flags.options, *changed(options))
+    asked |= {"scenario": scenario, "settings": settings, "vary": parse_axes(asked["vary"], load)}
+    return {
+        name: value
+        for name, value in asked.items()
+        if value is not None and (name, value) != ("metrics", {})
+    }
+
+
+def study_under(path: Path, flags: Flags) -> dict[str, Any]:
+    """The arguments of `sweep` from a study file or a stored result, and the flags beside it."""
+    entries = _entries(path, is_stored := is_result(path))
+    # Only a study file may name code to import.
+    load = (lambda value: value) if is_stored else functools.partial(resolved, folder=path.parent)
+    try:
+        return _arguments(_checked(entries), flags, load)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def read_study(path: str | Path) -> dict[str, Any]:
+    """The arguments of `sweep` that a study file, or a stored result, holds.
+
+    A study file can name Python functions, and reading it runs their code. A result never does.
+    """
+    return study_under(Path(path), Flags({}, {}))

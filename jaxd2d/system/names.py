@@ -1,0 +1,41 @@
+"""What users' functions are called in results, and in the files that record them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from types import MethodType
+from typing import Any
+
+from jaxd2d.errors import InputError
+
+_MARK = "function "
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    """What a function is called in results."""
+    return str(getattr(function, "__name__", "custom"))
+
+
+def as_stored(function: Callable[..., Any]) -> str:
+    """What a file holds in a function's place. It is only ever shown or compared."""
+    return _MARK + name_of(function)
+
+
+def stored_name(value: Any) -> str | None:
+    """The name of the function that a stored value stands for, if it stands for one."""
+    if not (isinstance(value, str) and value.startswith(_MARK)):
+        return None
+    text = value.removeprefix(_MARK)
+    return text.rpartition(" ")[0] or text  # a sweep adds a digest
+
+
+def labelled(kind: str, given: Any, name: Callable[[Any], str] = name_of) -> dict[str, Any]:
+    """One choice, several or a mapping, under their labels: its keys, or else their names."""
+    if isinstance(given, Mapping):
+        return {str(label): each for label, each in given.items()}
+    is_one = isinstance(given, str) or callable(given) or not isinstance(given, Iterable)
+    found: dict[str, Any] = {}
+    for each in [given] if is_one else given:
+        label = name(each) if callable(each) else str(each)
+        first = found.setdefault(label, each)
+        if first is not each and not (isinstance(each, str | MethodType) and first == each):
+            raise InputError(f"Two {kind}s are called {label!r}. Pass {{label: {kind}}}.")
+    return found

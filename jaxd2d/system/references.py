@@ -1,0 +1,118 @@
+"""Loads the functions that flags and study files name, as FILE.py:NAME or package.module:NAME.
+
+This is the only place that imports a user's code. Nothing from a stored result may reach it.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import importlib
+import sys
+import traceback
+import types
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.system.fingerprint import is_library_file
+
+_files: dict[tuple[Path, bytes], types.ModuleType] = {}
+_local_modules: set[str] = set()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Named:
+    """A function under the name that it was asked for by."""
+
+    function: Callable[..., Any]
+    name: str
+
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+
+def described(error: BaseException) -> str:
+    """An error in one line, with the last place in the user's own code that it came through."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [each for each in frames if not is_library_file(each.filename)]
+    place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    text = str(error).strip().partition("\n")[0].rstrip(".")
+    return f"{text if isinstance(error, InputError) else f'{type(error).__name__}: {text}'}{place}"
+
+
+def local_modules() -> list[types.ModuleType]:
+    """The modules that came from a named file's folder, which another machine may lack."""
+    return [sys.modules[name] for name in _local_modules if name in sys.modules]
+
+
+@contextlib.contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))  # last, so that a user's file hides no library
+    importlib.invalidate_caches()
+    before = set(sys.modules)
+    with contextlib.redirect_stdout(sys.stderr):  # which may be about to hold JSON
+        yield
+    for name in sys.modules.keys() - before:
+        file = str(getattr(sys.modules[name], "__file__", ""))
+        if file.endswith(".py") and Path(file).is_relative_to(folder) and not is_library_file(file):
+            _local_modules.add(name)
+
+
+def _module_of_file(path: Path) -> types.ModuleType:
+    """Run once for each text that the file has had. Cached bytecode could hide a quick edit."""
+    source = path.read_bytes()
+    if (path, source) not in _files:
+        module = types.ModuleType(f"_jaxd2d_file_{path.stem.replace('.', '_')}")
+        module.__file__ = str(path)
+        with _importing_from(path.parent):
+            sys.modules[module.__name__] = module
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        _local_modules.add(module.__name__)
+        _files[path, source] = module
+    return _files[path, source]
+
+
+def _module(place: str, folder: Path) -> types.ModuleType:
+    path = (folder / Path(place).expanduser()).resolve()
+    if place.endswith(".py") and not path.is_file():
+        raise InputError(f"there is no file {path}.")
+    try:
+        if place.endswith(".py"):
+            return _module_of_file(path)
+        with _importing_from(folder.resolve()):
+            return importlib.import_module(place)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"importing {place} failed: {described(error)}.") from error
+
+
+def _function(reference: str, folder: Path) -> Callable[..., Any]:
+    place, _, name = reference.rpartition(":")
+    if not (place and all(map(str.isidentifier, name.split(".")))):
+        raise InputError("write FILE.py:NAME or package.module:NAME.")
+    module = _module(place, folder)
+    try:
+        function = functools.reduce(getattr, name.split("."), module)
+    except AttributeError:
+        names = [k for k, v in vars(module).items() if callable(v) and not k.startswith("_")]
+        hint = f" {unknown_name('function', name, names)}" if names else ""
+        raise InputError(f"{place} does not define it.{hint}") from None
+    if not callable(function):
+        raise InputError(f"it is {type(function).__name__}, and a function was expected.")
+    name = name.rpartition(".")[2]
+    return function if getattr(function, "__name__", None) == name else Named(function, name)
+
+
+def resolved(value: Any, folder: Path = Path()) -> Any:
+    """The function that a text names, from this folder. Any other value stays as it is."""
+    if not (isinstance(value, str) and (":" in value or value.endswith(".py"))):
+        return value
+    try:
+        return _function(value, folder)
+    except InputError as error:
+        raise InputError(f"Cannot load {value}: {error}") from error.__cause__

@@ -1,0 +1,64 @@
+"""Which options can be tuned, and within what bounds."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxd2d.allocators.table import Allocator, built_in_with
+from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.options.axes import plain_name
+from jaxd2d.options.groups import spec_of
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import THRESHOLDS
+
+Bounds = dict[str, tuple[float, float]]
+# Devices may not send above the usual 23 dBm unless the user's bounds say so.
+DEFAULT_BOUNDS: Bounds = dict.fromkeys(THRESHOLDS, (-60.0, 90.0)) | {
+    "cellular_power_dbm": (-20.0, 23.0),
+    "d2d_power_dbm": (-20.0, 23.0),
+}
+
+
+def _given_bounds(name: str, given: Any) -> tuple[float, float]:
+    ends = given.split(":") if isinstance(given, str) else given
+    if isinstance(ends, Iterable) and len(ends := list(ends)) == 2:
+        low, high = (spec_of(name).parse(f"A bound of {name}", end) for end in ends)
+        if low < high:
+            return low, high
+    raise InputError(f"The bounds of {name} must be LOW:HIGH with LOW under HIGH, not {given!r}.")
+
+
+def parse_bounds(parameters: Any, allocator: Allocator, start: Mapping[str, Any]) -> Bounds:
+    """Bounds by name, from names or a mapping of names to (low, high) or None.
+
+    Default bounds stretch to take in the start.
+    """
+    if not allocator.thresholds:
+        tunable = " and ".join(reversed(built_in_with("thresholds")))
+        raise InputError(f"Only {tunable} have thresholds to tune, not {allocator.name!r}.")
+    if parameters is None:
+        parameters = allocator.thresholds
+    if not isinstance(parameters, Mapping):
+        parameters = dict.fromkeys([parameters] if isinstance(parameters, str) else parameters)
+    bounds = {}
+    for name, given in ((plain_name(name), given) for name, given in parameters.items()):
+        if name not in DEFAULT_BOUNDS:
+            raise unknown_name("parameter to tune", name, DEFAULT_BOUNDS)
+        if name in THRESHOLDS and name not in allocator.thresholds:
+            raise InputError(f"{allocator.name} does not use {name}, so it cannot be tuned.")
+        low, high = DEFAULT_BOUNDS[name]
+        stretched = min(low, start[name]), max(high, start[name])
+        bounds[name] = stretched if given is None else _given_bounds(name, given)
+    if not bounds:
+        raise InputError(f"Name at least one parameter to tune: {', '.join(DEFAULT_BOUNDS)}.")
+    return bounds
+
+
+def idle_parameters(names: Iterable[str], scenario: Scenario) -> list[str]:
+    """Those that apply to no link of this cell. Without pairs, no threshold decides anything."""
+
+    def is_idle(name: str) -> bool:
+        is_cellular = name.startswith("cellular") or name.endswith("_c_db")
+        needs_pairs = name != "cellular_power_dbm"
+        return (is_cellular and not scenario.cellular) or (needs_pairs and not scenario.pairs)
+
+    return list(filter(is_idle, names))

@@ -1,0 +1,56 @@
+"""Reads a saved tuning result."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.groups import changed
+from jaxd2d.options.limits import MAX_TUNED_BYTES
+from jaxd2d.options.scenario import Scenario, preset_options
+from jaxd2d.options.settings import Settings
+from jaxd2d.system.names import stored_name
+from jaxd2d.system.text import read_text
+from jaxd2d.tuning.result import FORMAT, FORMAT_VERSION
+
+
+class SavedTuning(NamedTuple):
+    """Every option that tuning ended with, the tuned ones among them, and where those began."""
+
+    options: dict[str, Any]
+    parameters: dict[str, Any]
+    start: dict[str, Any]
+
+
+def load_tuning(path: Path) -> SavedTuning:
+    """What a file written by `tune` holds."""
+    text, _ = read_text(path, MAX_TUNED_BYTES)
+    try:
+        document = json.loads(text)
+        is_ours, is_newer = (
+            document["format"] == FORMAT,
+            document["format_version"] > FORMAT_VERSION,
+        )
+        if is_ours and not is_newer:
+            options = dict(document["options"])
+            tuned = {name: options[name] for name in document["parameters"]}
+            return SavedTuning(options, tuned, {name: document["start"][name] for name in tuned})
+    except (ValueError, KeyError, TypeError, RecursionError):
+        is_ours = False
+    if is_ours:
+        raise InputError(f"{path} is from a newer jaxd2d. Upgrade to read it.")
+    raise InputError(f"{path} is not a result of `jaxd2d tune`.")
+
+
+def read_tuned(path: str | Path, **changes: Any) -> tuple[Scenario, Settings]:
+    """The scenario and settings that a saved tuning ended with; `changes` win over the file's."""
+    options = (
+        load_tuning(Path(path)).options | preset_options(changes.pop("preset", None)) | changes
+    )
+    for name, value in options.items():
+        if function := stored_name(value):
+            raise InputError(
+                f"{path} was tuned with your function {function}, and holds no code. "
+                f"Give {name} again."
+            )
+    return changed(options)

@@ -1,0 +1,41 @@
+"""The functions that tests/stored/sweep_v*_functions.nc were made with. Never edit them."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxd2d
+
+
+def in_turn(key, drop, settings):
+    link = jnp.arange(drop.links)
+    return jnp.where(drop.is_cellular & (link >= drop.channels), -1, link % drop.channels)
+
+
+def halved(key, drop, settings):
+    return in_turn(key, drop, settings), jnp.full(drop.links, 0.5)
+
+
+def lucky(rng, drop, settings):
+    return np.where(drop.is_cellular, -1, rng.integers(drop.channels, size=drop.links))
+
+
+def log_distance(path):
+    return 38 + 30 * jnp.log10(path.distance_m)
+
+
+def steeper(path):
+    return 38 + 35 * np.log10(path.distance_m)
+
+
+STUDY = {
+    "scenario": jaxd2d.Scenario(
+        cellular=2,
+        pairs=4,
+        channels=2,
+        csi="stale",
+        path_loss=log_distance,
+        d2d_path_loss=jaxd2d.from_numpy(steeper),
+    ),
+    "allocators": [in_turn, halved, jaxd2d.from_numpy(lucky)],
+    "vary": {"power_control": ["none", "wmmse"]},
+}
