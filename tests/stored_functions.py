@@ -39,3 +39,18 @@ STUDY = {
     "allocators": [in_turn, halved, jaxd2d.from_numpy(lucky)],
     "vary": {"power_control": ["none", "wmmse"]},
 }
+
+
+def on_a_line(key, scenario):
+    tx_m = jnp.arange(20.0, 20 * scenario.links + 1, 20)[:, None] * jnp.ones((1, 2))
+    return tx_m, tx_m + 5
+
+
+def tiny(drop, allocation):
+    return -1e-17 * allocation.rate.sum()
+
+
+STUDIES = {
+    2: STUDY,
+    3: STUDY | {"scenario": STUDY["scenario"].replace(placement=on_a_line), "metrics": tiny},
+}

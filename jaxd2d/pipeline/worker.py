@@ -1,8 +1,5 @@
 """Runs a span of drops on one device. Local threads and cluster workers both call this."""
 
-import contextlib
-import logging
-import re
 import threading
 import time
 from collections.abc import Iterator
@@ -17,8 +14,8 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.decision import solved_on_host
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.backend.devices import Device, find_devices, fitting_batch, switched_to
+from jaxd2d.backend.failures import explaining_failures, is_out_of_memory
 from jaxd2d.backend.target import program, works_in_step
-from jaxd2d.errors import InputError
 from jaxd2d.pipeline import batch
 from jaxd2d.pipeline.batch import Drops, Inputs, Keep
 from jaxd2d.pipeline.job import Job
@@ -47,32 +44,6 @@ class Span(NamedTuple):
     drops_per_second: float
     least_drops: int  # fewer would take as long
     environment: str  # what computed it
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    return "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """JAX logs a callback's traceback, also where the error will be told in one line."""
-    return not (record.exc_info and isinstance(record.exc_info[1], InputError))
-
-
-@contextlib.contextmanager
-def _explaining_failures() -> Iterator[None]:
-    """Turns the failures of a running program that a user can mend into input errors."""
-    logging.getLogger("jax._src.callback").addFilter(_is_news)
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if _is_out_of_memory(error):
-            raise InputError(
-                "A drop of this size does not fit in the device's memory. Use fewer links, fewer "
-                "--threads or another device."
-            ) from None
-        if from_callback := re.search(r"^InputError: (.*)", str(error), re.MULTILINE):
-            raise InputError(from_callback[1]) from None
-        raise
 
 
 class _Program:
@@ -131,7 +102,7 @@ class _Program:
                 kept, faults = jax.device_get(compiled(inputs, drops))
             except jax.errors.JaxRuntimeError as error:
                 # A CPU holds one drop at a time, whatever the batch.
-                if not (self.in_step and size > 1 and _is_out_of_memory(error)):
+                if not (self.in_step and size > 1 and is_out_of_memory(error)):
                     raise
                 self.ready = size // 2, self._compile(size // 2)
                 continue
@@ -168,7 +139,7 @@ def _program_for(task: Task, device: Device) -> tuple[_Program, Inputs]:
 
 def run_task(task: Task, device: Device | None = None) -> Span:
     """Takes a task's drops through the pipeline, a batch at a time."""
-    with switched_to(task.job.switches), _explaining_failures():
+    with switched_to(task.job.switches), explaining_failures():
         return _run_task(task, device or find_devices(task.job.device)[0])
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxd2d.backend.failures import explaining_failures
 from jaxd2d.backend.functions import Pinned, as_array, pin
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.spec import is_traced
@@ -135,7 +136,7 @@ def _warn_if_no_loss(path_loss: Pinned, links: int) -> None:
     if path_loss.digest in _checked or any(map(is_traced, path_loss.weights)):
         return
     _checked.add(path_loss.digest)
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), explaining_failures():
         path = Path(
             jnp.asarray(np.resize(_PROBED_M, links)), jnp.zeros(links, bool), 10.0, 1.5, 2.3
         )

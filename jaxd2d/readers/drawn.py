@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxd2d.backend.failures import explaining_failures
 from jaxd2d.errors import InputError
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.draw import Drawn, draw_padded, size_of, unless_faulty, with_pinned_functions
@@ -80,6 +81,7 @@ def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
         gains, _, fault = _drawn_at(np.uint32(reading.seed), drop, where_m, model, unpadded)
         return unless_faulty(gains, fault, scenario, f"drop {drop}")
 
+    @explaining_failures()
     def read(part: int, index: np.ndarray) -> np.ndarray:
         return np.array([draw(np.uint32(each))[part] for each in index])
 

@@ -14,6 +14,7 @@ from matplotlib.patches import Circle, Patch
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.decision import allocate
 from jaxd2d.allocators.table import Choice, by_label
+from jaxd2d.backend.failures import explaining_failures
 from jaxd2d.hypergraph.listing import build_hypergraph
 from jaxd2d.metrics.metric import RATE_UNIT
 from jaxd2d.options.scenario import Scenario
@@ -71,6 +72,7 @@ def _draw_links(
             panel.annotate(text, tx_m[link], (4, 4), textcoords="offset points", size=7, zorder=7)
 
 
+@explaining_failures()
 def plot_drop(
     key: PRNGKeyArray,
     scenario: Scenario | None = None,

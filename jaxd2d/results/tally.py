@@ -62,10 +62,11 @@ class Totals(Keep):
     """Gives a Tally, and a list of per-drop values `[drop, allocator, metric]`."""
 
     per_drop: bool = False
+    built_in: tuple[Metric, ...] = dataclasses.field(default_factory=lambda: (*BUILT_IN.values(),))
     takes_padding = True
 
     def of_drop(self, trial: Trial, *_: Any) -> tuple[Any, Sequence[Outcome]]:
-        outcomes = trial.outcomes(list(BUILT_IN.values()))
+        outcomes = trial.outcomes(self.built_in)
         bins = [rate_bins(each.scored.rate, each.scored.is_sending) for each in outcomes]
         return (jnp.stack([each.values for each in outcomes]), jnp.stack(bins)), outcomes
 

@@ -85,6 +85,32 @@ def test_a_numpy_allocator_travels(client):
     xr.testing.assert_identical(remote, jaxd2d.sweep(CELL, None, mine, drops=50))
 
 
+def test_named_files_travel_whole(client, cli, tmp_path, monkeypatch):
+    """The workers cannot see the folder, and must not go on with the code from before an edit."""
+    source = """
+import jaxd2d, numpy as np, beside_it
+rate = "a global that shares its name with an attribute"
+scaled = jaxd2d.from_numpy(lambda drop, found: {} * beside_it.FACTOR * np.max(found.rate))
+"""
+    (tmp_path / "beside_it.py").write_text("FACTOR = 1e-17")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    grid = ROOT / "examples/street_grid"
+    line = f"sweep {grid}.toml --drops 40 --vary d2d_power_dbm=0 --json --force --metric"
+    for factor in 1, -1:
+        (tmp_path / "mine.py").write_text(source.format(factor))
+        words = line, f"{tmp_path / 'mine.py'}:scaled", "--out"
+        remote = cli(*words, tmp_path / "a.nc", "--scheduler", client.scheduler.address).json
+        assert remote["rows"] == cli(*words, tmp_path / "b.nc").json["rows"]
+        assert np.sign(remote["rows"][0]["scaled"]) == factor
+
+
+def test_a_module_that_the_workers_lack_is_named(client, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def first(drop, found): return found.rate[0]")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(jaxd2d.InputError, match=r"worker cannot load.*only_here"):
+        jaxd2d.sweep(CELL, metrics=__import__("only_here").first, drops=5, scheduler=client)
+
+
 @pytest.mark.slow
 def test_losing_the_last_worker_and_then_the_scheduler(tmp_path):
     def started(*words, **options):

@@ -25,10 +25,10 @@ LINE = "sweep -N 3 -M 9 --vary channels=2 --allocator no-d2d --out"
 ENDLESS = "--drops 4e9"
 
 
-def start(out, prelude, flags=ENDLESS, **options):
+def start(out, prelude, flags=ENDLESS, line=LINE, **options):
     imports = "import resource, signal, jaxd2d.system.progress; from jaxd2d.cli.main import main"
     code = f"{imports}; jaxd2d.system.progress._LOG_EVERY_S = 1; {prelude}; exit(main())"
-    command = [sys.executable, "-c", code, *LINE.split(), out, *flags.split()]
+    command = [sys.executable, "-c", code, *line.split(), out, *flags.split()]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=ROOT, **options)
 
 
@@ -65,6 +65,22 @@ def test_going_on_after_a_signal(cli, tmp_path, how):
     assert cli(LINE, out, f"--drops {saved + 1000}").code == 0
     xr.testing.assert_identical(xr.load_dataset(out), undisturbed(saved + 1000))
     assert os.listdir(tmp_path) == ["r.nc"]
+
+
+def test_the_example_study_goes_on_after_a_kill_and_plots(cli, tmp_path):
+    line = f"sweep {ROOT / 'examples/street_grid.toml'} --vary d2d_power_dbm=0,10 --out"
+    with start(tmp_path / "r.nc", "pass", line=line) as job:
+        try:
+            wait_for_progress(job)
+        finally:
+            job.kill()
+    assert "Going on from" in cli(line, tmp_path / "r.nc", "--drops 1").err
+    resumed = xr.load_dataset(tmp_path / "r.nc")
+    assert cli(line, tmp_path / "whole.nc", f"--drops {resumed.drops[0].item()}").code == 0
+    xr.testing.assert_identical(resumed, xr.load_dataset(tmp_path / "whole.nc"))
+    assert resumed.energy_efficiency.sel(allocator="quietest").min() > 0
+    assert cli("plot --metric energy_efficiency", tmp_path / "r.nc").code == 0
+    assert (tmp_path / "r_energy_efficiency.png").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize("room_bytes", [20_000, 120_000])

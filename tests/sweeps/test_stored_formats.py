@@ -2,19 +2,24 @@
 
 import json
 import shutil
+import sys
+from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxd2d
+from jaxd2d.sweeps import result_file
+from tests import stored_functions
 from tests.conftest import ROOT
 
 STORED = ROOT / "tests/stored"
 
 
 @pytest.mark.parametrize(
-    "name", [f"sweep_v{v}.nc{end}" for v in (1, 2) for end in ("", ".partial")]
+    "name", [f"sweep_v{v}.nc{end}" for v in (1, 2, 3) for end in ("", ".partial")]
 )
 def test_a_stored_sweep_opens_and_extends(tmp_path, capsys, name):
     shutil.copy(STORED / name, tmp_path)
@@ -25,6 +30,54 @@ def test_a_stored_sweep_opens_and_extends(tmp_path, capsys, name):
     for metric in "capacity", "cellular_tx_power", "d2d_tx_power":
         for variable in (metric + end for end in ("", "_se", "_diff_se", "_per_drop")):
             np.testing.assert_allclose(extended[variable], fresh[variable], rtol=1e-4, atol=1e-4)
+
+
+def assert_alike(found, expected):
+    for name in (name for name in expected.data_vars if not name.startswith("total_")):
+        np.testing.assert_allclose(found[name], expected[name], 1e-4, 1e-4, err_msg=name)
+
+
+def test_an_old_checkpoint_survives_another_interruption(tmp_path, monkeypatch):
+    shutil.copy(STORED / "sweep_v1.nc.partial", tmp_path / "r.nc.partial")
+    study = jaxd2d.read_study(STORED / "sweep_v1.nc") | {"drops": 30}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jaxd2d.sweeps.sweep.advance", mock.Mock(side_effect=KeyboardInterrupt))
+        jaxd2d.sweep(**study, out=tmp_path / "r.nc")
+    assert_alike(jaxd2d.sweep(**study, out=tmp_path / "r.nc"), jaxd2d.sweep(**study))
+
+
+def test_version_2_s_bounds_and_powers_come_out_of_their_units(tmp_path, capsys):
+    shutil.copy(STORED / "sweep_v2_optimal.nc", tmp_path / "r.nc")
+    study = jaxd2d.read_study(tmp_path / "r.nc") | {"drops": 30}
+    assert_alike(jaxd2d.sweep(**study, out=tmp_path / "r.nc"), jaxd2d.sweep(**study))
+    assert "from 80 drops" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_clipped_bound_is_never_built_on(tmp_path, capsys):
+    shutil.copy(STORED / "sweep_v2_clipped.nc", tmp_path / "r.nc")
+    study = jaxd2d.read_study(tmp_path / "r.nc") | {"out": tmp_path / "r.nc"}
+    assert jaxd2d.sweep(**study).upper_bound < 8192
+    assert "may have clipped" in capsys.readouterr().err
+    redone = jaxd2d.sweep(**study | {"drops": 3})
+    assert redone.upper_bound >= redone.capacity > 9000
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_sweep_with_functions_opens_and_extends(tmp_path, capsys, version):
+    shutil.copy(STORED / f"sweep_v{version}_functions.nc", out := tmp_path / "r.nc")
+    stored = result_file.load_result(out)
+    assert len(jaxd2d.plot_sweep(stored).axes[0].lines) == 3
+    study = stored_functions.STUDIES[version] | {"drops": 30}
+    edited = [stored_functions.halved, *study["allocators"][1:]]
+    edited = dict(zip(stored.allocator.values, edited, strict=True))
+    with pytest.raises(jaxd2d.InputError, match="another configuration"):
+        jaxd2d.sweep(**study | {"allocators": edited}, out=out)
+    # A digest covers the libraries under a function too, so under others the work is redone.
+    libraries = f"jax {jax.__version__}, jaxlib {jax.__version__}, numpy {np.__version__}"
+    is_same = libraries in stored.versions and sys.version_info[:2] == (3, 11)
+    assert_alike(jaxd2d.sweep(**study, out=out, force=not is_same), jaxd2d.sweep(**study))
+    assert "from 40 drops" in capsys.readouterr().err or not is_same
 
 
 def test_a_stored_tuning_opens():
