@@ -14,7 +14,7 @@ from jaxd2d.allocators.objective import objective_of, sinr_floors
 from jaxd2d.backend.arrays import sums_in_order
 from jaxd2d.hypergraph.conflicts import eta_of
 from jaxd2d.metrics.metric import RATE_UNIT, Metric
-from jaxd2d.metrics.scored import Scored
+from jaxd2d.metrics.scored import NO_BOUND, Scored
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 
@@ -118,10 +118,12 @@ def upper_bound(drop: Drop, allocation: Scored) -> Any:
 
 
 @_metric("Objective's gap to that bound", "%", takes_settings=True)
-def bound_gap(drop: Drop, allocation: Scored, settings: Settings) -> Array:
+def bound_gap(drop: Drop, allocation: Scored, settings: Settings) -> Any:
     bound: Any = allocation.upper_bound
+    if bound is NO_BOUND:
+        return jnp.nan
     objective = objective_of(drop, settings, allocation.rate)
-    return jnp.asarray(100 * (bound - objective) / jnp.where(bound > 0, bound, 1))
+    return 100 * (bound - objective) / jnp.where(bound > 0, bound, 1)
 
 
 # The links of one kind have one full power. The cellular UEs come first, and the pairs last.

@@ -4,11 +4,14 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.rates import interference_mw, shannon_rate
+
+NO_BOUND = np.float32(np.nan)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -46,7 +49,7 @@ def scored(drop: Drop, allocation: Allocation) -> Scored:
     )
     sinr = signal_mw / (used.noise_mw + others_mw)
     bounds = allocation.monodegree_bound, allocation.upper_bound
-    monodegree_bound, upper_bound = (jnp.float32(jnp.nan if x is None else x) for x in bounds)
+    monodegree_bound, upper_bound = (NO_BOUND if x is None else jnp.float32(x) for x in bounds)
     return Scored(
         channel,
         jnp.full_like(channel, -1) if allocation.order is None else allocation.order,

@@ -1,7 +1,6 @@
 """The compiled program: from a range of drops to what is kept of them."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -26,7 +25,7 @@ from jaxd2d.radio.draw import draw_padded, size_of, sizeless
 from jaxd2d.radio.drop import Size, Slots
 from jaxd2d.radio.fading import PathGains, shapes_of
 from jaxd2d.radio.own_stages import draw_error
-from jaxd2d.radio.randomness import drop_key
+from jaxd2d.radio.randomness import drop_key, folded_in, key_words
 
 
 class Inputs(NamedTuple):
@@ -117,7 +116,7 @@ def drops_of(job: Job, first: int, count: int, batch_size: int) -> Drops:
 def _key(inputs: Inputs, index: Array) -> Array:
     if inputs.branch is None:
         return drop_key(inputs.seed, index)
-    return jax.random.fold_in(drop_key(inputs.seed, inputs.branch), index)
+    return folded_in(key_words(drop_key(inputs.seed, inputs.branch)), index)
 
 
 def _trial(inputs: Inputs, slots: Slots, key: Array, gains: Any, solved: Any = None) -> Trial:
@@ -143,7 +142,7 @@ def run_batch(
         of_draw = int32(0 if trial.drawn.fault is None else trial.drawn.fault)
         return row, jnp.stack([of_draw, *(each.fault for each in outcomes)])
 
-    keys = jax.vmap(functools.partial(_key, inputs))(drops.first + lax.iota("uint32", batch_size))
+    keys = _key(inputs, drops.first + lax.iota("uint32", batch_size))
     rows, codes = each_drop(run_drop, (keys, drops.gains, drops.solved), batch_size, drops.count)
     is_counted = indices(batch_size) < drops.count
     codes = jnp.where(is_counted[:, None], codes, 0)

@@ -42,7 +42,7 @@ def batch_size_for(job: Job, keep: Keep, device: Device) -> int:
     each_bytes = max(keep.host_bytes(job), 1)
     if device.platform == "cpu":
         # One program whatever batch size is asked for, so that even its rounding is the same.
-        return min(CPU_BATCH, max(_CPU_BATCH_BYTES // each_bytes, 1))
+        return max(min(CPU_BATCH // len(job.allocators), _CPU_BATCH_BYTES // each_bytes), 1)
     planned = 0 if job.needs_host else job.planned_drops
     needed = 1 << (max(planned, CPU_BATCH) - 1).bit_length()
     passing = max(_ACCELERATOR_BATCH_BYTES // each_bytes, 1)

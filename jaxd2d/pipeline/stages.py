@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     """What came of one allocator on one drop. The arrays over links are padded."""
 
     allocation: Allocation  # as it was decided
-    scored: Scored
+    scored: Scored  # with at least the channels, power shares and rates
     values: Float[Array, " metrics"]  # the built-in ones that were asked for, then the user's
     fault: Array
 
@@ -73,11 +73,19 @@ def breaks_constraints(drop: Drop, allocation: Allocation) -> Array:
 
 @kernel_or_plain
 def _measured(
-    drop: Drop, allocation: Allocation, settings: Settings, *, metrics: tuple[Metric, ...]
+    drop: Drop,
+    allocation: Allocation,
+    settings: Settings,
+    *,
+    metrics: tuple[Metric, ...],
+    whole: bool,
 ) -> tuple[Scored, Array, Array]:
     final = scored(drop, allocation)
     values = jnp.array([each(drop, final, settings) for each in metrics], jnp.float32)
-    return final, values, int32(~jnp.isfinite(final.rate).all()) * Fault.RATE.value
+    fault = int32(~jnp.isfinite(final.rate).all()) * Fault.RATE.value
+    if not whole:  # a kernel works out all that it returns, wanted or not
+        final = final._replace(**dict.fromkeys({*final.PARTS} - {"channel", "power_share", "rate"}))
+    return final, values, fault
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +122,9 @@ class Trial:
     ) -> Outcome:
         settings, unpadded = self.settings, size_of(self.scenario)
         allocation = decide(self.key, drop, settings, allocator, unpadded, solved)
-        final, values, fault = _measured(drop, allocation, settings, metrics=built_in)
+        final, values, fault = _measured(
+            drop, allocation, settings, metrics=built_in, whole=bool(self.metrics)
+        )
         if self.metrics:
             seen = drop.trimmed(unpadded), final.without_padding(self.scenario.links), settings
             own = jnp.stack([each(*seen) for each in self.metrics])

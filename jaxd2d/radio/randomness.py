@@ -43,8 +43,14 @@ class Stream(IntEnum):
 
 
 def drop_key(seed: ArrayLike, index: ArrayLike) -> PRNGKeyArray:
-    """The key of a simulation's drop."""
-    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+    """The key of a simulation's drop: `fold_in(key(seed), index)`, for any array of indices."""
+    return folded_in((np.uint32(0), jnp.asarray(seed, jnp.uint32)), index)
+
+
+def folded_in(words: Any, number: ArrayLike, row: ArrayLike = 0) -> PRNGKeyArray:
+    """`jax.random.fold_in` on a key's words, which has a `row` of 0."""
+    both = threefry(words, jnp.asarray(row, jnp.uint32), jnp.asarray(number, jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(both, axis=-1), impl="threefry2x32")
 
 
 def example_key() -> Any:
@@ -81,9 +87,7 @@ def uniforms(key: KeyWords, stream: Stream, row: ArrayLike, column: Array) -> tu
 
 def stream_key(key: KeyWords, stream: Stream, row: ArrayLike = 0) -> PRNGKeyArray:
     """A key for a user's function, independent of the drop's other random numbers."""
-    high = jnp.asarray(row).astype(jnp.uint32) + np.uint32(stream << 24)
-    words = jnp.stack(threefry(key, high, jnp.uint32(0)))
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return folded_in(key, 0, jnp.asarray(row).astype(jnp.uint32) + np.uint32(stream << 24))
 
 
 def pick(uniform: Array, count: ArrayLike) -> Array:

@@ -6,12 +6,12 @@ unbounded integers. So nothing drifts over any number of drops, and a total is t
 the drops are split among batches, devices, workers and restarts.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxd2d.backend.arrays import indices, int32
 
@@ -21,72 +21,60 @@ _PLACES = 32  # where a number's lowest byte can stand
 SUM_WORDS, PRODUCT_WORDS = 5, 10
 
 
-class Digits(NamedTuple):
-    """Totals in base 256 and without carries, as `[..., place of the lowest byte, byte]`."""
-
-    sums: Any  # [row, column, ...]
-    products: Any  # [row, pair of columns, ...]
-
-
-def _bytes(word: Array, first: int = 0, length: int = 4) -> Array:
-    """A word's four bytes along a new last axis of this length, from `first` on."""
-    shift = 8 * (indices(length) - first).reshape(*[1] * word.ndim, length)
-    byte = (word[..., None] >> jnp.clip(shift, 0, 24).astype(jnp.uint32)) & np.uint32(255)
-    return jnp.where((shift >= 0) & (shift < 32), int32(byte), 0)
+def _pairs(columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every two columns once, and each with one more column, of ones, which gives its sum."""
+    first, second = np.triu_indices(columns + 1)
+    return first[:-1].astype(np.int32), second[:-1].astype(np.int32)
 
 
-def _added(digits: Array, sign: Array, place: Array, places: int) -> Array:
-    """`[drop, row, column, byte]` summed over the drops. A batch's worth fits in 32 bits."""
-    _, rows, columns, length = digits.shape
-    where = places * indices(rows * columns).reshape(1, rows, columns) + place
-    totals = jnp.zeros((rows * columns * places, length), jnp.int32)
-    totals = totals.at[where].add(sign[..., None] * digits, mode="promise_in_bounds")
-    return totals.reshape(rows, columns, places, length)
-
-
-def digits_of(values: Float[Array, "drops rows columns"]) -> Digits:
-    """On a device: the sums of finite numbers, and of their products within a row."""
+def _parts(values: Array) -> tuple[Array, Array, Array, Array]:
+    """The sign, the place of the lowest byte, and the lower and upper two bytes from there."""
     bits = lax.bitcast_convert_type(values, jnp.int32)
-    sign, exponent = jnp.where(bits < 0, int32(-1), int32(1)), (bits >> 23) & 255
-    shift = jnp.maximum(exponent, 1) - 1
-    mantissa = (bits & (2**23 - 1)) | (int32(exponent > 0) << 23)
-    word, place = (mantissa << (shift & 7)).astype(jnp.uint32), shift >> 3
+    shift = jnp.maximum((bits >> 23) & 255, 1) - 1
+    mantissa = (bits & (2**31 - 1)) - (shift << 23)  # this leaves the leading 1, if there is one
+    word = (mantissa << (shift & 7)).astype(jnp.uint32)
+    return (bits >> 31) | 1, shift >> 3, word & np.uint32(0xFFFF), word >> 16
 
-    def pairs(array: Array) -> tuple[Array, Array]:
-        ends = np.triu_indices(array.shape[-1])
-        first, second = (jnp.stack([array[..., i] for i in each], axis=-1) for each in ends)
-        return first, second
 
+def _bytes(word: Array, first: int) -> Array:
+    """A word's bytes among the eight of a product, from `first` on."""
+    place = (np.arange(8) - first).reshape(*[1] * word.ndim, 8)
+    mask = np.where((place >= 0) & (place < 4), 255, 0).astype(np.uint32)
+    return int32((word[..., None] >> (8 * (place % 4)).astype(np.uint32)) & mask)
+
+
+def digits_of(values: Float[Array, "drops rows columns"]) -> Int[Array, "rows pairs places 8"]:
+    """On a device: the sums of finite numbers and of their products within a row, in base 256.
+
+    Nothing is carried, and a batch's worth fits in 32 bits.
+    """
+    _, rows, columns = values.shape
+    values = jnp.pad(values, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+    (sign, place, low, high), (other_sign, other_place, other_low, other_high) = (
+        _parts(values.at[..., ends].get(mode="promise_in_bounds", wrap_negative_indices=False))
+        for ends in _pairs(columns)
+    )
     # By halves, whose products fit in a word.
-    (low, other_low), (high, other_high) = pairs(word & np.uint32(0xFFFF)), pairs(word >> 16)
     crossed = low * other_high + high * other_low
-    product = (
-        _bytes(low * other_low, 0, 8) + _bytes(crossed, 2, 8) + _bytes(high * other_high, 4, 8)
-    )
-    return Digits(
-        _added(_bytes(word), sign, place, _PLACES),
-        _added(product, jnp.multiply(*pairs(sign)), jnp.add(*pairs(place)), 2 * _PLACES - 1),
-    )
+    product = _bytes(low * other_low, 0) + _bytes(crossed, 2) + _bytes(high * other_high, 4)
+    pairs, places = sign.shape[-1], 2 * _PLACES - 1
+    where = places * indices(rows * pairs).reshape(1, rows, pairs) + place + other_place
+    totals = jnp.zeros((rows * pairs * places, 8), jnp.int32).at[where]
+    signed = (sign * other_sign)[..., None] * product
+    found = totals.add(signed, mode="promise_in_bounds", wrap_negative_indices=False)
+    return found.reshape(rows, pairs, places, 8)
 
 
-def _joined(digits: np.ndarray) -> np.ndarray:
-    *where, place, byte = found = np.nonzero(digits)
-    totals = np.zeros(digits.shape[:-2], object)
-    np.add.at(
-        totals, tuple(where), digits[found].astype(object) << 8 * (place + byte).astype(object)
-    )
-    return totals
-
-
-def integers_of(digits: Digits) -> tuple[np.ndarray, np.ndarray]:
+def integers_of(digits: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """On the host: the sums `[row, column]` and the products `[row, column, column]`."""
-    sums, pairs = map(_joined, digits)
-    products, (first, second) = (
-        np.zeros((*sums.shape, sums.shape[1]), object),
-        np.triu_indices(sums.shape[1]),
-    )
-    products[:, first, second] = products[:, second, first] = pairs
-    return sums, products
+    row, pair, place, byte = found = np.nonzero(digits)
+    terms = digits[found].astype(object) << 8 * (place + byte).astype(object)
+    first, second = (ends[pair] for ends in _pairs(columns))
+    upper = np.zeros((len(digits), columns, columns + 1), object)
+    np.add.at(upper, (row, first, second), terms)
+    products = upper[..., :-1]
+    is_lower = np.tri(columns, k=-1, dtype=bool)
+    return upper[..., -1] >> UNIT_BITS, np.where(is_lower, products.mT, products)
 
 
 def as_words(integers: np.ndarray, words: int) -> np.ndarray:

@@ -25,12 +25,12 @@ def histogram_of(
     """The counts of the cellular UEs and of the pairs, over the drops that count."""
     _, allocators, slots = bins.shape
     link = indices(slots)
-    kind = int32(link >= size.cellular) + int32(link >= size.cellular + size.pairs)  # 2 is padding
-    row = 3 * indices(allocators)[:, None] + kind[None, :]
-    weight = int32(jnp.broadcast_to(is_counted[:, None, None], bins.shape))
-    counts = jnp.zeros(allocators * 3 * RATE_BINS, jnp.int32)
-    counts = counts.at[row[None] * RATE_BINS + bins].add(weight)
-    return counts.reshape(allocators, 3, RATE_BINS)[:, :2]
+    kind = int32(link >= size.cellular) + int32(link >= size.cellular + size.pairs)
+    kind = jnp.where(is_counted[:, None, None], kind[None, None, :], 2)  # 2 is padding
+    where = (3 * indices(allocators)[None, :, None] + kind) * RATE_BINS + bins
+    counts = jnp.zeros(allocators * 3 * RATE_BINS, jnp.int32).at[where]
+    found = counts.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+    return found.reshape(allocators, 3, RATE_BINS)[:, :2]
 
 
 def percentile(histogram: np.ndarray, share: float) -> float:

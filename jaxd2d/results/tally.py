@@ -89,4 +89,6 @@ class Totals(Keep):
                 per_drop.append(np.array(values[:count]))
         assert totals is not None
         defined, digits, histogram = totals
-        return Tally(drops, defined, *exact.integers_of(digits), histogram), per_drop
+        return Tally(
+            drops, defined, *exact.integers_of(digits, defined.shape[1]), histogram
+        ), per_drop

@@ -6,43 +6,16 @@ What a function reads from a file is not seen.
 
 import contextlib
 import dis
-import functools
 import hashlib
-import os
-import site
-import sys
-import sysconfig
 import types
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxd2d.system.libraries import library_of
+
 _PLAIN = type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype
-
-
-@functools.cache
-def _library_folders() -> tuple[str, ...]:
-    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return (*folders, f"{Path(__file__).parent.parent}{os.sep}", "<frozen")
-
-
-def is_library_file(file: str) -> bool:
-    """Whether a source file belongs to Python, an installed library or jaxd2d."""
-    return file.startswith(_library_folders())
-
-
-def _library_of(module_name: str | None) -> str | None:
-    """The name and version of an installed library; None for a user's own module."""
-    module = sys.modules.get(module_name or "")
-    if module is None or module_name == "__main__":
-        return None
-    file = getattr(module, "__file__", None)
-    if not (is_library_file(file) if file else module.__spec__):
-        return None
-    package = module.__name__.partition(".")[0]
-    return f"{package} {getattr(sys.modules.get(package), '__version__', '')}"
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -71,7 +44,7 @@ def _function_parts(function: types.FunctionType, as_sent: bool) -> list[Any]:
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # not yet assigned
             reached.append(cell.cell_contents)
-    if library := _library_of(scope.get("__name__")):
+    if library := library_of(scope.get("__name__")):
         return [library, function.__qualname__, reached]
     for code in _codes(function.__code__):
         names = _globals_read(code) if as_sent else code.co_names
@@ -89,7 +62,7 @@ def _members(owner: Any) -> dict[str, Any]:
 
 
 def _state(value: Any) -> list[Any]:
-    if _library_of(type(value).__module__) and hasattr(value, "__wrapped__"):
+    if library_of(type(value).__module__) and hasattr(value, "__wrapped__"):
         return [value.__wrapped__]  # under a cache or a compiler
     try:
         reduced = value.__reduce_ex__(2)
@@ -111,9 +84,9 @@ def _parts(value: Any, as_sent: bool) -> list[Any]:
         case property():
             return [value.fget]
         case types.ModuleType():
-            return [_library_of(value.__name__) or _members(value)]
+            return [library_of(value.__name__) or _members(value)]
         case type():
-            library = _library_of(value.__module__)
+            library = library_of(value.__module__)
             return [value.__name__, library or [_members(value), value.__bases__]]
         case np.ndarray() | np.generic():
             content = value.tolist() if value.dtype.hasobject else value.tobytes()

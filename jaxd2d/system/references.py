@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.system.fingerprint import is_library_file
+from jaxd2d.system.libraries import is_library_file
 
 _files: dict[tuple[Path, bytes], types.ModuleType] = {}
 _local_modules: set[str] = set()

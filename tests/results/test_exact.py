@@ -14,7 +14,7 @@ digits_of = jax.jit(exact.digits_of)
 
 
 def integers_of(values):
-    return exact.integers_of(jax.device_get(digits_of(values)))
+    return exact.integers_of(jax.device_get(digits_of(values)), values.shape[2])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,0 +1,31 @@
+"""Tells installed libraries from a user's own code."""
+
+import functools
+import os
+import site
+import sys
+import sysconfig
+from pathlib import Path
+
+
+@functools.cache
+def _library_folders() -> tuple[str, ...]:
+    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    return (*folders, f"{Path(__file__).parent.parent}{os.sep}", "<frozen")
+
+
+def is_library_file(file: str) -> bool:
+    """Whether a source file belongs to Python, an installed library or jaxd2d."""
+    return file.startswith(_library_folders())
+
+
+def library_of(module_name: str | None) -> str | None:
+    """The name and version of an installed library; None for a user's own module."""
+    module = sys.modules.get(module_name or "")
+    if module is None or module_name == "__main__":
+        return None
+    file = getattr(module, "__file__", None)
+    if not (is_library_file(file) if file else module.__spec__):
+        return None
+    package = module.__name__.partition(".")[0]
+    return f"{package} {getattr(sys.modules.get(package), '__version__', '')}"
