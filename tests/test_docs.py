@@ -43,7 +43,9 @@ def test_examples(page, cli, tmp_path, monkeypatch):
     with contextlib.ExitStack() as stack:
         stack.callback(lambda: [names[n].close() for n in ("client", "cluster") if n in names])
         for language, code in blocks(page):
-            assert language in ("python", "sh")
+            assert language in ("python", "sh", "text")
+            if language == "text":
+                continue
             if language == "python":
                 exec(code, names)
                 continue
