@@ -1,5 +1,7 @@
 """The functions of street_grid.toml: a placement, a fading, an allocator and a metric."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -40,9 +42,8 @@ def quietest(key, drop, settings):
     return jax.lax.fori_loop(drop.cellular, drop.links, join, start)
 
 
-def _bits_per_joule(drop, allocation):
+@functools.partial(jaxd2d.Metric, unit="bit/J/Hz", long_name="Energy efficiency")
+def energy_efficiency(drop, allocation):
+    """The capacity over the power that all transmitters draw."""
     drawn_mw = allocation.power_share * drop.full_power_mw + CIRCUIT_MW * allocation.is_sending
     return allocation.rate.sum() / jnp.maximum(drawn_mw.sum() / 1000, 1e-9)  # 0 if nobody is served
-
-
-energy_efficiency = jaxd2d.Metric(_bits_per_joule, unit="bit/J/Hz", long_name="Energy efficiency")

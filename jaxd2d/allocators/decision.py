@@ -120,17 +120,13 @@ def decide(
     return controlled._replace(power_share=jnp.where(is_in_range, controlled.power_share, share))
 
 
-def solved_on_host(allocator: Allocator, posed: Any, settings: Settings, links: int) -> Allocation:
-    """The rest of an allocator's work on a drop, after its `on_host.pose`."""
+def not_under_jit(allocator: Allocator, links: int) -> InputError:
+    """The error for an allocator that needs the host, within a transformation."""
     assert allocator.on_host is not None
-    if any(map(is_traced, jax.tree.leaves(posed))):
-        raise InputError(
-            f"Under jit or vmap, {allocator.name} takes at most {allocator.on_host.past_links} "
-            f"links, and this has {links}. Call it on plain arrays, or use simulate, or the "
-            "allocator search."
-        )
-    found: Allocation = built_in(allocator.on_host.solve)(posed, settings)
-    return found
+    return InputError(
+        f"Under jit or vmap, {allocator.name} takes at most {allocator.on_host.past_links} links, "
+        f"and this has {links}. Call it on plain arrays, or use simulate, or the allocator search."
+    )
 
 
 def allocate(
@@ -158,7 +154,9 @@ def allocate(
     check_fit([record], links, settings)
     if record.on_host and record.needs_host(links):
         posed = jax.jit(built_in(record.on_host.pose))(key, drop.padded(links), settings)
-        solved = resized(solved_on_host(record, posed, settings, links), links)
+        if any(map(is_traced, jax.tree.leaves(posed))):
+            raise not_under_jit(record, links)
+        solved = resized(built_in(record.on_host.solve)(posed, settings), links)
     found = decide(key, drop, settings, record, solved=solved)
     # Under a transformation the bound is left out, so that `cond` and the like see one structure.
     return found._replace(upper_bound=None) if is_traced(found.channel) else found

@@ -25,6 +25,10 @@ from jaxd2d.system.names import name_of
 from jaxd2d.system.progress import notify
 from jaxd2d.system.references import described
 
+_AS_NUMPY = (
+    "JAX [aA]rrays (are immutable|do not implement)"
+    "|Tracer has no attribute (integers|random|uniform|normal|exponential|gamma|permutation|choice)"
+)
 _CALLBACKS = "pure_callback", "io_callback"
 
 
@@ -146,9 +150,18 @@ def _needed_values(error: BaseException | None) -> bool:
     """Whether an error came of treating a traced array as NumPy's."""
     return error is not None and (
         isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
-        or bool(re.search("JAX [aA]rrays (are immutable|do not implement)", str(error)))
+        or bool(re.search(_AS_NUMPY, str(error)))
         or _needed_values(error.__cause__ or error.__context__)
     )
+
+
+def failure_of(function: Any, arguments: Iterable[Any], error: BaseException) -> InputError:
+    """The error for a user's function that raised one, with how it is called if that may be why."""
+    words = {"ShapeDtypeStruct": "key", "Generator": "rng", "Scored": "allocation"}
+    kinds = (type(each).__name__ for each in arguments)
+    names = ", ".join(words.get(kind, kind.lower()) for kind in kinds)
+    hint = f" Here it is given ({names})." * isinstance(error, TypeError | AttributeError)
+    return InputError(f"{name_of(function)} failed: {described(error)}.{hint}")
 
 
 def _global_luck() -> bytes:
@@ -170,11 +183,11 @@ def pin(
         raise
     except Exception as error:
         if not _needed_values(error):
-            raise InputError(f"{name_of(function)} failed: {described(error)}.") from error
+            raise failure_of(function, args, error) from error
         raise InputError(
             f"{name_of(function)} needs its arrays' values, which JAX does not give while it "
             f"compiles ({type(error).__name__}). If it is written in NumPy, SciPy or plain Python, "
-            f"pass jaxd2d.from_numpy({name_of(function)}) in its place."
+            "write @jaxd2d.from_numpy above it."
         ) from error
     if _global_luck() != luck:
         notify(

@@ -28,8 +28,9 @@ def metric_of(function: Function) -> Metric:
     inner = function.function if isinstance(function, Named) else function
     if not isinstance(inner, Metric):
         return Metric(function, name=name_of(function))
-    usual = name_of(function if isinstance(function, Named) else inner.function)
-    return dataclasses.replace(inner, name=inner.name or usual)
+    if isinstance(function, Named):
+        inner = dataclasses.replace(inner, function=Named(inner.function, function.name))
+    return dataclasses.replace(inner, name=inner.name or name_of(inner.function))
 
 
 def _variables(name: str) -> set[str]:
@@ -47,8 +48,8 @@ def _check_name(name: str, others: Iterable[str]) -> None:
     for other in others:
         if clash := _variables(name) & _variables(other):
             raise InputError(
-                f"The metric {name!r} clashes with {min(clash, key=len)!r}, which results hold "
-                "already. Give it another name."
+                f"The metric {name!r} needs the variable {min(clash, key=len)!r}, which results "
+                "hold already. Give it another name."
             )
 
 

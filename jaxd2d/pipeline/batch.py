@@ -158,4 +158,4 @@ def check(faults: Faults, job: Job) -> None:
         raise draw_error(of_draw, job.scenario, drop)
     for label, code in zip(job.allocators, codes, strict=False):
         if code:
-            raise outcome_error(code, label, job.metrics, job.scenario.channels, drop)
+            raise outcome_error(code, label, job.metrics, job.scenario, drop)

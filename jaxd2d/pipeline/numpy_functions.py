@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxd2d.allocators.decision import as_allocation
+from jaxd2d.backend.functions import failure_of
 from jaxd2d.errors import InputError
 from jaxd2d.metrics.metric import Metric, as_number
 from jaxd2d.options.scenario import Scenario
@@ -17,7 +18,6 @@ from jaxd2d.radio.own_stages import as_fades, as_positions
 from jaxd2d.radio.path_loss import Path, as_losses
 from jaxd2d.radio.randomness import key_words
 from jaxd2d.system.names import name_of
-from jaxd2d.system.references import described
 
 Function = Callable[..., Any]
 
@@ -31,8 +31,8 @@ def _called(function: Function, *given: Any, key: Any = None) -> Any:
     rng = () if key is None else (np.random.default_rng(np.asarray(key)),)
     try:
         return function(*rng, *_on_host(given))
-    except Exception as error:  # only its text gets out of the compiled program
-        raise InputError(f"{name_of(function)} failed: {described(error)}.") from error
+    except (Exception, SystemExit) as error:  # only its text gets out of the compiled program
+        raise failure_of(function, (*rng, *given), error) from error
 
 
 def _float32(array: Any) -> np.ndarray:

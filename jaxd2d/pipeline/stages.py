@@ -23,6 +23,7 @@ from jaxd2d.options.settings import Settings
 from jaxd2d.radio.draw import Drawn, powered, size_of, slots_for
 from jaxd2d.radio.drop import UNSERVED, Drop, Size, Slots, with_padding
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.system.names import name_of
 
 
 class Fault(IntEnum):
@@ -137,18 +138,20 @@ class Trial:
 
 
 def outcome_error(
-    fault: int, label: str, metrics: Sequence[Metric], channels: int, drop: str
+    fault: int, label: str, metrics: Sequence[Metric], scenario: Scenario, drop: str
 ) -> InputError:
     """The error for a fault of the allocator with this label on a drop, such as "drop 3"."""
     if fault == Fault.CONSTRAINTS:
         return InputError(
             f"Allocator {label!r} broke the constraints on {drop}: channels run from -1 to "
-            f"{channels - 1}, with at most one cellular UE on each, and power shares from 0 to 1."
+            f"{scenario.channels - 1}, with at most one cellular UE on each, and power shares from "
+            "0 to 1."
         )
     if fault == Fault.RATE:
+        own = " and ".join(map(name_of, filter(callable, scenario.path_losses.values())))
         return InputError(
-            f"Some rates are not finite on {drop}. Check the powers, the noise and the path-loss "
-            "function."
+            f"Some rates are not finite on {drop}. Check the powers, the noise and "
+            f"{own or 'the path loss'}."
         )
     return InputError(
         f"The metric {metrics[fault - Fault.METRIC].name} is NaN or infinite on {drop}, under the "

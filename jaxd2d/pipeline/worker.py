@@ -11,7 +11,7 @@ import jaxlib
 import numpy as np
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.decision import solved_on_host
+from jaxd2d.allocators.decision import built_in
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.backend.devices import Device, find_devices, fitting_batch, switched_to
 from jaxd2d.backend.failures import explaining_failures, is_out_of_memory
@@ -85,7 +85,7 @@ class _Program:
             for row in range(drops.count):
                 own = drops.first + np.uint32(row), jax.tree.map(itemgetter(row), drops.gains)
                 posed = pose(inputs, *own, slots=self._slots, place=allocator.on_host.pose)
-                found = solved_on_host(allocator, posed, inputs.settings, links)
+                found = built_in(allocator.on_host.solve)(posed, inputs.settings)
                 channel[row], bound[row] = found.channel, found.upper_bound
             return Allocation(channel, upper_bound=bound)
 
@@ -125,7 +125,8 @@ def _program_for(task: Task, device: Device) -> tuple[_Program, Inputs]:
         tuple(map(jax.typeof, jax.tree.leaves(inputs))),
         job.read_gains and shapes_of(job.scenario),
         job.needs_host,
-        works_in_step(device) and (job.batch_size or -(job.planned_drops - 1).bit_length(),),
+        works_in_step(device) and job.batch_size,
+        device.platform == "cpu" or (job.planned_drops - 1).bit_length(),
         device,
         job.switches,
     )

@@ -108,7 +108,7 @@ class Drop:
         """One matrix for an allocation: what each receiver gets on its own channel."""
         power_mw = self.power_mw
         if self.channel_power_mw is not None and self.link_slots:
-            rows = jnp.reshape(self.channel_power_mw, (-1, self.link_slots))
+            rows = jnp.reshape(jnp.asarray(self.channel_power_mw), (-1, self.link_slots))
             own = jnp.maximum(int32(channel), 0) * self.link_slots + indices(self.link_slots)
             power_mw = lookup(rows, own)
         if power_share is not None:

@@ -169,8 +169,10 @@ def read_gains(source: Any, scenario: Scenario, *, seed: int = 0, **format: Any)
 
 def as_gains(gains: Any, scenario: Scenario | None) -> Gains:
     """What `read_gains` returned, or an array of linear gains, under a scenario."""
+    if not isinstance(scenario, Scenario | None):
+        raise InputError(f"scenario must be a jaxd2d.Scenario, not {type(scenario).__name__}.")
     made_with = gains.scenario.functions if isinstance(gains, Gains) else {}
-    functions = scenario.functions if isinstance(scenario, Scenario) else {}
+    functions = scenario.functions if scenario else {}
     is_labelled = hasattr(gains, "dims") or hasattr(gains, "columns")  # it says what its axes are
     if not is_labelled and (
         unused := [k for k, v in functions.items() if v is not made_with.get(k)]

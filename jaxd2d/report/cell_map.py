@@ -92,7 +92,7 @@ def plot_drop(
     given = allocate(key, drop, settings, allocator)
     (label,) = by_label([allocator])
     if breaks_constraints(drop, given):
-        raise outcome_error(Fault.CONSTRAINTS, label, (), scenario.channels, "this drop")
+        raise outcome_error(Fault.CONSTRAINTS, label, (), scenario, "this drop")
     capacity = float(rates(drop, given.channel, given.power_share).sum())
     tx_m, rx_m = map(np.asarray, draw_positions(key, scenario))
     figure, (panel,) = new_figure(panel_in=(6.6, 7.0))

@@ -25,11 +25,12 @@ def with_error(mean: float, error: float) -> str:
     if not error > 0:
         return f"{mean:.5g}"
     digits, largest = 1 - math.floor(math.log10(error)), max(abs(mean), error)
-    if not 1e-4 <= largest < 1e7:
+    power = 0
+    if largest >= 1e7 or (digits > 6 and largest < 1):
         power = math.floor(math.log10(largest))
-        return f"({with_error(mean / 10.0**power, error / 10.0**power)})e{power}"
-    digits = min(max(digits, 0), 6)
-    return f"{mean:.{digits}f} ± {error:.{digits}f}"
+    digits = min(max(digits + power, 0), 6)
+    text = f"{mean / 10.0**power:.{digits}f} ± {error / 10.0**power:.{digits}f}"
+    return f"({text})e{power}" if power else text
 
 
 def as_plain(cell: str) -> Text:

@@ -26,13 +26,13 @@ def ready(job: Job) -> Job:
 def run_locally(job: Job, keep: Keep, drops: int, progress: bool) -> Iterator[Any]:
     """What is kept of the first `drops` drops of a ready job, a span at a time."""
     job = dataclasses.replace(job, planned_drops=drops)
-    with (
-        contextlib.closing(LocalPool([job])) as pool,
-        progress_of("drops", progress) as report,
-        contextlib.closing(fulfil([Order(Task(job, keep, 0, drops))], pool)) as spans,
-    ):
+    with contextlib.closing(LocalPool([job])) as pool:
         warn_of_slow([(job, drops)], pool.width())
-        report(0, drops)
-        for order, span in spans:
-            report(order.done, drops)
-            yield span.kept
+        with (
+            progress_of("drops", progress) as report,
+            contextlib.closing(fulfil([Order(Task(job, keep, 0, drops))], pool)) as spans,
+        ):
+            report(0, drops)
+            for order, span in spans:
+                report(order.done, drops)
+                yield span.kept

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import logging
 import re
 import time
@@ -15,6 +16,7 @@ from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.pinning import pinned
 from jaxd2d.pipeline.worker import Span, Task, run_task
 from jaxd2d.system.fingerprint import fingerprint
+from jaxd2d.system.libraries import library_of
 from jaxd2d.system.names import name_of
 from jaxd2d.system.progress import notify
 from jaxd2d.system.references import described, local_modules
@@ -46,13 +48,27 @@ def _digests(job: Job) -> list[str]:
     ]
 
 
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # A cached function is otherwise sent by the name of a module that a worker may lack.
+        is_cached = isinstance(value, functools._lru_cache_wrapper)
+        if is_cached and not library_of(value.__module__):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
 def _packed(task: Task) -> bytes:
     """Code from the folder of a named file travels whole, since a worker need not see it."""
     job, modules = task.job.with_functions(lambda each, _: each.function), local_modules()
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps((job, task.keep, _digests(task.job))))
+        _Pickler(content := io.BytesIO()).dump((job, task.keep, _digests(task.job)))
+        return content.getvalue()
     except Exception as error:
         raise InputError(
             f"Your functions cannot be sent to the workers: {described(error)}. Put them in a "
@@ -66,7 +82,10 @@ def _packed(task: Task) -> bytes:
 @functools.lru_cache(maxsize=16)
 def _unpacked(packed: bytes) -> tuple[Job, Keep]:
     """On a worker: the job, if the user's functions compute there what they did when sent."""
-    advice = "Give the workers the same code and libraries, and restart them."
+    advice = (
+        "Install the same libraries there, and any module that a function imports within its "
+        "body. Then restart the workers."
+    )
     try:
         sent, keep, digests = cloudpickle.loads(packed)
     except Exception as error:

@@ -35,8 +35,9 @@ def map_values(change: Callable[[Any], Any], value: Any) -> Any:
     return change(value)
 
 
-def _without_digests(record: Any) -> Any:
-    return map_values(lambda v: v.rpartition(" ")[0] if stored_name(v) else v, record)
+def _as_text(value: Any) -> str:
+    """Functions are compared apart, by what they compute and whatever they are called."""
+    return json.dumps(map_values(lambda each: "a function" if stored_name(each) else each, value))
 
 
 def _functions(value: Any) -> list[str]:
@@ -62,12 +63,12 @@ def first_difference(stored: Record, asked: Record) -> str | None:
         return f"it has the metric {min(unasked)}, whose function is needed to go on"
     for name in new | old:
         # As text, since the order of axes and allocators matters too.
-        was, now = (json.dumps(_without_digests(each.get(name))) for each in (old, new))
+        was, now = _as_text(old.get(name)), _as_text(new.get(name))
         if was != now:
             return f"{name} is {was[:100]} there and {now[:100]} here"
     for name in new if version_of(stored) > 1 else ():
         for before, after in zip(_functions(old[name]), _functions(new[name]), strict=True):
-            if before != after:
+            if before.rpartition(" ")[2] != after.rpartition(" ")[2]:
                 return f"the function {stored_name(after)} has changed, or a library under it"
     return None
 

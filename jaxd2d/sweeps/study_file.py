@@ -10,14 +10,14 @@ import jax
 import pydantic
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.metrics.own import metric_of
+from jaxd2d.metrics.metric import Metric
 from jaxd2d.options.axes import TIE, Axes, parse_axes, plain_name
 from jaxd2d.options.groups import SPECS, changed
 from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_STUDY_BYTES
 from jaxd2d.sweeps.record import map_values
 from jaxd2d.sweeps.result_file import load_result, record_of
 from jaxd2d.system.names import name_of, stored_name
-from jaxd2d.system.references import resolved
+from jaxd2d.system.references import Named, resolved
 from jaxd2d.system.text import HDF5_MARK, first_bytes, read_text
 
 
@@ -82,11 +82,17 @@ class Flags(NamedTuple):
     metrics: list[Any] | None = None
 
 
+def _names(function: Any) -> list[str]:
+    """All that a result may know a function by."""
+    inner = _names(function.function) if isinstance(function, Named | Metric) else []
+    return [*inner, function.name if isinstance(function, Metric) else name_of(function)]
+
+
 def _given_again(stored: Any, typed: list[Any] | None) -> Any:
     """Typed functions take the places that a result has for them. Other lists replace its own."""
     if not (typed and isinstance(stored, dict) and all(map(callable, typed))):
         return typed or stored
-    by_name = {name: each for each in typed for name in (name_of(each), metric_of(each).name)}
+    by_name = {name: each for each in typed for name in _names(each)}
     found = {
         label: by_name.get(label, by_name.get(name, value))
         if (name := stored_name(value))

@@ -61,13 +61,15 @@ def _members(owner: Any) -> dict[str, Any]:
     }
 
 
-def _state(value: Any) -> list[Any]:
+def _state(value: Any, as_sent: bool) -> list[Any]:
     if library_of(type(value).__module__) and hasattr(value, "__wrapped__"):
         return [value.__wrapped__]  # under a cache or a compiler
     try:
         reduced = value.__reduce_ex__(2)
     except Exception:  # a file, a lock, or anything else that cannot be pickled
         return [getattr(value, "__dict__", None)]
+    if as_sent and type(value).__name__ == "PjitFunction":  # a pickle loses its __wrapped__
+        return [reduced[2]["fun"]]
     parts = [reduced] if isinstance(reduced, str) else reduced[1:]
     return [list(part) if isinstance(part, Iterator) else part for part in parts]
 
@@ -97,7 +99,7 @@ def _parts(value: Any, as_sent: bool) -> list[Any]:
         return list(value)
     if type(value) is dict:
         return [part for pair in value.items() for part in pair]
-    return [type(value), *_state(value)]
+    return [type(value), *_state(value, as_sent)]
 
 
 def fingerprint(root: Any, as_sent: bool = False) -> str:

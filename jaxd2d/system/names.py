@@ -37,5 +37,8 @@ def labelled(kind: str, given: Any, name: Callable[[Any], str] = name_of) -> dic
         label = name(each) if callable(each) else str(each)
         first = found.setdefault(label, each)
         if first is not each and not (isinstance(each, str | MethodType) and first == each):
-            raise InputError(f"Two {kind}s are called {label!r}. Pass {{label: {kind}}}.")
+            raise InputError(
+                f"Two {kind}s are called {label!r}. Rename one, or give a mapping of labels to "
+                f"{kind}s, in Python or in a study file."
+            )
     return found

@@ -17,8 +17,9 @@ from typing import Any
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.system.libraries import is_library_file
 
-_files: dict[tuple[Path, bytes], types.ModuleType] = {}
-_local_modules: set[str] = set()
+# The modules that were imported from each folder, with the text that each had.
+_imported: dict[Path, dict[types.ModuleType, bytes]] = {}
+_on_path: set[str] = set()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,35 +48,60 @@ def described(error: BaseException) -> str:
 
 def local_modules() -> list[types.ModuleType]:
     """The modules that came from a named file's folder, which another machine may lack."""
-    return [sys.modules[name] for name in _local_modules if name in sys.modules]
+    modules = (module for each in _imported.values() for module in each)
+    return [module for module in modules if sys.modules.get(module.__name__) is module]
+
+
+def _text(module: types.ModuleType) -> bytes:
+    try:
+        return Path(str(module.__file__)).read_bytes()
+    except OSError:
+        return b""
 
 
 @contextlib.contextmanager
 def _importing_from(folder: Path) -> Iterator[None]:
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))  # last, so that a user's file hides no library
+    """Imports see this folder's modules as they are now, and none of another folder's."""
+    hidden = {module.__name__: sys.modules.pop(module.__name__) for module in local_modules()}
+    own = _imported.setdefault(folder, {})
+    if any(_text(module) != text for module, text in own.items()):
+        own.clear()
+    sys.modules.update((module.__name__, module) for module in own)
+    # After the libraries, so that a user's file hides none, and before the other folders.
+    if str(folder) in _on_path or str(folder) not in sys.path:
+        others = [each for each in sys.path if each in _on_path and each != str(folder)]
+        _on_path.add(str(folder))
+        sys.path[:] = [*(each for each in sys.path if each not in _on_path), str(folder), *others]
     importlib.invalidate_caches()
-    before = set(sys.modules)
-    with contextlib.redirect_stdout(sys.stderr):  # which may be about to hold JSON
-        yield
-    for name in sys.modules.keys() - before:
-        file = str(getattr(sys.modules[name], "__file__", ""))
-        if file.endswith(".py") and Path(file).is_relative_to(folder) and not is_library_file(file):
-            _local_modules.add(name)
+    before, usually = set(sys.modules), sys.dont_write_bytecode
+    sys.dont_write_bytecode = True  # which could hide a quick edit
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # which may be about to hold JSON
+            yield
+    finally:
+        sys.dont_write_bytecode = usually
+        for module in [sys.modules[name] for name in sys.modules.keys() - before]:
+            file = str(getattr(module, "__file__", ""))
+            is_local = Path(file).is_relative_to(folder) and not is_library_file(file)
+            if is_local and file.endswith(".py"):
+                own[module] = _text(module)
+        kept = (module for modules in _imported.values() for module in modules)
+        for module in (module for module in kept if module.__name__ in hidden):
+            sys.modules.setdefault(module.__name__, module)
 
 
 def _module_of_file(path: Path) -> types.ModuleType:
-    """Run once for each text that the file has had. Cached bytecode could hide a quick edit."""
-    source = path.read_bytes()
-    if (path, source) not in _files:
-        module = types.ModuleType(f"_jaxd2d_file_{path.stem.replace('.', '_')}")
-        module.__file__ = str(path)
-        with _importing_from(path.parent):
-            sys.modules[module.__name__] = module
-            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
-        _local_modules.add(module.__name__)
-        _files[path, source] = module
-    return _files[path, source]
+    name = f"_jaxd2d_file_{path.stem.replace('.', '_')}"
+    with _importing_from(path.parent):
+        if name not in sys.modules:
+            module = sys.modules[name] = types.ModuleType(name)
+            module.__file__ = str(path)
+            try:
+                exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+            except BaseException:
+                del sys.modules[name]
+                raise
+        return sys.modules[name]
 
 
 def _module(place: str, folder: Path) -> types.ModuleType:
@@ -101,7 +127,9 @@ def _function(reference: str, folder: Path) -> Callable[..., Any]:
     except AttributeError:
         names = [k for k, v in vars(module).items() if callable(v) and not k.startswith("_")]
         hint = f" {unknown_name('function', name, names)}" if names else ""
-        raise InputError(f"{place} does not define it.{hint}") from None
+        raise InputError(
+            f"{getattr(module, '__file__', place)} does not define it.{hint}"
+        ) from None
     if not callable(function):
         raise InputError(f"it is {type(function).__name__}, and a function was expected.")
     name = name.rpartition(".")[2]

@@ -11,6 +11,7 @@ import optax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxd2d.allocators.decision import not_under_jit
 from jaxd2d.allocators.objective import link_weights, utility
 from jaxd2d.allocators.table import Choice, allocator_of, check_fit
 from jaxd2d.errors import InputError
@@ -34,6 +35,8 @@ def make_trial(
     """A trial under a user's own transformations, on given gains or on drawn ones."""
     allocators = [allocator_of(allocator)]
     check_fit(allocators, scenario.links, settings)
+    if allocators[0].needs_host(scenario.links):
+        raise not_under_jit(allocators[0], scenario.links)
     if gains is None:
         gains = draw_gains(key, scenario)
     elif scenario.csi != "perfect":

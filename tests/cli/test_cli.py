@@ -67,7 +67,7 @@ def test_allocate(cli, tmp_path):
 
 def test_help_imports_no_jax():
     code = "import sys; from jaxd2d.cli.main import main; main(['run', '--help'])"
-    assert python(code + "; print('jax' in sys.modules)").endswith("False\n")
+    assert python(code + "; print(bool({'jax', 'numpy'} & {*sys.modules}))").endswith("False\n")
 
 
 def test_importing_starts_no_backend_and_changes_no_setting():

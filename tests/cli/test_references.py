@@ -9,6 +9,7 @@ import xarray as xr
 
 import jaxd2d
 from jaxd2d.sweeps.record import checksum
+from jaxd2d.system.references import resolved
 from tests.conftest import ROOT
 
 SIZES = "-N 2 -M 4 -K 2"
@@ -75,6 +76,26 @@ def test_a_module_in_a_package(cli, folder):
     (folder / "mine.py").rename(folder / "own_package/stages.py")
     line = f"run {OWN} --drops 3 --json".replace("mine.py", "own_package.stages")
     assert cli(line).json["results"]["shared"]["capacity"] == CAPACITY
+
+
+def test_each_file_has_its_own_neighbours_as_they_are_now(cli, folder):
+    line = f"run {SIZES} --allocator no-d2d --drops 1 --json --metric a/f.py:a --metric b/f.py:b"
+    for values in (1, 2), (3, 2):
+        for name, value in zip("ab", values, strict=True):
+            (folder / name).mkdir(exist_ok=True)
+            (folder / name / "f.py").write_text(f"import knobs\n{name} = lambda *_: knobs.VALUE")
+            (folder / name / "knobs.py").write_text(f"VALUE = {value}")
+        found = cli(line).json["results"]["no-d2d"]
+        assert (found["a"], found["b"]) == values
+
+
+def test_a_result_from_python_takes_its_functions_under_any_of_their_names(cli):
+    cell = jaxd2d.Scenario(cellular=2, pairs=4)
+    jaxd2d.sweep(
+        cell, None, "random", metrics=resolved("mine.py:served").function, drops=2, out="r.nc"
+    )
+    rows = cli("sweep r.nc --drops 4 --json --metric mine.py:served").json["rows"]
+    assert (rows[0]["drops"], rows[0]["_served"]) == (4, 6)
 
 
 def test_a_study_finds_its_files_beside_itself(cli, folder):
@@ -145,7 +166,7 @@ def test_no_stored_file_imports_code(cli, folder):
         ("--metric mine.py:NUMBER", ["NUMBER", "a function was expected"]),
         ("--metric served", ["'served'", "FILE.py:NAME"]),
         ("--metric capacity", ["built in"]),
-        ("--metric mine.py:shared", ["shared failed", "argument"]),
+        ("--metric mine.py:shared", ["shared failed", "given (drop, allocation)"]),
         ("--fading no_such.module:f", ["no_such.module:f", "ModuleNotFoundError"]),
         ("--placement raises.py:f", ["raises.py:f", "ZeroDivisionError", "line 2"]),
         ("--path-loss syntax.py:f", ["syntax.py:f", "SyntaxError", "line 1"]),

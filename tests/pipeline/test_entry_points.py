@@ -53,12 +53,12 @@ def uniform_fades(key, path):
 
 
 OWN = {"placement": on_a_line, "fading": uniform_fades}
-# Every pair of a kind of allocator, a power control, a fading and a csi is among these.
+# Built-in allocators and users' each meet every power control, kind of fading and csi.
 CASES = [
     ("hypergraph", "none", {"csi": "stale"}),
     ("hypergraph", "wmmse", {"fading": "selective", "csi": "large-scale"}),
-    ("search", "joint", {"fading": "selective"}),
-    ("search", "joint", OWN | {"csi": "large-scale"}),
+    pytest.param("search", "joint", {"fading": "selective"}, marks=pytest.mark.slow),
+    pytest.param("search", "joint", OWN | {"csi": "large-scale"}, marks=pytest.mark.slow),
     ("optimal", "none", {"fading": "selective", "csi": "stale"}),
     ("random", "wmmse", OWN),
     (lucky, "wmmse", {}),

@@ -98,6 +98,12 @@ def test_a_numpy_allocator_s_luck_follows_the_seed():
     assert first.d2d_outage_per_drop.std() > 0
 
 
+def test_numpy_code_may_call_rates_on_selective_fading():
+    metric = jaxd2d.from_numpy(lambda drop, found: float(jaxd2d.rates(drop, found.channel).sum()))
+    found = simulate("random", CELL.replace(fading="selective"), metrics={"again": metric})
+    assert found.again == pytest.approx(found.capacity.item(), rel=1e-5)
+
+
 def test_a_path_loss_in_scipy():
     table = interp1d([-9, 9], [38 - 270, 38 + 270])
     in_scipy = jaxd2d.from_numpy(lambda path: table(np.log10(path.distance_m)))
@@ -116,6 +122,7 @@ def fills_in(key, drop, settings):
     [
         strongest_pairs,
         fills_in,
+        lambda rng, drop, _: rng.integers(3, size=drop.links),
         lambda key, drop, _: np.fill_diagonal(drop.power_mw.copy(), 0),
         lambda key, drop, _: 0 if drop.signal_mw[0] > 1 else 1,
     ],

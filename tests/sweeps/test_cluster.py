@@ -88,9 +88,11 @@ def test_a_numpy_allocator_travels(client):
 def test_named_files_travel_whole(client, cli, tmp_path, monkeypatch):
     """The workers cannot see the folder, and must not go on with the code from before an edit."""
     source = """
-import jaxd2d, numpy as np, beside_it
+import functools, jax, jaxd2d, numpy as np, beside_it
+factor = functools.cache(lambda: beside_it.FACTOR)
+largest = jax.jit(lambda rates: rates.max())
 rate = "a global that shares its name with an attribute"
-scaled = jaxd2d.from_numpy(lambda drop, found: {} * beside_it.FACTOR * np.max(found.rate))
+scaled = jaxd2d.from_numpy(lambda drop, found: {} * factor() * float(largest(found.rate)))
 """
     (tmp_path / "beside_it.py").write_text("FACTOR = 1e-17")
     monkeypatch.setattr(sys, "path", list(sys.path))

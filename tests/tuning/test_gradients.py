@@ -122,3 +122,8 @@ def test_the_soft_capacity_on_selective_fading_that_is_poorly_known():
 
     gap = many(cell, 1000, both)
     assert abs(gap.mean()) < 4 * gap.std() / len(gap) ** 0.5 < 1.5
+
+
+def test_the_host_s_optimum_is_refused_under_the_perturbations():
+    with pytest.raises(jaxd2d.InputError, match="at most 16 links"):
+        jaxd2d.perturbed_capacity(key_of(0), CELL, None, "optimal")
