@@ -114,10 +114,13 @@ _programs: dict[Any, _Program] = {}
 _compiling = threading.Lock()
 
 
+def _moved(leaf: Any, device: Device) -> Any:
+    return jax.device_put(leaf, device) if np.ndim(leaf) or isinstance(leaf, jax.Array) else leaf
+
+
 def _program_for(task: Task, device: Device) -> tuple[_Program, Inputs]:
     job = task.job
     slots, inputs = batch.split(job, task.keep, task.arguments)
-    inputs = jax.device_put(inputs, device)
     key = (
         slots,
         task.keep,
@@ -131,11 +134,13 @@ def _program_for(task: Task, device: Device) -> tuple[_Program, Inputs]:
         job.switches,
     )
     with _compiling:
-        found = _programs.pop(key, None) or _Program(job, task.keep, slots, inputs, device)
+        if (found := _programs.pop(key, None)) is None:
+            found = _Program(job, task.keep, slots, jax.device_put(inputs, device), device)
         _programs[key] = found  # back in as the newest
         if len(_programs) > _KEPT_PROGRAMS:
             del _programs[next(iter(_programs))]
-    return found, inputs
+    # Weights move once a span. Single numbers go with each call, which is far quicker.
+    return found, jax.tree.map(lambda x: _moved(x, device), inputs)
 
 
 def run_task(task: Task, device: Device | None = None) -> Span:
