@@ -75,7 +75,10 @@ def own_stage_ratios() -> list[list[str]]:
 
     def timed(metrics: object = None, **options: object) -> Timed:
         cell, quietly = jaxd2d.Scenario(**options), {"metrics": metrics, "progress": False}
-        return Timed(lambda n: jaxd2d.simulate(cell, None, "hypergraph", drops=n, **quietly), 2.0)
+        return Timed(lambda n: jaxd2d.simulate(cell, None, "hypergraph", drops=n, **quietly), 1.0)
+
+    def least_rate(drop: jaxd2d.Drop, allocation: jaxd2d.Allocation) -> object:
+        return jaxd2d.rates(drop, allocation.channel, allocation.power_share).min()
 
     def median_rate(drop: jaxd2d.Drop, allocation: jaxd2d.Allocation) -> object:
         return jaxd2d.rates(drop, allocation.channel).sort()[drop.links // 2]
@@ -83,6 +86,7 @@ def own_stage_ratios() -> list[list[str]]:
     plain = timed()
     cases = {
         "Energy efficiency": timed(example("energy_efficiency")),
+        "A metric that calls `rates` itself": timed(least_rate),
         "A metric that sorts the rates": timed(median_rate),
         "Placement on streets": timed(placement=example("streets")),
         "Nakagami fading": timed(fading=example("nakagami")),

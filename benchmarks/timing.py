@@ -43,7 +43,8 @@ class Timed:
         least_drops = max(least_drops, 2 * core_count())
         self._run, self._drops = run, least_drops
         self.first_call_s = seconds(lambda: run(self._drops))
-        while (taken_s := seconds(lambda: run(self._drops))) < round_s / 4:
+        # The better of two, or one pause of the collector would leave far too few drops.
+        while (taken_s := min(seconds(lambda: run(self._drops)) for _ in range(2))) < round_s / 4:
             self._drops *= 4
         self._drops = max(int(self._drops * round_s / taken_s), least_drops)
 

@@ -2,7 +2,8 @@
 
 import threading
 import time
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -53,6 +54,7 @@ class _Program:
         self._keep, self._slots, self._inputs = keep, slots, inputs
         self._gain_shapes = job.read_gains and shapes_of(job.scenario)
         self._is_hosted = [each.needs_host(job.scenario.links) for each in inputs.allocators]
+        self._last: tuple[Callable[[], Job | None], Inputs] = weakref.ref(job), inputs
         self.in_step = works_in_step(device)
         size = batch_size_for(job, keep, device)
         self.ready = size, self._compile(size)
@@ -92,6 +94,14 @@ class _Program:
         pairs = zip(inputs.allocators, self._is_hosted, strict=True)
         return drops._replace(solved=[solved(each) if hosted else None for each, hosted in pairs])
 
+    def on_device(self, job: Job, inputs: Inputs, device: Device) -> Inputs:
+        """Moving a job's many numbers takes milliseconds, so those of the last one stay."""
+        last_job, moved = self._last
+        if last_job() is not job:
+            moved = jax.device_put(inputs._replace(arguments=()), device)
+            self._last = weakref.ref(job), moved
+        return moved._replace(arguments=jax.device_put(inputs.arguments, device))
+
     def run(self, job: Job, inputs: Inputs, first: int, most: int) -> tuple[Any, int]:
         """One checked batch and its count. An accelerator's is halved while memory runs out."""
         while True:
@@ -112,10 +122,6 @@ class _Program:
 
 _programs: dict[Any, _Program] = {}
 _compiling = threading.Lock()
-
-
-def _moved(leaf: Any, device: Device) -> Any:
-    return jax.device_put(leaf, device) if np.ndim(leaf) or isinstance(leaf, jax.Array) else leaf
 
 
 def _program_for(task: Task, device: Device) -> tuple[_Program, Inputs]:
@@ -139,8 +145,7 @@ def _program_for(task: Task, device: Device) -> tuple[_Program, Inputs]:
         _programs[key] = found  # back in as the newest
         if len(_programs) > _KEPT_PROGRAMS:
             del _programs[next(iter(_programs))]
-    # Weights move once a span. Single numbers go with each call, which is far quicker.
-    return found, jax.tree.map(lambda x: _moved(x, device), inputs)
+    return found, found.on_device(job, inputs, device)
 
 
 def run_task(task: Task, device: Device | None = None) -> Span:
