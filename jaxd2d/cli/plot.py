@@ -81,7 +81,7 @@ def plot(
         key = jax.random.fold_in(root, check_count("--drop", drop, 0, MAX_DROPS))
         allocator = flags.one_allocator(allocators)
         model = flags.model_of(given, tuned)
-        ready(make_job(*model, allocator, 0))
+        ready(make_job(*model, allocator, 0))  # for the checks and notices that a run gives
         figure = cell_map.plot_drop(key, *model, allocator, edges=edges, hyperedges=hyperedges)
     else:
         # A result knows a function by its name, so nothing is imported.

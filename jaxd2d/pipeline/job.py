@@ -1,6 +1,7 @@
 """What is to be run at one operating point: everything that a worker needs, checked."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +17,12 @@ from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.readers.gains import Gains, paths_of
 
 DEFAULT_ALLOCATORS = ("graph", "hypergraph")
 DEFAULT_DROPS = 10_000
 _DEVICES = ("auto", "cpu", "gpu", "tpu")
+Holder = Allocator | Metric | str  # a user's function's record, or the name of its option
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +54,8 @@ class Job:
         own = [each.function for each in self.allocators.values() if each.is_own]
         return [*self.scenario.functions.values(), *own, *(each.function for each in self.metrics)]
 
-    def with_functions(self, change: Callable[[Any, Any], Any]) -> "Job":
-        """The job with `change(function, holder)` in place of each of the user's functions.
-
-        The holder is the function's record, or the name of the option that holds it.
-        """
+    def with_functions(self, change: Callable[[Any, Holder], Any]) -> "Job":
+        """The job with `change(function, holder)` in place of each of the user's functions."""
 
         def changed(record: Any) -> Any:
             return dataclasses.replace(record, function=change(record.function, record))
@@ -68,9 +68,9 @@ class Job:
             metrics=tuple(map(changed, self.metrics)),
         )
 
-    def on_gains(self, read_gains: Callable[[slice], PathGains]) -> "Job":
+    def on_gains(self, gains: Gains) -> "Job":
         """The job on gains that are made already."""
-        scenario = self.scenario.without_functions()
+        scenario, read_gains = self.scenario.without_functions(), functools.partial(paths_of, gains)
         return dataclasses.replace(self, scenario=scenario, read_gains=read_gains)
 
     def check_fit(self) -> None:

@@ -1,6 +1,7 @@
 """Traces a job's functions, each on arguments of the form that its stage will give it."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxd2d.backend.functions import Pinned, pin
 from jaxd2d.metrics.metric import Metric, as_number
 from jaxd2d.metrics.scored import scored
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.job import Holder, Job
 from jaxd2d.radio.draw import drop_from_gains, size_of, slots_for
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.fading import shapes_of
@@ -47,29 +48,41 @@ def _pinned_metric(metric: Metric, job: Job) -> Pinned:
     )
 
 
+def _path_slots(scenario: Scenario) -> int:
+    return slots_for(size_of(scenario)).links
+
+
+def _pin(function: Any, holder: Holder, job: Job) -> Pinned:
+    if isinstance(holder, Allocator):
+        return _pinned_allocator(holder, job)
+    if isinstance(holder, Metric):
+        return _pinned_metric(holder, job)
+    return pinned_stage(holder, function, job.scenario, _path_slots(job.scenario))
+
+
+def _form_of(holder: Holder, job: Job) -> Hashable:
+    """The stage, and all that its arguments' types depend on. Equal forms share one trace."""
+    scenario = job.scenario
+    if holder == "placement":
+        return holder, jax.tree.structure(scenario.without_functions())
+    if holder == "fading":
+        return holder, scenario.links
+    if isinstance(holder, str):
+        return "path loss", _path_slots(scenario)
+    stage = ("metric", holder.name) if isinstance(holder, Metric) else "allocator"
+    return stage, size_of(scenario), shapes_of(scenario), jax.tree.structure(job.settings)
+
+
 def pinned(job: Job, known: dict[Any, Pinned] | None = None) -> Job:
     """The job with the user's functions as they compute now. `known` spares tracing twice."""
     if not job.functions:
         return job
-    scenario, pins = job.scenario, {} if known is None else known
-    path_slots = slots_for(size_of(scenario)).links
-    cell = size_of(scenario), shapes_of(scenario), jax.tree.structure(job.settings)
-    forms = {
-        "placement": jax.tree.structure(scenario.without_functions()),
-        "fading": scenario.links,
-    }
+    pins = {} if known is None else known
 
-    def as_it_is(function: Any, holder: Allocator | Metric | str) -> Pinned:
-        if isinstance(holder, str):
-            form: Any = holder in scenario.path_losses or holder, forms.get(holder, path_slots)
-            make = functools.partial(pinned_stage, holder, function, scenario, path_slots)
-        elif isinstance(holder, Metric):
-            form, make = (holder.name, cell), functools.partial(_pinned_metric, holder, job)
-        else:
-            form, make = cell, functools.partial(_pinned_allocator, holder, job)
-        if (id(function), form) not in pins:
-            pins[id(function), form] = make()
-        return pins[id(function), form]
+    def as_it_is(function: Any, holder: Holder) -> Pinned:
+        if (key := (id(function), _form_of(holder, job))) not in pins:
+            pins[key] = _pin(function, holder, job)
+        return pins[key]
 
     with switched_to(job.switches):
         return job.with_functions(as_it_is)

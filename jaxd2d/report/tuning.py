@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from rich.table import Table
 
-from jaxd2d.metrics.built_in import RATE_UNIT
+from jaxd2d.metrics.metric import RATE_UNIT
 from jaxd2d.report.figures import line_style, new_figure
 from jaxd2d.report.summary import plain_table, with_error
 from jaxd2d.tuning.parameters import idle_parameters

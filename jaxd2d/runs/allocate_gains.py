@@ -1,6 +1,5 @@
 """Allocates channels on gains that the user brings."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxd2d.metrics.metric import RATE_UNIT
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.pipeline.job import Job, make_job
-from jaxd2d.readers.gains import Gains, paths_of
+from jaxd2d.readers.gains import Gains
 from jaxd2d.readers.reading import as_gains
 from jaxd2d.results.rows import Allocated, Allocations
 from jaxd2d.runs.local import ready, run_locally
@@ -24,7 +23,7 @@ def job_on(
 ) -> Job:
     """One allocator's job on these gains, ready to run."""
     job = make_job(gains.scenario, settings, [allocator], seed, **machine)
-    return ready(job.on_gains(functools.partial(paths_of, gains)))
+    return ready(job.on_gains(gains))
 
 
 def allocate_spans(job: Job, drops: int, progress: bool = False) -> Iterator[Allocated]:

@@ -1,6 +1,5 @@
 """Many drops at one operating point."""
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 from jaxd2d.allocators.table import Choices
@@ -11,7 +10,7 @@ from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
 from jaxd2d.pipeline.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, make_job
-from jaxd2d.readers.gains import Gains, paths_of
+from jaxd2d.readers.gains import Gains
 from jaxd2d.results.point import Point
 from jaxd2d.results.statistics import coordinates, point_variables
 from jaxd2d.results.tally import Totals
@@ -34,7 +33,7 @@ def run_point(
     scenario = source.scenario if isinstance(source, Gains) else source
     job, usual = make_job(scenario, settings, allocators, seed, **choices), DEFAULT_DROPS
     if isinstance(source, Gains):
-        job, usual = job.on_gains(functools.partial(paths_of, source)), len(source)
+        job, usual = job.on_gains(source), len(source)
     drops = check_count("drops", usual if drops is None else drops, 1, MAX_DROPS)
     if job.read_gains and drops > usual:
         raise InputError(f"drops is {drops:,}, but the gains have only {usual:,}. Leave it out.")

@@ -14,7 +14,7 @@ import numpy as np
 from jaxd2d.allocators.decision import allocate
 from jaxd2d.backend.devices import switched_to
 from jaxd2d.backend.functions import Pinned, pin
-from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.job import Holder, Job
 from jaxd2d.pipeline.pinning import example_drop
 from jaxd2d.radio import drop as today
 from jaxd2d.radio.randomness import example_key
@@ -135,7 +135,7 @@ def _as_old(drop: today.Drop) -> Drop:
 def as_pinned_in_version_2(job: Job, known: dict[Any, Pinned]) -> Job:
     """A pinned job with the digests that version 2 took of an allocator: of all of `allocate`."""
 
-    def again(pinned: Pinned, holder: Any) -> Pinned:
+    def again(pinned: Pinned, holder: Holder) -> Pinned:
         if isinstance(holder, str):
             return pinned
         if pinned not in known:  # one pin serves all the points of one form

@@ -81,7 +81,8 @@ class Trials:
 
         self._jobs = [
             dataclasses.replace(
-                job if gains is None else job.on_gains(functools.partial(read_gains, members)),
+                job,
+                read_gains=None if gains is None else functools.partial(read_gains, members),
                 branch=use,
                 batch_size=self._batch_size,
             )

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -65,7 +64,7 @@ def tune(
     scenario, settings, options = job.scenario, job.settings, as_dict(job.scenario, job.settings)
     (record,) = job.allocators.values()
     bounds = parse_bounds(parameters, record, options)
-    job = ready(job if gains is None else replace(job, scenario=scenario.without_functions()))
+    job = ready(job if gains is None else job.on_gains(gains))
     if gradient not in GRADIENTS:
         raise unknown_name("gradient", gradient, GRADIENTS)
     if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):
