@@ -30,6 +30,10 @@ _AS_NUMPY = (
     "|Tracer has no attribute (integers|random|uniform|normal|exponential|gamma|permutation|choice)"
 )
 _CALLBACKS = "pure_callback", "io_callback"
+# JAX keeps its trace of a loop's body or a jitted helper too, until this context changes. It is set
+# to the function's fingerprint: a new value on every call would trace JAX's own helpers each time.
+_edition = jax.make_user_context()
+_MOST_BYTES_READ = 2**24  # a function may reach a mapped file of gains that is larger than memory
 
 
 def as_array(
@@ -175,10 +179,12 @@ def pin(
 
     With `free_numbers`, single real numbers are weights too. That can change the last digit.
     """
+    edition = fingerprint(function, as_sent=True, most_bytes=_MOST_BYTES_READ)
     luck = _global_luck()
     try:
         # A new function each time, or JAX would hand back an earlier trace.
-        traced, results = jax.make_jaxpr(lambda *args: use(*args), return_shape=True)(*args)
+        with _edition(edition):
+            traced, results = jax.make_jaxpr(lambda *args: use(*args), return_shape=True)(*args)
     except InputError:
         raise
     except Exception as error:

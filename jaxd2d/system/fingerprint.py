@@ -7,6 +7,7 @@ What a function reads from a file is not seen.
 import contextlib
 import dis
 import hashlib
+import math
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -102,11 +103,12 @@ def _parts(value: Any, as_sent: bool) -> list[Any]:
     return [type(value), *_state(value, as_sent)]
 
 
-def fingerprint(root: Any, as_sent: bool = False) -> str:
+def fingerprint(root: Any, as_sent: bool = False, most_bytes: float = math.inf) -> str:
     """Equal in every process for a function that computes the same, short of odd coincidence.
 
     Stored results also count a global that only shares its name with an attribute. A pickled
-    function leaves those behind, and so does `as_sent`.
+    function leaves those behind, and so does `as_sent`. An array of over `most_bytes` is not read
+    but counts by its identity, which holds in one process only.
     """
     digest, waiting = hashlib.sha256(), [root]
     seen: dict[int, tuple[int, Any]] = {}  # holds on to each, so that no id comes twice
@@ -114,6 +116,8 @@ def fingerprint(root: Any, as_sent: bool = False) -> str:
         value = waiting.pop()
         if isinstance(value, _PLAIN):
             digest.update(value if isinstance(value, bytes) else ascii(value).encode())
+        elif isinstance(value, np.ndarray) and value.nbytes > most_bytes:
+            digest.update(b"array %d" % id(value))
         elif id(value) in seen:
             digest.update(b"again %d" % seen[id(value)][0])
         else:

@@ -77,6 +77,30 @@ def test_new_weights_take_effect_and_compile_nothing(kind, array):
     assert found.channel.values.tolist() == [[-1] * 11 + [0]]
 
 
+@pytest.mark.parametrize("construct", ["fori_loop", "cond", "jit"])
+def test_an_edit_is_seen_in_a_helper_whose_trace_jax_keeps(construct):
+    state = {}
+
+    def last_pairs(*_):
+        return jnp.where(jnp.arange(12) >= 12 - state["served"], 0, -1)
+
+    def mine(key, drop, settings):
+        if construct == "fori_loop":
+            return jax.lax.fori_loop(0, drop.links, last_pairs, jnp.zeros(12, int))
+        if construct == "cond":
+            return jax.lax.cond(drop.noise_mw > 0, last_pairs, last_pairs)
+        return jax.jit(last_pairs)()
+
+    for served in 2, 5:
+        state["served"] = served
+        assert simulate(mine).d2d_outage == 9 - served
+
+
+def test_a_function_may_reach_an_array_that_is_larger_than_memory():
+    huge = np.broadcast_to(np.int32(-1), (2**50, 12))
+    assert simulate(lambda key, drop, settings: huge[0]).d2d_outage == 9
+
+
 def strongest_pairs(rng, drop, settings):
     channel = np.full(drop.links, -1)
     pairs = np.flatnonzero(~drop.is_cellular)
