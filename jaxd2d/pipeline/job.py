@@ -80,8 +80,8 @@ class Job:
 
 def _group(name: str, value: Any, group: type) -> Any:
     if value is not None and not isinstance(value, group):
-        is_array = isinstance(value, np.ndarray | list)
-        hint = " Pass gains through read_gains, and then to simulate." * is_array
+        are_gains = isinstance(value, Gains | np.ndarray | list)
+        hint = " For gains, use simulate(read_gains(...)) or tune(gains=...)." * are_gains
         raise InputError(
             f"{name} must be a jaxd2d.{group.__name__}, not {type(value).__name__}.{hint}"
         )

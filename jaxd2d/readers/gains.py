@@ -18,7 +18,8 @@ class Gains:
     """Linear power gains from `read_gains`. `numpy.asarray` loads them all.
 
     They are `[drop, rx, tx]`, or `[drop, channel, rx, tx]` if each channel has its own. `scenario`
-    has the sizes that fit them, and `labels` names each link.
+    has the sizes that fit them, and `labels` names each link. They are read from their source as
+    they are needed, so leave that array or file as it is.
     """
 
     def __init__(

@@ -135,6 +135,12 @@ def test_bad_input(cli, flags, words):
     assert cli("tune", flags).refuses(words)
 
 
+def test_gains_in_place_of_the_scenario_are_shown_their_place():
+    gains = jaxd2d.read_gains([[1e-7, 1e-10], [1e-11, 1e-6]], jaxd2d.Scenario(cellular=1))
+    with pytest.raises(jaxd2d.InputError, match=r"not Gains.*tune\(gains="):
+        jaxd2d.tune(gains)
+
+
 def test_thresholds_that_apply_to_no_link_stay_and_are_not_shown(cli, tmp_path):
     printed = cli("tune -N 0 -M 12 -K 2 --steps 6 --drops 32 --out", tmp_path / "t.json")
     _, settings = jaxd2d.read_tuned(tmp_path / "t.json")
