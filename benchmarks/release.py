@@ -56,7 +56,7 @@ def time_ratio(size: tuple[int, int, int], earlier: Path) -> str:
 def process_ratios(earlier: Path) -> list[list[str]]:
     """The time and peak memory of `jaxd2d run`, with an empty cache and then a warm one."""
     runs: dict[str, list[list[tuple[float, float]]]] = {"cold": [], "warm": []}
-    for _ in range(7):
+    for _ in range(ROUNDS):
         with tempfile.TemporaryDirectory() as cache:
             for found in runs.values():
                 found.append([command("run", cache, root) for root in (ROOT, earlier)])
@@ -92,7 +92,7 @@ def own_stage_ratios() -> list[list[str]]:
         "Nakagami fading": timed(fading=example("nakagami")),
     }
     return [
-        [name, _ratio([(plain.drops_per_second(), own.drops_per_second()) for _ in range(7)])]
+        [name, _ratio([(plain.drops_per_second(), own.drops_per_second()) for _ in range(ROUNDS)])]
         for name, own in cases.items()
     ]
 
