@@ -13,6 +13,7 @@ from jax import lax
 import jaxd2d
 from benchmarks.timing import Size, machine, scenario_of, seconds
 from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.colour_choice import chooser_for
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.target import program
 from jaxd2d.hypergraph import conflicts, hyperedges
@@ -44,7 +45,9 @@ def colouring_stages(
     edge, victims = conflicts.hypergraph_edges(drop, settings), conflicts.victims_of(drop, settings)
     graphs = hyperedges.link_graphs(victims, edge)
     order, _ = smallest_last(edge, graphs, drop.links, "exact")
-    channel = colour_drop(key, drop, order, edge, weak_rule(victims, graphs, 2))
+    channel = colour_drop(
+        chooser_for(key, drop, settings), drop, order, edge, weak_rule(victims, graphs, 2)
+    )
     return (edge, graphs[-1], order, channel)[count - 1]
 
 

@@ -19,18 +19,20 @@ def drawn(scenario, count, seed=0):
         yield key, drop, np.asarray(drop.power_mw, float).tolist()
 
 
-def thresholds(scenario, settings):
-    sizes = scenario.cellular, scenario.links
-    return (
-        reference.per_link(*sizes, settings.delta_c_db, settings.delta_d_db),
-        reference.per_link(*sizes, settings.eta_c_db, settings.eta_d_db),
-    )
+def thresholds(power, scenario, settings):
+    """Each link's δ, and each link's η."""
+    noise_dbm = -174 + 5 + 10 * np.log10(20e6 / scenario.channels)
+    noise = 10 ** ((noise_dbm if scenario.noise_dbm is None else scenario.noise_dbm) / 10)
+    own = (settings.snr_slope_c, settings.snr_slope_d), settings.threshold_offsets_db
+    levels_db = (settings.delta_c_db, settings.delta_d_db), (settings.eta_c_db, settings.eta_d_db)
+    return [reference.thresholds(power, noise, scenario.cellular, each, *own) for each in levels_db]
 
 
-def reference_sets(power, scenario, settings):
-    return reference.hypergraph(
-        power, scenario.cellular, *thresholds(scenario, settings), settings.q
-    )
+def reference_sets(power, scenario, settings, allocator="hypergraph"):
+    delta, eta = thresholds(power, scenario, settings)
+    if allocator == "graph":
+        return reference.edges(power, scenario.cellular, delta)
+    return reference.hypergraph(power, scenario.cellular, delta, eta, settings.q)
 
 
 def many(scenario, count, run, seed=0):

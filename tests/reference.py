@@ -11,6 +11,17 @@ def per_link(cellular, links, cellular_db, d2d_db):
     return [10 ** ((cellular_db if v < cellular else d2d_db) / 10) for v in range(links)]
 
 
+def thresholds(power, noise, cellular, levels_db, slopes=(0, 0), offsets_db=None):
+    """Each link's linear threshold. The levels and slopes are the UEs' and then the pairs'."""
+
+    def own(v):
+        level_db, slope = levels_db[v >= cellular], slopes[v >= cellular]
+        rise_db = slope and slope * 10 * math.log10(power[v][v] / noise)
+        return 10 ** ((level_db + rise_db + (offsets_db[v] if offsets_db else 0)) / 10)
+
+    return [own(v) for v in range(len(power))]
+
+
 def edges(power, cellular, delta):
     def harms(v, u):
         return power[v][v] < delta[v] * power[v][u]
@@ -118,6 +129,29 @@ def sinrs(power, noise, channel):
 
 def rates(power, noise, channel):
     return [math.log2(1 + sinr) for sinr in sinrs(power, noise, channel)]
+
+
+def objective(by_channel, noise, colour_of, weights, is_fair=False):
+    """Of the links coloured so far, on each channel's own matrix."""
+    total = 0
+    for v, k in ((v, k) for v, k in colour_of.items() if k >= 0):
+        others = sum(by_channel[k][v][u] for u in colour_of if u != v and colour_of[u] == k)
+        rate = math.log1p(by_channel[k][v][v] / (noise + others)) / math.log(2)
+        total += weights[v] * (math.log1p(rate / 0.01) if is_fair else rate)
+    return total
+
+
+def best_colouring(order, sets, colours, rule, worth):
+    """Each link in turn takes the open colour that makes `worth(colour_of)` largest."""
+    colour_of = {}
+    for x in order:
+
+        def gain(k, x=x):
+            there = {v: k for v in colour_of if colour_of[v] == k}
+            return worth(there | {x: k}) - worth(there)
+
+        colour_of[x] = max(available(x, colour_of, sets, colours, rule), key=gain, default=-1)
+    return [colour_of[x] for x in sorted(colour_of)]
 
 
 def draw(rng, cellular, pairs):

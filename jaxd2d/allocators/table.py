@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_EXACT_LINKS, MAX_LINKS, MAX_OPTIMAL_LINKS
-from jaxd2d.options.settings import THRESHOLDS, Settings
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, check_lengths
 from jaxd2d.system.names import labelled, name_of
 
 # The settings that some allocators read and others do not.
-COLOURING = *THRESHOLDS, "q", "rule", "monodegree"
+_EXTENSIONS = *SLOPES, OFFSETS, "colour_choice"
+COLOURING = *THRESHOLDS, *_EXTENSIONS, "q", "rule", "monodegree"
 WEIGHTS = "cellular_weight", "link_weights"
 OBJECTIVE = "objective", *WEIGHTS
 
@@ -64,7 +65,12 @@ class Allocator:
 BUILT_IN = {
     each.name: each
     for each in (
-        Allocator("graph", "graph:graph", thresholds=THRESHOLDS[:2], options=THRESHOLDS[:2]),
+        Allocator(
+            "graph",
+            "graph:graph",
+            thresholds=THRESHOLDS[:2],
+            options=(*THRESHOLDS[:2], *_EXTENSIONS),
+        ),
         Allocator("hypergraph", "hypergraph:hypergraph", thresholds=THRESHOLDS, options=COLOURING),
         Allocator("no-d2d", "no_d2d:no_d2d", reads_gains=False),
         Allocator("random", "random_channel:random_channel", reads_gains=False),
@@ -153,7 +159,4 @@ def check_fit(allocators: Collection[Allocator], links: int, settings: Settings)
             f"power_control joint needs the allocator {' or '.join(built_in_with('sets_powers'))}. "
             "For any other, set it to none or wmmse."
         )
-    if settings.link_weights is not None and len(settings.link_weights) != links:
-        raise InputError(
-            f"link_weights has {len(settings.link_weights)} weights for {links} links."
-        )
+    check_lengths(settings, links)

@@ -61,14 +61,15 @@ def register_record(kind: Any) -> None:
     register_by_value(kind, names, lambda _, value: not isinstance(value, TracedFunction))
 
 
-def _register(group: type[Options]) -> None:
+def register_options(group: type[Options], names: Sequence[str]) -> None:
+    """Makes a group a pytree of these options, whose choices are static."""
     specs = group.specs()
     register_by_value(
         group,
-        list(specs),
+        names,
         lambda name, value: specs[name].static and not isinstance(value, TracedFunction),
     )
 
 
-_register(Scenario)
-_register(Settings)
+register_options(Scenario, list(Scenario.specs()))
+register_options(Settings, list(Settings.specs()))

@@ -19,7 +19,7 @@ def tune(
         list[str] | None,
         typer.Option(
             metavar="NAME[=LOW:HIGH]",
-            help="What to tune; repeatable.",
+            help="A threshold, a slope, a power or the offsets; repeatable.",
             show_default="the thresholds",
         ),
     ] = None,
@@ -56,7 +56,7 @@ def tune(
     device: flags.Device = "auto",
     threads: flags.Threads = None,
 ) -> None:
-    """Tune thresholds and powers by gradient, and score them on unseen drops."""
+    """Tune thresholds, slopes and powers by gradient, and score them on unseen drops."""
     from rich.console import Console
 
     from jaxd2d.cli.gain_file import source_of

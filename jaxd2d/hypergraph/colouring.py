@@ -1,17 +1,17 @@
-"""Colours vertices in a given order, each uniformly among the colours still open to it."""
+"""Colours vertices in a given order, each with one of the colours still open to it."""
 
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at, indices, int32, set_at
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.native import unfused
 from jaxd2d.radio.drop import UNSERVED, Drop
-from jaxd2d.radio.randomness import KeyWords, Stream, key_words, pick, uniforms
+from jaxd2d.radio.randomness import KeyWords, Stream, pick, uniforms
 
 
 class ColouringSize(NamedTuple):
@@ -34,9 +34,38 @@ class Rule(Protocol):
         """The memory once x has its colour, and any vertices that this closes the colour to."""
 
 
+class Chooser(Protocol):
+    """What picks among the open colours. It too is a pytree with a memory."""
+
+    def start(self, padded_links: int, padded_colours: int) -> Any:
+        """The memory before anything is coloured."""
+
+    def choose(
+        self, memory: Any, colour: Array, x: Array, available: bitset.Set
+    ) -> tuple[Any, Array]:
+        """The memory once x has chosen, and its colour: UNSERVED only if none is available."""
+
+
+class RandomColour(NamedTuple):
+    """The paper's choice: uniform among the open colours."""
+
+    key: KeyWords
+
+    def start(self, padded_links: int, padded_colours: int) -> Array:
+        return uniforms(self.key, Stream.COLOUR, 0, indices(padded_links))[0]
+
+    def choose(
+        self, uniform: Array, colour: Array, x: Array, available: bitset.Set
+    ) -> tuple[Array, Array]:
+        # With nothing available the rank is -1, and so is the colour.
+        return uniform, unfused(
+            lambda: bitset.nth(available, pick(at(uniform, x), bitset.count(available)))
+        )
+
+
 @kernel
 def colour_in_order(
-    key: KeyWords,
+    chooser: Chooser,
     order: Array,
     edge: bitset.Table,
     rule: Rule | None,
@@ -46,39 +75,36 @@ def colour_in_order(
 ) -> Int[Array, " links"]:
     """Each vertex's colour, or UNSERVED where none was open."""
     every_colour = bitset.pack(indices(padded_colours) < size.colours)
-    uniform, _ = uniforms(key, Stream.COLOUR, 0, indices(len(order)))
 
     def colour_next(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, colour, closed, memory = state
+        step, colour, closed, memory, choices = state
         x = at(order, step)
         available = every_colour & ~at(closed, x, axis=1)
         if rule is not None:
             available = rule.open_to(memory, colour, x, available)
-        # With nothing available the rank is -1, and so is the colour.
-        chosen = unfused(
-            lambda: bitset.nth(available, pick(at(uniform, x), bitset.count(available)))
-        )
+        choices, chosen = chooser.choose(choices, colour, x, available)
         colour = set_at(colour, x, chosen)
         shut_out = bitset.neighbours_of(edge, x) != 0
         if rule is not None:
             memory, also = rule.record(memory, chosen, colour, x)
             shut_out = shut_out if also is None else shut_out | also
         closed = bitset.with_member(closed, shut_out, chosen)
-        return step + 1, colour, closed, memory
+        return step + 1, colour, closed, memory, choices
 
     start = (
         int32(0),
         jnp.full(len(order), UNSERVED, bitset.member_type(padded_colours)),
         jnp.zeros((len(every_colour), len(order)), jnp.uint32),
         None if rule is None else rule.start(padded_colours),
+        chooser.start(len(order), padded_colours),
     )
     return int32(lax.while_loop(lambda state: state[0] < size.links, colour_next, start)[1])
 
 
 def colour_drop(
-    key: PRNGKeyArray, drop: Drop, order: Array, edge: bitset.Table, rule: Rule | None
+    chooser: Chooser, drop: Drop, order: Array, edge: bitset.Table, rule: Rule | None
 ) -> Int[Array, " links"]:
     """Colours a drop's links with its channels."""
     size = ColouringSize(drop.links, drop.channels)
     padded_colours = bitset.whole_words(drop.padded_channels)
-    return colour_in_order(key_words(key), order, edge, rule, size, padded_colours=padded_colours)
+    return colour_in_order(chooser, order, edge, rule, size, padded_colours=padded_colours)

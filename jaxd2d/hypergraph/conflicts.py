@@ -10,9 +10,9 @@ from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.native import materialised, unfused
+from jaxd2d.hypergraph.thresholds import delta_of, eta_of
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
-from jaxd2d.radio.units import from_db
 
 # Keeps rounding in a pruning bound from losing a hyperedge.
 SLACK = 1.0001
@@ -51,16 +51,6 @@ def _limit_mw(signal_mw: Array, threshold: Array) -> Array:
 def padded_to_words(drop: Drop) -> Drop:
     """`drop` padded for bitsets."""
     return drop.padded(bitset.whole_words(drop.padded_links))
-
-
-def delta_of(drop: Drop, settings: Settings) -> Float[Array, " links"]:
-    """Each link's linear edge threshold."""
-    return drop.by_kind(from_db(settings.delta_c_db), from_db(settings.delta_d_db))
-
-
-def eta_of(drop: Drop, settings: Settings) -> Float[Array, " links"]:
-    """Each link's linear hyperedge threshold."""
-    return drop.by_kind(from_db(settings.eta_c_db), from_db(settings.eta_d_db))
 
 
 @kernel

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import pad_to
 from jaxd2d.errors import InputError
-from jaxd2d.hypergraph.colouring import ColouringSize, colour_in_order
+from jaxd2d.hypergraph.colouring import ColouringSize, RandomColour, colour_in_order
 from jaxd2d.hypergraph.hyperedges import StoredGraphs
 from jaxd2d.hypergraph.ordering import smallest_last
 from jaxd2d.options.limits import MAX_CHANNELS, MAX_LINKS
@@ -229,7 +229,7 @@ class Hypergraph:
             shape = self._words, 1 << len(self.hyperedges).bit_length()  # few shapes to compile
             edge, listed = self._edge_table(self.edges), _ListedRule(_packed(shape, entries))
         colour = colour_in_order(
-            key_words(key),
+            RandomColour(key_words(key)),
             pad_to(jnp.asarray(sequence, jnp.int32), self._padded_vertices),
             edge,
             listed,

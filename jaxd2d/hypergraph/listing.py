@@ -12,7 +12,7 @@ from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.conflicts import SLACK, Victims
 from jaxd2d.hypergraph.explicit import Hypergraph
 from jaxd2d.options.limits import MAX_LISTED_HYPEREDGES
-from jaxd2d.options.settings import Settings
+from jaxd2d.options.settings import Settings, check_lengths
 from jaxd2d.radio.drop import Drop, check_one_drop
 from jaxd2d.system.forks import check_not_forked
 
@@ -49,7 +49,7 @@ def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph
 
     Use it to look at a drop's conflicts. Allocating does not need the list, and this function does
     not work under `jit`. With P[v, u] the power that link v's receiver gets from link u's
-    transmitter, and δ and η the linear thresholds of v's kind of link:
+    transmitter, and δ and η v's own linear thresholds:
 
         {v, u} is an edge         if both are cellular, or P[v, v] < δ P[v, u]
         {v, a, b} is a hyperedge  if P[v, v] < η (P[v, a] + P[v, b]), and v has no edge to a or b
@@ -59,13 +59,13 @@ def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph
 
     Args:
         drop: One drop, from `draw_drop` or `drop_from_gains`.
-        settings: Gives the four thresholds in dB, and `q`. By default, the paper's.
+        settings: Gives the thresholds, their slopes and offsets, and `q`. By default, the paper's.
 
     Returns:
         A `Hypergraph` with a vertex for each link, the cellular UEs first.
 
     Raises:
-        InputError: If there are more than 2,000,000 sets to list.
+        InputError: If the offsets are not one for each link, or there are over 2,000,000 sets.
 
     Example:
         The four cellular UEs always have an edge to each other.
@@ -86,6 +86,7 @@ def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph
     check_one_drop(drop)
     settings = settings or Settings()
     links, padded = int(drop.links), conflicts.padded_to_words(drop.as_known())
+    check_lengths(settings, links)
     edge = conflicts.hypergraph_edges(padded, settings)
     is_neighbour = _members(edge)
     found: list[Iterator[tuple[int, ...]]] = [map(tuple, np.argwhere(np.triu(is_neighbour)))]

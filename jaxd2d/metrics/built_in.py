@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxd2d.allocators.objective import objective_of, sinr_floors
 from jaxd2d.backend.arrays import sums_in_order
 from jaxd2d.backend.bitset import largest_power
-from jaxd2d.hypergraph.conflicts import eta_of
+from jaxd2d.hypergraph.thresholds import eta_of
 from jaxd2d.metrics.metric import RATE_UNIT, Metric
 from jaxd2d.metrics.scored import NO_BOUND, Scored
 from jaxd2d.options.settings import Settings

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import PLACING, PROPAGATING, Scenario, preset_options
-from jaxd2d.options.settings import THRESHOLDS, Settings
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
 from jaxd2d.options.spec import Spec
 
 SPECS = Scenario.specs() | Settings.specs()
@@ -13,6 +13,7 @@ SPECS = Scenario.specs() | Settings.specs()
 TOPICS = {
     "The paper's model": ["cellular", "pairs", "channels", *THRESHOLDS, "q"],
     "Readings of its algorithms": ["rule", "monodegree"],
+    "Extensions of its algorithms": [*SLOPES, OFFSETS, "colour_choice"],
     "Objectives, floors and effort": """objective cellular_weight link_weights protect_sinr_db
         protect_d2d_sinr_db effort fplinq_rounds""".split(),
     "Power and noise": """power_control cellular_power_dbm d2d_power_dbm bandwidth_mhz

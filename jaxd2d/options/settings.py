@@ -9,34 +9,30 @@ from jaxd2d.options.spec import (
     Options,
     Spec,
     check_count,
-    check_number,
     choice,
     count,
-    is_traced,
     number,
+    numbers,
+    shape_of,
 )
 
 THRESHOLDS = ("delta_c_db", "delta_d_db", "eta_c_db", "eta_d_db")
+SLOPES = ("snr_slope_c", "snr_slope_d")
+OFFSETS = "threshold_offsets_db"
 
 
 def _threshold(help: str) -> Any:
     return number(20.0, -150, 150, "dB", help)
 
 
+def _slope(where: str) -> Any:
+    return number(0.0, -10, 10, "", f"dB that δ and η rise for each dB of a link's SNR, {where}.")
+
+
 def _parse_q(name: str, value: Any) -> int | str:
     if isinstance(value, str) and value == "all":
         return value
     return check_count(f"{name}, unless it is 'all',", value, 1, MAX_Q)
-
-
-def _parse_weights(name: str, value: Any) -> Any:
-    if value is None or is_traced(value):
-        return value
-    try:
-        items = value.replace(",", " ").split() if isinstance(value, str) else list(value)
-    except TypeError:
-        raise InputError(f"{name} must hold a number for each link, not {value!r}.") from None
-    return tuple(w if is_traced(w) else check_number(f"Each of {name}", w, 0, 1e6) for w in items)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +44,11 @@ class Settings(Options):
     (`delta_c_db`, `eta_c_db`) and one at a pair's receiver (`delta_d_db`, `eta_d_db`). They also
     read `q`, the most interferers in a hyperedge. The defaults are the paper's: 20 dB, and Q = 2.
     Fields are given by keyword, and docs/options.md lists them all.
+
+    A link's own δ and η, in dB, are those of its kind, plus its kind's slope (`snr_slope_c` or
+    `snr_slope_d`) times its SNR in dB, plus its entry in `threshold_offsets_db`. The offsets may be
+    a traced array. With `colour_choice="best"`, a link takes the open channel that adds most to the
+    objective, in place of a random one.
 
     Settings cannot be changed; `replace` makes a changed copy. They are a pytree whose real numbers
     are leaves, so a new threshold needs no new compilation. Choices, such as `q`, are static.
@@ -74,15 +75,26 @@ class Settings(Options):
     )
     monodegree: str = choice("exact", "greedy", "degree", help="What Algorithm II orders by.")
 
+    snr_slope_c: float = _slope("at the eNB")
+    snr_slope_d: float = _slope("at a pair")
+    threshold_offsets_db: tuple[float, ...] | None = numbers(
+        -150, 150, "dB", "dB added to each link's δ and η, such as 3,0,-3."
+    )
+    colour_choice: str = choice(
+        "random", "best", help="Which open channel a link takes; best adds most to the objective."
+    )
+
     objective: str = choice(
-        "capacity", "proportional-fair", help="What search, optimal and tune maximise."
+        "capacity",
+        "proportional-fair",
+        help="What search, optimal, tune and the best colour maximise.",
     )
     cellular_weight: float = number(
         1.0, 0, 1e6, "", "Weight of a cellular UE in the objective; a pair's is 1."
     )
-    link_weights: tuple[float, ...] | None = Spec(
-        "A further weight for each link, such as 2,1,1.", _parse_weights, "NUMBERS", static=False
-    ).field(None)
+    link_weights: tuple[float, ...] | None = numbers(
+        0, 1e6, "", "A further weight for each link, such as 2,1,1."
+    )
     protect_sinr_db: float | None = number(
         None,
         -100,
@@ -118,3 +130,13 @@ class Settings(Options):
     def has_floor(self) -> bool:
         """Whether either kind of link has a floor on its SINR."""
         return self.protect_sinr_db is not None or self.protect_d2d_sinr_db is not None
+
+
+def check_lengths(settings: Settings, links: int) -> None:
+    """Refuses an option that should hold a number for each link, and does not."""
+    for name, noun in ("link_weights", "weights"), (OFFSETS, "offsets"):
+        if (given := getattr(settings, name)) is not None and (shape := shape_of(given)) != (
+            links,
+        ):
+            found = f"{shape[0]} {noun}" if len(shape) == 1 else f"the shape {shape}"
+            raise InputError(f"{name} has {found} for {links} links.")

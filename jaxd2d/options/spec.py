@@ -67,6 +67,29 @@ def number(default: float | None, low: float, high: float, unit: str, help: str)
     return Spec(help, parse, "NUMBER", unit, static=False).field(default)
 
 
+def numbers(low: float, high: float, unit: str, help: str) -> Any:
+    """A traced option that is unset, or holds a real number for each link."""
+
+    def parse(name: str, value: Any) -> Any:
+        if value is None or is_traced(value):
+            return value
+        try:
+            items = value.replace(",", " ").split() if isinstance(value, str) else list(value)
+        except TypeError:
+            raise InputError(f"{name} must hold a number for each link, not {value!r}.") from None
+        each = f"Each of {name}"
+        return tuple(x if is_traced(x) else check_number(each, x, low, high) for x in items)
+
+    return Spec(help, parse, "NUMBERS", unit, static=False).field(None)
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    """The shape of what an option of `numbers` holds: an array, or a tuple of numbers."""
+    if not isinstance(value, tuple):
+        return tuple(getattr(value, "shape", ()))
+    return len(value), *max(map(shape_of, value), default=())
+
+
 def count(default: int, low: int, high: int, help: str, short: str = "") -> Any:
     """A static whole-number option."""
     return Spec(

@@ -8,6 +8,7 @@ import jax
 from jaxd2d.allocators.table import BUILT_IN, OBJECTIVE, built_in_with
 from jaxd2d.backend.functions import TracedFunction
 from jaxd2d.options.scenario import PLACING, Scenario
+from jaxd2d.options.settings import OFFSETS, SLOPES
 from jaxd2d.pipeline.job import Job
 from jaxd2d.system.names import name_of
 
@@ -33,12 +34,13 @@ def _allocator_rules(job: Job, also_used: Iterable[str]) -> Iterator[Rule]:
         return  # a user's function may read any setting
     has_wmmse = job.settings.power_control == "wmmse"
     used = {name for each in allocators for name in each.options_at(scenario.links)}
-    used |= {*also_used, *(OBJECTIVE if has_wmmse else ())}
+    has_best_colour = "colour_choice" in used and job.settings.colour_choice == "best"
+    used |= {*also_used, *(OBJECTIVE if has_wmmse or has_best_colour else ())}
     for name in {name for each in BUILT_IN.values() for name in each.options} - used:
         users = [each.name for each in BUILT_IN.values() if name in each.options]
         hosts = ((each.name, each.on_host) for each in BUILT_IN.values())
         users += [f"{k} past {v.past_links} links" for k, v in hosts if v and name in v.options]
-        users += ["wmmse"] * (name in OBJECTIVE)
+        users += ["wmmse", "colour_choice best"] * (name in OBJECTIVE)
         yield True, name, f"on these allocators' channels; {_listed(users, 'use')} it"
     yield (
         not (has_wmmse or any(each.keeps_floors for each in allocators)),
@@ -48,10 +50,11 @@ def _allocator_rules(job: Job, also_used: Iterable[str]) -> Iterator[Rule]:
     is_blind = not (has_wmmse or any(each.reads_gains for each in allocators))
     yield is_blind, "csi csi_correlation", "on allocators that never look at the gains"
     yield job.settings.q == 1, "rule monodegree", "at q = 1, where every set is an edge"
-    of_ues = "delta_c_db eta_c_db cellular_weight protect_sinr_db"
+    of_ues = "delta_c_db eta_c_db snr_slope_c cellular_weight protect_sinr_db"
     yield not scenario.cellular, of_ues, "without cellular UEs"
     of_pairs = "delta_c_db delta_d_db eta_c_db eta_d_db q rule protect_d2d_sinr_db"
-    yield not scenario.pairs, of_pairs, "without pairs"
+    yield not scenario.pairs, " ".join([of_pairs, *SLOPES, OFFSETS]), "without pairs"
+    yield scenario.channels == 1, "colour_choice", "on one channel"
 
 
 def _placement_rules(scenario: Scenario) -> Iterator[Rule]:

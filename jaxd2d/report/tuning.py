@@ -1,9 +1,12 @@
 """A tuning result as tables and as a picture."""
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from rich.table import Table
 
 from jaxd2d.metrics.metric import RATE_UNIT
+from jaxd2d.options.settings import OFFSETS, SLOPES
 from jaxd2d.report.figures import line_style, new_figure
 from jaxd2d.report.summary import plain_table, with_error
 from jaxd2d.tuning.parameters import idle_parameters
@@ -32,10 +35,37 @@ def _applying(tuned: Tuned) -> list[str]:
     return [name for name in tuned.parameters if name not in idle]
 
 
+def _shown(value: float | tuple[float, ...]) -> str:
+    """A number, or the range of the offsets."""
+    return " to ".join(dict.fromkeys(f"{end:g}" for end in (np.min(value), np.max(value))))
+
+
+def _axis_of(name: str) -> str:
+    return "Slope" if name in SLOPES else "Offsets (dB)" if name == OFFSETS else "dB or dBm"
+
+
+def _plot_parameters(panel: Axes, tuned: Tuned, names: list[str]) -> None:
+    panel.set_ylabel(_axis_of(names[0]))
+    if names == [OFFSETS]:
+        kinds = np.split(np.array(tuned.trajectory[OFFSETS]), [tuned.scenario.cellular], axis=1)
+        for index, (label, paths) in enumerate(zip(("each UE", "each pair"), kinds, strict=True)):
+            lines = panel.plot(paths, color=line_style(index)["color"], linewidth=0.6)
+            for line in lines[:1]:
+                line.set_label(label)
+    else:
+        for index, name in enumerate(names):
+            style = line_style(index) | {"markevery": (0.02 * index, 0.12)}
+            panel.plot(tuned.trajectory[name], label=name, **style)
+    panel.legend(
+        frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
+    )
+
+
 def tuning_tables(tuned: Tuned) -> list[Table]:
     """The parameters, then the scores, before and after."""
     values = (
-        [name, f"{tuned.start[name]:g}", f"{tuned.parameters[name]:g}"] for name in _applying(tuned)
+        [name, _shown(tuned.start[name]), _shown(tuned.parameters[name])]
+        for name in _applying(tuned)
     )
     scores = (
         [
@@ -57,8 +87,9 @@ def tuning_tables(tuned: Tuned) -> list[Table]:
 def plot_tuning(tuned: Tuned) -> Figure:
     """Plots the course of a tuning, step by step.
 
-    Three panels show the parameters, the objective and the mean cellular rate on the training
-    drops. Dashed lines mark the final scores, and a dotted one marks any floor on the rate.
+    Panels show the parameters, with the slopes and the offsets apart, and then the objective and
+    the mean cellular rate on the training drops. Dashed lines mark the final scores, and a dotted
+    one marks any floor on the rate.
 
     Args:
         tuned: What `tune` returned.
@@ -73,15 +104,12 @@ def plot_tuning(tuned: Tuned) -> Figure:
         >>> [line.get_label() for line in jaxd2d.plot_tuning(tuned).axes[0].lines]
         ['delta_c_db', 'delta_d_db']
     """
-    figure, (top, middle, bottom) = new_figure(3, panel_in=(6.0, 2.3))
-    for index, name in enumerate(_applying(tuned) or tuned.parameters):
-        top.plot(
-            tuned.trajectory[name], label=name, markevery=(0.02 * index, 0.12), **line_style(index)
-        )
-    top.set_ylabel("dB or dBm")
-    top.legend(
-        frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
-    )
+    groups: dict[str, list[str]] = {}
+    for name in _applying(tuned) or tuned.parameters:
+        groups.setdefault(_axis_of(name), []).append(name)
+    figure, (*upper, middle, bottom) = new_figure(len(groups) + 2, panel_in=(6.0, 2.3))
+    for panel, names in zip(upper, groups.values(), strict=True):
+        _plot_parameters(panel, tuned, names)
     titles = _titles(tuned)
     for panel, name in (middle, next(iter(titles))), (bottom, "cellular_rate"):
         panel.plot(tuned.trajectory[name], color="black", linewidth=1, label="training drops")

@@ -1,7 +1,9 @@
-"""Takes the digest of a user's allocator as version 2 of the sweep file took it.
+"""Takes the digests of a user's functions as a stored sweep took them, to compare the two.
 
-That digest covers the whole traced program of `allocate`, with the names of its classes, fields and
-jitted functions. So that program is written out here, under its old names. Nothing runs it.
+A digest covers the function's arguments, so it is taken without the settings that are newer than
+the file. In version 2 it also covers the whole traced program of `allocate`, with the names of its
+classes, fields and jitted functions. So that program is written out here, under its old names.
+Nothing runs it.
 """
 
 import dataclasses
@@ -19,11 +21,11 @@ from jaxd2d.allocators.objective import sinr_floors
 from jaxd2d.allocators.problem import in_units_of_noise
 from jaxd2d.backend.devices import using_jax_config
 from jaxd2d.backend.functions import TracedFunction, trace_function
-from jaxd2d.backend.pytrees import register_by_value
+from jaxd2d.backend.pytrees import register_by_value, register_options
 from jaxd2d.hypergraph.conflicts import padded_to_words
 from jaxd2d.options.settings import Settings
 from jaxd2d.pipeline.job import Job, Stage
-from jaxd2d.pipeline.tracing import example_drop
+from jaxd2d.pipeline.tracing import example_drop, with_traced_functions
 from jaxd2d.radio import drop as today
 from jaxd2d.radio.randomness import example_key
 
@@ -98,7 +100,7 @@ def _with_old_names(jaxpr: Any) -> str:
     return re.sub("|".join(_OLD_NAMES), lambda name: _OLD_NAMES[name[0]], str(jaxpr))
 
 
-def as_traced_in_version_2(job: Job, known: dict[Any, TracedFunction]) -> Job:
+def _as_traced_in_version_2(job: Job, known: dict[Any, TracedFunction]) -> Job:
     """The job, with each of the user's allocators traced as version 2 traced it."""
 
     def again(traced: TracedFunction, stage: Stage) -> TracedFunction:
@@ -115,3 +117,21 @@ def as_traced_in_version_2(job: Job, known: dict[Any, TracedFunction]) -> Job:
 
     with using_jax_config(job.jax_config):
         return dataclasses.replace(job, metrics=()).with_functions(again)
+
+
+@functools.cache
+def _settings_without(names: frozenset[str]) -> type[Settings]:
+    """A class of the same name, whose pytree leaves these options at their defaults."""
+    kind = type(Settings.__name__, (Settings,), {"__module__": Settings.__module__})
+    register_options(kind, [name for name in Settings.specs() if name not in names])
+    return kind
+
+
+def as_traced_then(
+    job: Job, version: int, newer: frozenset[str], known: dict[Any, TracedFunction]
+) -> Job:
+    """The job with its functions traced as for a file that lacks the `newer` settings."""
+    job = dataclasses.replace(job, settings=_settings_without(newer)(**vars(job.settings)))
+    if version == 2:
+        return _as_traced_in_version_2(job, known)
+    return with_traced_functions(job.with_functions(lambda traced, _: traced.function), known)

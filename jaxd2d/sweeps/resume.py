@@ -8,7 +8,7 @@ from jaxd2d.errors import FORCE, InputError
 from jaxd2d.results.point import Point
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint
-from jaxd2d.sweeps.record import Record, first_difference, outdated, unusable, version_of
+from jaxd2d.sweeps.record import Record, first_difference, outdated, unusable
 from jaxd2d.sweeps.stored_work import Work, take_up
 from jaxd2d.sweeps.study import Study
 from jaxd2d.system.progress import notify
@@ -43,8 +43,7 @@ def resume(
     """Moves the points on to the stored work. Returns the result in `out`, if they build on it."""
 
     def check_same_sweep(path: Path, stored: Record) -> None:
-        asked = study.record_in_version_2(points) if version_of(stored) == 2 else record
-        if difference := first_difference(stored, asked):
+        if difference := first_difference(stored, study.record_like(stored, points)):
             raise InputError(f"{path} is from another configuration: {difference}.")
 
     def refuse_unless_forced(error: InputError) -> None:

@@ -12,12 +12,13 @@ from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE, Axes
 from jaxd2d.options.groups import as_dict, changed
 from jaxd2d.options.limits import MAX_PER_DROP_VALUES
+from jaxd2d.options.settings import Settings
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.tracing import with_traced_functions
 from jaxd2d.results.point import Point, Targets
 from jaxd2d.results.tally import metrics_of
-from jaxd2d.sweeps.old_digests import as_traced_in_version_2
-from jaxd2d.sweeps.record import Record, map_values
+from jaxd2d.sweeps.old_digests import as_traced_then
+from jaxd2d.sweeps.record import Record, map_values, version_of
 from jaxd2d.system.fingerprint import texts_reached
 from jaxd2d.system.names import as_stored
 from jaxd2d.system.resources import free_memory_bytes
@@ -85,10 +86,14 @@ class Study:
         """The whole configuration as JSON values."""
         return self._record([point.job for point in points])
 
-    def record_in_version_2(self, points: list[Point]) -> Record:
-        """The same with the digests that a file of that version would hold, to compare with it."""
+    def record_like(self, stored: Record, points: list[Point]) -> Record:
+        """The same, with its digests taken as those of a stored record were, to compare the two."""
+        held = {*stored["options"], *(name for axis in stored["vary"] for name in axis.split(TIE))}
+        version, newer = version_of(stored), frozenset(Settings.specs().keys() - held)
+        if version == 1 or not (newer and any(point.job.functions for point in points)):
+            return self.record(points)
         known: dict[Any, TracedFunction] = {}
-        return self._record([as_traced_in_version_2(point.job, known) for point in points])
+        return self._record([as_traced_then(each.job, version, newer, known) for each in points])
 
     def _record(self, jobs: list[Job]) -> Record:
         # A function may compute something else at each size, so all its traces count.

@@ -1,18 +1,33 @@
 """The two differentiable capacities that users build on."""
 
+import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import Settings
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
 from jaxd2d.options.spec import check_count, check_number, is_traced
+from jaxd2d.tuning.coordinates import Coordinates, mean_snrs_db
 from jaxd2d.tuning.outcomes import CAPACITY, make_trial, perturbed_outcome, soft_outcome
-from jaxd2d.tuning.parameters import DEFAULT_BOUNDS
+from jaxd2d.tuning.parameters import POWERS
 
 
 def _width(name: str, value: ArrayLike) -> ArrayLike:
     return value if is_traced(value) else check_number(name, value, 1e-4, 100)
+
+
+@jax.custom_jvp
+def _only_derivatives(value: Array) -> Array:
+    """0, with the derivatives of `value`. Under jit, that costs nothing unless they are used."""
+    return jnp.zeros_like(value)
+
+
+@_only_derivatives.defjvp
+def _only_derivatives_jvp(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    return _only_derivatives(*values), changes[0]
 
 
 def soft_capacity(
@@ -36,13 +51,13 @@ def soft_capacity(
     present with the probability that those fractions give. As T falls, the mean over keys tends to
     the algorithm's own capacity, and the gradient gets noisier. docs/tuning.md gives each step.
 
-    It is differentiable in the four thresholds and the two transmit powers, and works under `grad`,
-    `jit` and `vmap`.
+    It is differentiable in the four thresholds, their slopes and offsets, and the two transmit
+    powers. It works under `grad`, `jit` and `vmap`.
 
     Args:
         key: A JAX random key. The drop is that of `draw_drop(key, scenario)`.
         scenario: The cell, with its transmit powers in dBm.
-        settings: The thresholds in dB. By default, `Settings()`.
+        settings: The thresholds, with any slopes and offsets. By default, `Settings()`.
         allocator: "hypergraph" or "graph".
         temperature_db: T, in dB, from 0.0001 to 100.
         gains: Linear power gains to use in place of drawn ones: `[rx, tx]` or `[channel, rx, tx]`.
@@ -53,8 +68,8 @@ def soft_capacity(
         A scalar, in bit/s/Hz.
 
     Raises:
-        InputError: Under power control, or for "hypergraph" with Q over 2, or with Q = 2 and the
-            strong rule. `perturbed_capacity` covers those.
+        InputError: Under power control, with the best colour, or for "hypergraph" with Q over 2, or
+            with Q = 2 and the strong rule. `perturbed_capacity` covers those.
 
     Example:
         The gradient is a `Settings` of derivatives, in bit/s/Hz per dB.
@@ -69,7 +84,7 @@ def soft_capacity(
         ()
     """
     trial = make_trial(key, scenario, settings or Settings(), allocator, gains)
-    return soft_outcome(trial, {}, _width("temperature_db", temperature_db), order)[CAPACITY]
+    return soft_outcome(trial, {}, _width("temperature_db", temperature_db), order=order)[CAPACITY]
 
 
 def perturbed_capacity(
@@ -93,6 +108,10 @@ def perturbed_capacity(
 
     The gradient is unbiased for F, and includes the effect of changes in the colouring order. It is
     noisy, so average it over hundreds of keys. It works under `grad`, `jit` and `vmap`.
+
+    It is differentiable in the slopes and the offsets too. Their derivatives are estimated in the
+    same way, from further runs in which they alone get noise: σ on each offset, and σ / 10 dB on
+    each slope. The offsets may be computed from the drop, by a network for example.
 
     Args:
         key: A JAX random key. The drop is that of `draw_drop(key, scenario)`.
@@ -127,6 +146,23 @@ def perturbed_capacity(
     """
     trial = make_trial(key, scenario, settings or Settings(), allocator, gains)
     options = as_dict(trial.scenario, trial.settings)
-    parameters = {name: options[name] for name in DEFAULT_BOUNDS}
-    samples = check_count("samples", samples, 1, 10_000)
-    return perturbed_outcome(trial, parameters, _width("sigma_db", sigma_db), samples)[CAPACITY]
+    samples, sigma_db = check_count("samples", samples, 1, 10_000), _width("sigma_db", sigma_db)
+
+    by_kind = {name: options[name] for name in (*THRESHOLDS, *POWERS)}
+    # Only what is traced can be differentiated. The value does not depend on which those are.
+    by_link = {
+        name: jnp.asarray(options[name], float)
+        for name in (*SLOPES, OFFSETS)
+        if any(map(is_traced, jax.tree.leaves(options[name])))
+    }
+    if not by_link:
+        return perturbed_outcome(trial, by_kind, sigma_db, samples=samples)[CAPACITY]
+    # A slope turns its thresholds about the mean SNR, and also shifts them as a whole. That part of
+    # its derivative is taken from theirs, so that the errors cancel along the valley between them.
+    coordinates = Coordinates.about(lax.stop_gradient(mean_snrs_db(trial.drop())), by_link)
+    shifted = coordinates.shifted(by_kind, jax.tree.map(_only_derivatives, by_link))
+    point = coordinates.point(by_kind | by_link)
+    point |= lax.stop_gradient({name: point[name] for name in by_kind})
+    turned = perturbed_outcome(trial, point, sigma_db, coordinates, samples, still=by_kind)
+    value = perturbed_outcome(trial, shifted, sigma_db, samples=samples)
+    return value[CAPACITY] + _only_derivatives(turned[CAPACITY])

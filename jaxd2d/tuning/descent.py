@@ -9,8 +9,9 @@ import numpy as np
 import optax
 
 from jaxd2d.errors import InputError
+from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
-from jaxd2d.tuning.parameters import Bounds
+from jaxd2d.tuning.parameters import Bounds, Parameters
 from jaxd2d.tuning.trials import Gradient, Split, Trials
 
 # The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
@@ -48,12 +49,16 @@ class Plan(NamedTuple):
 class Step(NamedTuple):
     """Parameters, and the hard algorithm's mean outcomes under them on one step's drops."""
 
-    parameters: dict[str, float]
+    parameters: Parameters
     outcomes: np.ndarray
 
 
+def _in_float32(point: Parameters) -> Parameters:
+    return {name: np.asarray(value, np.float32) for name, value in point.items()}
+
+
 def descend(
-    trials: Trials, plan: Plan, schedule: Schedule, start: dict[str, float]
+    trials: Trials, plan: Plan, schedule: Schedule, start: Parameters, coordinates: Coordinates
 ) -> Iterator[Step]:
     """Yields each step's parameters, the start first. The loss is in percent of the start's."""
     first_db, last_db, rate_db = schedule
@@ -62,24 +67,21 @@ def descend(
     gradient = Gradient(plan.gradient)
 
     @jax.jit
-    def move(
-        parameters: Any, state: Any, value: Any, grad: Any, drops: Any, *smoothing: Any
-    ) -> Any:
+    def move(point: Any, state: Any, value: Any, grad: Any, drops: Any, *arguments: Any) -> Any:
         def value_fn(at: Any) -> jax.Array:  # only optimisers with a line search call it
-            return jnp.mean(trials.values_on(drops, gradient, at, *smoothing))
+            return jnp.mean(trials.values_on(drops, gradient, at, *arguments))
 
         updates, state = optimiser.update(
-            grad, state, parameters, value=value, grad=grad, value_fn=value_fn
+            grad, state, point, value=value, grad=grad, value_fn=value_fn
         )
-        moved = optax.apply_updates(parameters, updates)
-        return {name: jnp.clip(moved[name], *plan.bounds[name]) for name in plan.bounds}, state
+        return optax.apply_updates(point, updates), state
 
     parameters, price, scale = start, 0.0, 0.0
-    state = optimiser.init({name: jnp.float32(value) for name, value in start.items()})
+    state = optimiser.init(jax.device_put(_in_float32(coordinates.point(start))))
     schedule_db = np.geomspace(first_db, last_db, plan.steps, dtype=np.float32)
     for step, smoothing_db in enumerate(schedule_db):
         drops = Split.TRAINING, step * plan.drops_per_step, plan.drops_per_step
-        if not np.isfinite([*parameters.values()]).all():
+        if not all(np.isfinite(each).all() for each in parameters.values()):
             raise InputError(
                 "Tuning met values that are not finite. Check the optimiser and the path loss."
             )
@@ -94,12 +96,10 @@ def descend(
             loss_weights[CELLULAR_RATE] = (
                 -100 * max(price + _PENALTY * shortfall, 0) / plan.min_cellular_rate
             )
-        each = trials.run(gradient, *drops, parameters, loss_weights, smoothing_db)
-        value, grad = jax.tree.map(lambda per_drop: np.float32(per_drop.mean()), each)
-        current = {name: np.float32(x) for name, x in parameters.items()}
-        moved, state = move(
-            current, state, value, grad, trials.some_drops(drops[1]), loss_weights, smoothing_db
-        )
-        parameters = {
-            name: float(np.clip(float(moved[name]), *plan.bounds[name])) for name in start
-        }
+        point = _in_float32(coordinates.point(parameters))
+        arguments = loss_weights, smoothing_db, coordinates
+        each = trials.run(gradient, *drops, point, *arguments)
+        value, grad = jax.tree.map(lambda per_drop: np.float32(per_drop.mean(0)), each)
+        moved, state = move(point, state, value, grad, trials.some_drops(drops[1]), *arguments)
+        on_host = {name: np.asarray(moved[name], float) for name in start}
+        parameters = coordinates.nearest_within(on_host, plan.bounds)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -16,15 +16,16 @@ from jaxd2d.allocators.table import Choice, allocator_of, check_fit
 from jaxd2d.backend.meshes import on_mesh_of
 from jaxd2d.errors import InputError
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import THRESHOLDS, Settings
+from jaxd2d.options.settings import OFFSETS, SLOPES, Settings
 from jaxd2d.pipeline.stages import Outcome, Trial, given, padding_of
 from jaxd2d.radio.draw import draw_gains, size_of
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.randomness import Stream, key_in_32_bits
 from jaxd2d.readers.one_drop import checked_gains
+from jaxd2d.tuning.coordinates import AS_THEY_ARE, Coordinates
+from jaxd2d.tuning.parameters import POWERS, Parameters
 from jaxd2d.tuning.soft import soft_service
 
-Parameters = dict[str, ArrayLike]
 OUTCOMES = "objective", "capacity", "cellular_rate", "cellular_outage"
 OBJECTIVE, CAPACITY, CELLULAR_RATE = range(3)
 Scores = Float[Array, "4"]
@@ -70,10 +71,14 @@ def hard_outcome(trial: Trial, parameters: Parameters) -> tuple[Scores, list[Out
 
 
 def soft_outcome(
-    trial: Trial, parameters: Parameters, smoothing_db: ArrayLike, order: Array | None = None
+    trial: Trial,
+    point: Parameters,
+    smoothing_db: ArrayLike,
+    coordinates: Coordinates = AS_THEY_ARE,
+    order: Array | None = None,
 ) -> Scores:
     """The OUTCOMES of the relaxation at a temperature of `smoothing_db`."""
-    trial, (allocator,) = trial.at(parameters), trial.allocators
+    trial, (allocator,) = trial.at(coordinates.parameters(point)), trial.allocators
     name = "" if allocator.is_own else allocator.name
     drop, settings = trial.drop().trimmed(size_of(trial.scenario)), trial.settings
     return _scores(
@@ -83,37 +88,44 @@ def soft_outcome(
 
 def perturbed_outcome(
     trial: Trial,
-    parameters: Parameters,
+    point: Parameters,
     smoothing_db: ArrayLike,
+    coordinates: Coordinates = AS_THEY_ARE,
     samples: int = 3,
-    most_power_smoothing_db: float = math.inf,
+    most_db: Mapping[str, float] = {},
+    still: Collection[str] = (),
 ) -> Scores:
-    """The mean hard OUTCOMES under Gaussian noise of `smoothing_db` on the parameters."""
-    power_smoothing_db = jnp.minimum(smoothing_db, most_power_smoothing_db)
+    """The mean hard OUTCOMES under Gaussian noise of `smoothing_db` on a point's coordinates.
+
+    Those in `most_db` get no more noise than it says, and those in `still` get none.
+    """
     unit_db = {
-        name: smoothing_db if name in THRESHOLDS else power_smoothing_db for name in parameters
+        k: jnp.minimum(smoothing_db, most_db.get(k, math.inf)) for k in point if k not in still
     }
 
     def hard(noisy: dict[str, Array]) -> Scores:
-        return hard_outcome(trial, {name: noisy[name] * unit_db[name] for name in noisy})[0]
+        moved = {name: noisy[name] * unit_db[name] for name in noisy}
+        return hard_outcome(trial, coordinates.parameters(point | moved))[0]
 
-    values = {name: jnp.asarray(value, float) / unit_db[name] for name, value in parameters.items()}
+    values = {name: jnp.asarray(point[name], float) / unit for name, unit in unit_db.items()}
     keys = jax.random.split(key_in_32_bits(trial.key, Stream.PERTURBATION), samples)
     noise = jax.vmap(lambda key: optax.tree.random_like(key, values))(keys)
     # The baseline goes first, in the samples' batch. All share the drop and its key.
     noisy = jax.lax.stop_gradient(
-        {name: values[name] + jnp.pad(noise[name], (1, 0)) for name in values}
+        {name: jnp.concatenate([x[None], x[None] + noise[name]]) for name, x in values.items()}
     )
     with on_mesh_of(noisy):  # or JAX 0.12 loses the mesh that a user's keys are dealt over
         outcomes = jax.vmap(hard)(noisy)
     # The score-function estimator: a weight of 1, with the derivatives of a sample's likelihood.
-    log_chance = sum(-((noisy[name][1:] - values[name]) ** 2) / 2 for name in values)
+    apart = (noisy[name][1:] - x[None] for name, x in values.items())
+    log_chance = sum(-(each**2).reshape(samples, -1).sum(1) / 2 for each in apart)
     weight = jnp.exp(log_chance - jax.lax.stop_gradient(log_chance))[:, None]
     return (weight * outcomes[1:] + (1 - weight) * outcomes[:1]).mean(axis=0)
 
 
-GRADIENTS: dict[str, Callable[[Trial, Parameters, ArrayLike], Scores]] = {
-    # Capacity is smooth in the powers already, and wide noise on them would drown the rest.
-    "perturbed": functools.partial(perturbed_outcome, most_power_smoothing_db=2.0),
+# Wide noise is for finding the thresholds' higher peak. On the others it would drown the rest.
+_MOST_NOISE_DB = dict.fromkeys(POWERS, 2.0) | dict.fromkeys([*SLOPES, OFFSETS], 4.0)
+GRADIENTS: dict[str, Callable[..., Scores]] = {
+    "perturbed": functools.partial(perturbed_outcome, most_db=_MOST_NOISE_DB),
     "soft": soft_outcome,
 }

@@ -1,33 +1,52 @@
 """Which options can be tuned, and within what bounds."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from jaxd2d.allocators.table import Allocator, built_in_with
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.axes import plain_name
-from jaxd2d.options.groups import spec_of
+from jaxd2d.options.groups import as_dict, spec_of
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import THRESHOLDS
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
 
 Bounds = dict[str, tuple[float, float]]
-# Devices may not send above the usual 23 dBm unless the user's bounds say so.
-DEFAULT_BOUNDS: Bounds = dict.fromkeys(THRESHOLDS, (-60.0, 90.0)) | {
-    "cellular_power_dbm": (-20.0, 23.0),
-    "d2d_power_dbm": (-20.0, 23.0),
+Parameters = dict[str, Any]  # a number for each name, but an array for the offsets
+POWERS = "cellular_power_dbm", "d2d_power_dbm"
+DEFAULT_BOUNDS: Bounds = {
+    **dict.fromkeys(THRESHOLDS, (-60.0, 90.0)),
+    **dict.fromkeys(POWERS, (-20.0, 23.0)),  # the usual limit of a device is 23 dBm
+    **dict.fromkeys(SLOPES, (-1.0, 2.0)),
+    OFFSETS: (-60.0, 60.0),
 }
+
+
+def values_of(scenario: Scenario, settings: Settings) -> Parameters:
+    """Every parameter's value. Offsets that are unset are 0."""
+    options = as_dict(scenario, settings)
+    offsets = np.zeros(scenario.links) if options[OFFSETS] is None else np.array(options[OFFSETS])
+    return {name: options[name] for name in DEFAULT_BOUNDS} | {OFFSETS: offsets}
+
+
+def as_options(parameters: Parameters) -> dict[str, Any]:
+    """The parameters in the types that options have: floats, and a tuple of them."""
+    return {k: tuple(v.tolist()) if np.ndim(v) else float(v) for k, v in parameters.items()}
 
 
 def _given_bounds(name: str, given: Any) -> tuple[float, float]:
     ends = given.split(":") if isinstance(given, str) else given
     if isinstance(ends, Iterable) and len(ends := list(ends)) == 2:
-        low, high = (spec_of(name).parse(f"A bound of {name}", end) for end in ends)
+        parse = functools.partial(spec_of(name).parse, f"A bound of {name}")
+        low, high = parse(ends) if name == OFFSETS else map(parse, ends)
         if low < high:
             return low, high
     raise InputError(f"The bounds of {name} must be LOW:HIGH with LOW under HIGH, not {given!r}.")
 
 
-def parse_bounds(parameters: Any, allocator: Allocator, start: Mapping[str, Any]) -> Bounds:
+def parse_bounds(parameters: Any, allocator: Allocator, start: Parameters) -> Bounds:
     """Bounds by name, from names or a mapping of names to (low, high) or None.
 
     Default bounds stretch to take in the start.
@@ -46,7 +65,10 @@ def parse_bounds(parameters: Any, allocator: Allocator, start: Mapping[str, Any]
         if name in THRESHOLDS and name not in allocator.thresholds:
             raise InputError(f"{allocator.name} does not use {name}, so it cannot be tuned.")
         low, high = DEFAULT_BOUNDS[name]
-        stretched = min(low, start[name]), max(high, start[name])
+        stretched = (
+            float(np.min(start[name], initial=low)),
+            float(np.max(start[name], initial=high)),
+        )
         bounds[name] = stretched if given is None else _given_bounds(name, given)
     if not bounds:
         raise InputError(f"Name at least one parameter to tune: {', '.join(DEFAULT_BOUNDS)}.")
@@ -57,7 +79,7 @@ def idle_parameters(names: Iterable[str], scenario: Scenario) -> list[str]:
     """The parameters that apply to no link of this cell. Without pairs, no threshold does."""
 
     def is_idle(name: str) -> bool:
-        is_cellular = name.startswith("cellular") or name.endswith("_c_db")
+        is_cellular = name.startswith("cellular") or name.endswith(("_c_db", "_c"))
         needs_pairs = name != "cellular_power_dbm"
         return (is_cellular and not scenario.cellular) or (needs_pairs and not scenario.pairs)
 

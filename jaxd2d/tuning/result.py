@@ -22,9 +22,10 @@ class Tuned:
 
     Attributes:
         scenario: The scenario, with any tuned powers in place.
-        settings: The settings, with any tuned thresholds in place.
+        settings: The settings, with any tuned thresholds, slopes and offsets in place.
         allocator: The name of the allocator that was tuned.
-        start: The value at which each tuned parameter began, by name, in dB or dBm.
+        start: The value at which each tuned parameter began, by name, in the option's own unit.
+            That of the offsets is a tuple, with an entry for each link.
         parameters: The value that was chosen for each. It equals `start` unless `improved`.
         improved: Whether tuning clearly helped.
         min_cellular_rate: The floor on the mean cellular rate in bit/s/Hz, or None.
@@ -53,15 +54,15 @@ class Tuned:
     scenario: Scenario
     settings: Settings
     allocator: str
-    start: dict[str, float]
-    parameters: dict[str, float]
+    start: dict[str, Any]
+    parameters: dict[str, Any]
     improved: bool
     min_cellular_rate: float | None
     floor_met: bool | None
     held_out: bool
     scores: dict[str, dict[str, float]]
     scoring_drops: int
-    trajectory: dict[str, list[float]] = dataclasses.field(repr=False)
+    trajectory: dict[str, list[Any]] = dataclasses.field(repr=False)
     method: dict[str, Any] = dataclasses.field(repr=False)
 
     def to_json(self) -> str:

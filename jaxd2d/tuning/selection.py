@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from jaxd2d.options.settings import SLOPES
 from jaxd2d.tuning.descent import Plan, Step
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
+from jaxd2d.tuning.parameters import Parameters
 from jaxd2d.tuning.trials import Split, Trials, for_size
 
 _CHOOSING_DROPS, _STRETCHES = 2048, 12
@@ -22,16 +24,20 @@ def _mean_and_error(values: np.ndarray, distinct: int) -> tuple[np.ndarray, np.n
     return values.mean(0), values.std(0, ddof=1) / math.sqrt(distinct)
 
 
-def choose(
-    trials: Trials, plan: Plan, paths: list[list[Step]]
-) -> tuple[dict[str, float], list[Step]]:
+def choose(trials: Trials, plan: Plan, paths: list[list[Step]]) -> tuple[Parameters, list[Step]]:
     """The best averaged stretch of any path, on drops that training did not see, and that path."""
     drops = _FLOOR_DROPS if plan.min_cellular_rate else _CHOOSING_DROPS
-    names, count = list(plan.bounds), for_size(drops, trials.scenario.links)
-    low, high = np.array(list(plan.bounds.values())).T
+    start, count = paths[0][0].parameters, for_size(drops, trials.scenario.links)
+    ends = np.cumsum([np.size(each) for each in start.values()])
 
-    def named(point: np.ndarray) -> dict[str, float]:
-        return dict(zip(names, np.clip(point.round(2), low, high).tolist(), strict=True))
+    def named(point: np.ndarray) -> Parameters:
+        # A slope is multiplied by tens of dB, so it keeps more digits.
+        return {
+            name: np.clip(part.round(4 if name in SLOPES else 2), *plan.bounds[name]).reshape(
+                np.shape(start[name])
+            )
+            for name, part in zip(start, np.split(point, ends[:-1]), strict=True)
+        }
 
     def merit(point: np.ndarray) -> tuple[float, float]:
         outcomes = trials.hard(Split.CHOOSING, 0, count, named(point))
@@ -40,7 +46,7 @@ def choose(
         return min(surely - (plan.min_cellular_rate or -np.inf), 0), mean[OBJECTIVE]
 
     def best_of(path: list[Step]) -> np.ndarray:
-        points = np.array([[step.parameters[name] for name in names] for step in path])
+        points = np.array([np.hstack([step.parameters[name] for name in start]) for step in path])
         stops = [part.mean(0) for part in np.array_split(points, min(_STRETCHES, len(path)))]
         best, last = max([points[0], *stops], key=merit), stops[-1]
         if plan.min_cellular_rate and best is not last:

@@ -14,6 +14,7 @@ from jaxd2d.allocators.one_drop import allocate
 from jaxd2d.backend.arrays import indices, off_diagonal
 from jaxd2d.backend.meshes import on_mesh_of, varying_like
 from jaxd2d.errors import InputError
+from jaxd2d.hypergraph import thresholds
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.constraints import is_concrete
 from jaxd2d.radio.drop import Drop
@@ -58,8 +59,7 @@ def _soft_channels(
     link, k = indices(drop.padded_links), indices(drop.padded_channels)
     is_other = link[:, None] != link[None, :]
     share = _shares_of_signal(drop.power_mw)
-    delta_db = drop.by_kind(settings.delta_c_db, settings.delta_d_db)
-    eta_db = drop.by_kind(settings.eta_c_db, settings.eta_d_db)
+    delta_db, eta_db = thresholds.delta_db(drop, settings), thresholds.eta_db(drop, settings)
 
     is_harmless = 1 - _under(delta_db[:, None], share, temperature_db)
     if allocator == "hypergraph" and settings.q == 1:
@@ -165,6 +165,10 @@ def soft_service(
         )
     if settings.power_control != "none":
         raise InputError("The soft capacity has no power_control. Use the perturbed gradient.")
+    if settings.colour_choice != "random":
+        raise InputError(
+            "The soft capacity takes no colour_choice but random. Use the perturbed gradient."
+        )
     if not drop.padded_links:
         return (jnp.zeros(0, drop.power_mw.dtype),) * 2
     if order is None:

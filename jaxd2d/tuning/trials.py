@@ -17,7 +17,9 @@ from jaxd2d.pipeline.stages import Outcome, Trial
 from jaxd2d.pipeline.worker import Task
 from jaxd2d.radio.fading import PathGains
 from jaxd2d.readers.gains import Gains, paths_of
-from jaxd2d.tuning.outcomes import GRADIENTS, Parameters, hard_outcome
+from jaxd2d.tuning.coordinates import mean_snrs_db
+from jaxd2d.tuning.outcomes import GRADIENTS, hard_outcome
+from jaxd2d.tuning.parameters import Parameters
 
 _BATCH_BYTES = 2**30
 _MOST_LINE_SEARCH_DROPS = 64
@@ -52,12 +54,20 @@ class Gradient(Keep):
     method: str
 
     def of_drop(self, trial: Trial, *arguments: Any) -> tuple[Any, Sequence[Outcome]]:
-        parameters, loss_weights, smoothing_db = arguments
+        point, loss_weights, *rest = arguments  # the smoothing, and any coordinates
 
-        def loss(parameters: Parameters) -> Any:
-            return (loss_weights * GRADIENTS[self.method](trial, parameters, smoothing_db)).sum()
+        def loss(point: Parameters) -> Any:
+            return (loss_weights * GRADIENTS[self.method](trial, point, *rest)).sum()
 
-        return jax.value_and_grad(loss)(parameters), ()  # `Hard` has checked these drops
+        return jax.value_and_grad(loss)(point), ()  # `Hard` has checked these drops
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanSnrs(Keep):
+    """Gives `[drop, kind]`: the mean SNR in dB, under some parameters."""
+
+    def of_drop(self, trial: Trial, *arguments: Any) -> tuple[Any, Sequence[Outcome]]:
+        return mean_snrs_db(trial.at(*arguments).drop()), ()
 
 
 class Trials:
@@ -96,18 +106,17 @@ class Trials:
         return count if is_endless else min(count, len(self._members[split]))
 
     def run(self, keep: Keep, split: Split, first: int, count: int, *arguments: Any) -> Any:
-        """What `Hard` or `Gradient` gives on `count` drops, as float64 on the host."""
+        """What `keep` gives on `count` drops, as float64 on the host."""
         task = Task(self._jobs[split], keep, first, first + count, arguments)
         request = Request(task, fixed_span=max(self._span, count // (8 * self._pool.width())))
         parts = [span.kept for _, span in run_spans([request], self._pool)]
         self.link_counts = request.link_counts  # of the latest run
         return jax.tree.map(lambda *each: np.concatenate(each, dtype=float), *parts)
 
-    def hard(
-        self, split: Split, first: int, count: int, parameters: dict[str, float]
-    ) -> np.ndarray:
+    def hard(self, split: Split, first: int, count: int, parameters: Parameters) -> np.ndarray:
         """`[drop, outcome]` of the algorithm itself."""
-        return np.asarray(self.run(Hard(), split, first, count, parameters))
+        given = {k: v if np.ndim(v) else float(v) for k, v in parameters.items()}  # one program
+        return np.asarray(self.run(Hard(), split, first, count, given))
 
     def some_drops(self, first: int) -> Drops:
         """A few training drops, for `values_on`."""

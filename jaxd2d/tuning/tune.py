@@ -1,4 +1,4 @@
-"""Tunes thresholds and powers by gradient, and scores the result honestly."""
+"""Tunes thresholds, slopes, offsets and powers by gradient, and scores the result honestly."""
 
 import contextlib
 from collections.abc import Iterable, Mapping
@@ -7,27 +7,59 @@ from typing import Any
 import numpy as np
 import optax
 
-from jaxd2d.allocators.table import OBJECTIVE
+from jaxd2d.allocators.table import OBJECTIVE, Allocator
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.options.groups import as_dict, changed
+from jaxd2d.options.groups import changed
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import Settings
+from jaxd2d.options.settings import OFFSETS, SLOPES, Settings
 from jaxd2d.options.spec import check_count, check_number
-from jaxd2d.pipeline.job import make_job
+from jaxd2d.pipeline.job import Job, make_job
 from jaxd2d.pipeline.units_check import warn_of_units
 from jaxd2d.readers.reading import as_gains
 from jaxd2d.runs.local import ready
 from jaxd2d.system.libraries import version_of
 from jaxd2d.system.progress import notify, progress_of
+from jaxd2d.tuning.coordinates import AS_THEY_ARE, Coordinates
 from jaxd2d.tuning.defaults import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.descent import SCHEDULES, Plan, Step, descend
 from jaxd2d.tuning.outcomes import GRADIENTS, OUTCOMES
-from jaxd2d.tuning.parameters import idle_parameters, parse_bounds
+from jaxd2d.tuning.parameters import (
+    Bounds,
+    Parameters,
+    as_options,
+    idle_parameters,
+    parse_bounds,
+    values_of,
+)
 from jaxd2d.tuning.result import Tuned
 from jaxd2d.tuning.selection import choose, has_helped, score
-from jaxd2d.tuning.trials import Split, Trials, for_size
+from jaxd2d.tuning.trials import MeanSnrs, Split, Trials, for_size
 
 _SCORING_DROPS = 8192  # up to 64 links; see `for_size`
+_PIVOT_DROPS = 256
+
+
+def _start(values: Parameters, bounds: Bounds) -> Parameters:
+    start = {name: np.clip(values[name], *ends) for name, ends in bounds.items()}
+    for name, value in start.items():
+        if name == OFFSETS and (value != values[name]).any():
+            notify(f"Those of {name} that lie outside their bounds start from the bounds.")
+        elif name != OFFSETS and value != values[name]:
+            notify(f"{name} starts from its bound, {value:g}, in place of {values[name]:g}.")
+    return start
+
+
+def _coordinates(trials: Trials, start: Parameters, allocator: Allocator) -> Coordinates:
+    if start.keys().isdisjoint(SLOPES):
+        return AS_THEY_ARE
+    count = for_size(_PIVOT_DROPS, trials.scenario.links)
+    means_db = trials.run(MeanSnrs(), Split.TRAINING, 0, count, start).mean(0).tolist()
+    return Coordinates.about(means_db, start, held={*allocator.thresholds} - start.keys())
+
+
+def _are_links_alike(job: Job) -> bool:
+    """Whether nothing tells one link from another of its kind, from drop to drop."""
+    return not (job.read_gains or job.scenario.functions or job.settings.link_weights)
 
 
 def tune(
@@ -47,7 +79,7 @@ def tune(
     threads: int | None = None,
     progress: bool = True,
 ) -> Tuned:
-    """Tunes the thresholds of Algorithm I or II, and optionally the powers, by gradient.
+    """Tunes the thresholds of Algorithm I or II by gradient, with any slopes, offsets and powers.
 
     It maximises the mean of `settings.objective` over drops, starting from the values in `scenario`
     and `settings`. The allocator makes discrete choices, so the steps follow the gradient of a
@@ -59,14 +91,16 @@ def tune(
         scenario: The cell. By default, `Scenario()`.
         settings: The objective, and the thresholds to start from. By default, `Settings()`.
         allocator: "hypergraph" or "graph".
-        parameters: What to tune: a list of names, or a mapping from names to `(low, high)` in dB
-            or dBm. The names are those of the four thresholds, "cellular_power_dbm" and
-            "d2d_power_dbm". By default, the thresholds that the allocator uses.
+        parameters: What to tune: a list of names, or a mapping from names to `(low, high)`. The
+            names are those of the four thresholds, "snr_slope_c", "snr_slope_d",
+            "threshold_offsets_db", "cellular_power_dbm" and "d2d_power_dbm". By default, the
+            thresholds that the allocator uses. Name a slope together with its kind's thresholds.
         min_cellular_rate: A floor on the mean rate of a cellular UE, in bit/s/Hz.
         gains: Your own drops, in place of random ones, in any form that `allocate_gains` takes.
         gradient: "perturbed" or "soft".
         optimiser: Any optax optimiser; by default, Adam with a decaying rate. It moves values in
-            dB, and its loss is minus the objective, in percent of the objective at the start.
+            dB, a slope among them as the rise over 10 dB of SNR. Its loss is minus the objective,
+            in percent of the objective at the start.
         steps: Steps in one descent. The perturbed gradient descends twice, from a narrow smoothing
             and from a wide one, and the better path is kept.
         drops_per_step: Drops to average each gradient over. By default 256 for "perturbed" and 32
@@ -105,9 +139,11 @@ def tune(
         gains = as_gains(gains, scenario)
         scenario = gains.scenario
     job = make_job(scenario, settings, [allocator], seed, device=device, threads=threads)
-    scenario, settings, options = job.scenario, job.settings, as_dict(job.scenario, job.settings)
+    scenario, settings = job.scenario, job.settings
+    job.check_fit()
+    values = values_of(scenario, settings)
     (record,) = job.allocators.values()
-    bounds = parse_bounds(parameters, record, options)
+    bounds = parse_bounds(parameters, record, values)
     job = ready(job if gains is None else job.on_gains(gains), OBJECTIVE)
     if gradient not in GRADIENTS:
         raise unknown_name("gradient", gradient, GRADIENTS)
@@ -125,18 +161,22 @@ def tune(
         min_cellular_rate,
         optimiser,
     )
-    start = {name: float(np.clip(options[name], *ends)) for name, ends in plan.bounds.items()}
-    for name in (name for name in start if start[name] != options[name]):
-        notify(f"{name} starts from its bound, {start[name]:g}, in place of {options[name]:g}.")
+    start = _start(values, bounds)
+    if OFFSETS in start and _are_links_alike(job):
+        notify(
+            f"Warning: these drops place every link anew, so {OFFSETS} has nothing to learn that "
+            "the thresholds cannot. Tune it on your own drops, or under your own placement."
+        )
     if idle := {name: start[name] for name in idle_parameters(start, scenario)}:
         notify(f"These apply to no link of this cell, and stay as they are: {', '.join(idle)}.")
 
     with contextlib.closing(Trials(job, gains, plan.drops_per_step)) as trials:
+        coordinates = _coordinates(trials, start, record)
         paths: list[list[Step]] = [[] for _ in SCHEDULES[gradient]]
         with progress_of("steps", progress) as report:
             report(0, len(paths) * plan.steps)
             for schedule, path in zip(SCHEDULES[gradient], paths, strict=True):
-                for step in descend(trials, plan, schedule, start):
+                for step in descend(trials, plan, schedule, start, coordinates):
                     path.append(step._replace(parameters=step.parameters | idle))
                     report(sum(map(len, paths)), len(paths) * plan.steps)
             found, path = choose(trials, plan, paths)
@@ -155,6 +195,8 @@ def tune(
         notify(f"The floor was not met: the mean cellular rate is only {reached:.3f}.")
     if not trials.is_held_out:
         notify("There are too few drops to hold any out: the scores are for the drops tuned on.")
+    start, found = as_options(start), as_options(found)
+    steps_taken = [as_options(step.parameters) for step in path]
     scenario, settings = changed(found, scenario, settings)
     return Tuned(
         scenario=scenario,
@@ -168,7 +210,7 @@ def tune(
         held_out=trials.is_held_out,
         scores=scores,
         scoring_drops=distinct,
-        trajectory={name: [step.parameters[name] for step in path] for name in start}
+        trajectory={name: [step[name] for step in steps_taken] for name in start}
         | {name: [float(step.outcomes[i]) for step in path] for i, name in enumerate(OUTCOMES)},
         method={
             name: getattr(plan, name) for name in ("bounds", "gradient", "steps", "drops_per_step")

@@ -9,10 +9,13 @@ import jaxd2d
 from jaxd2d import Scenario, Settings
 from jaxd2d.radio.randomness import Stream, key_words, uniforms
 from tests import reference
-from tests.drops import drawn, key_of, reference_sets, thresholds
+from tests.drops import drawn, key_of, reference_sets
 
 UNEQUAL = {"delta_c_db": 4, "delta_d_db": 14, "eta_c_db": 9, "eta_d_db": 24}
 WIDE = {"delta_c_db": -5, "delta_d_db": 5, "eta_c_db": 10, "eta_d_db": 28}
+SLOPED = {"delta_c_db": -4, "delta_d_db": -22, "eta_c_db": 2, "eta_d_db": -12}
+SLOPED |= {"snr_slope_c": 0.4, "snr_slope_d": 0.7}
+OFFSETS_DB = np.random.default_rng(0).normal(0, 8, 28).tolist()
 CELLS = {
     "paper": (Scenario(), {}),
     "crowded": (Scenario(cellular=4, pairs=24, channels=4, cell_radius_m=120), {}),
@@ -20,6 +23,11 @@ CELLS = {
     "eta under delta": (Scenario(cellular=4, pairs=24, channels=3), {"eta_c_db": 18.5}),
     "packed": (Scenario(cellular=3, pairs=29, channels=6, cell_radius_m=50), {}),
     "wide": (Scenario(cellular=4, pairs=27, channels=6, cell_radius_m=200), WIDE),
+    "sloped": (Scenario(cellular=6, pairs=22, channels=5, cell_radius_m=200), SLOPED),
+    "offset": (
+        Scenario(cellular=6, pairs=22, channels=5, cell_radius_m=200),
+        SLOPED | {"snr_slope_c": -0.2, "threshold_offsets_db": OFFSETS_DB},
+    ),
     "three words": (Scenario(cellular=8, pairs=62, channels=67), {}),
 }
 SMALL = Scenario(cellular=3, pairs=11, channels=3, cell_radius_m=130, fading="none", los="always")
@@ -58,7 +66,7 @@ def test_algorithm_two(cell):
     assert check_algorithm_two(scenario, Settings(**changes), 6) == {2, 3}
 
 
-@pytest.mark.parametrize("cell", ["crowded", "unequal"])
+@pytest.mark.parametrize("cell", ["crowded", "unequal", "sloped"])
 @pytest.mark.parametrize("option", [{"monodegree": "degree"}, {"rule": "strong"}, {"q": 1}])
 def test_options(cell, option):
     scenario, changes = CELLS[cell]
@@ -70,7 +78,7 @@ def test_options(cell, option):
 )
 def test_larger_q(q, rule):
     sizes = set()
-    for changes in {}, UNEQUAL, {"delta_c_db": -20, "delta_d_db": 0, "eta_c_db": 0}:
+    for changes in {}, UNEQUAL, {"delta_c_db": -20, "delta_d_db": 0, "eta_c_db": 0}, SLOPED:
         sizes |= check_algorithm_two(SMALL, Settings(q=q, rule=rule, **changes), 5)
     assert max(sizes) > 5 if q == "all" else max(sizes) == q + 1
 
@@ -80,7 +88,7 @@ def test_algorithm_one(cell):
     scenario, changes = CELLS[cell]
     settings = Settings(**changes)
     for key, drop, power in drawn(scenario, 4):
-        sets = reference.edges(power, scenario.cellular, thresholds(scenario, settings)[0])
+        sets = reference_sets(power, scenario, settings, "graph")
         found = jaxd2d.allocate(key, drop, settings, "graph")
         assert found.order.tolist() == reference.largest_first(scenario.links, sets)
         confirm(key, found, sets, scenario)
@@ -118,3 +126,11 @@ def test_ties_and_zero_gains(q):
         listed = jaxd2d.build_hypergraph(drop, settings)
         assert set(map(frozenset, listed.edges + listed.hyperedges)) == sets
         confirm(key_of(index), jaxd2d.allocate(key_of(index), drop, settings), sets, scenario)
+
+
+def test_an_offset_keeps_a_ratio_that_lies_on_its_threshold_above_it():
+    cell = Scenario(cellular=0, pairs=2, channels=1, d2d_power_dbm=0)
+    drop = jaxd2d.drop_from_gains([[100, 1], [1, 1000]], cell)
+    for offsets_db, edges in ([-5, 5], []), ([-4.999, 5], [(0, 1)]), ([-5, 5.001], [(0, 1)]):
+        settings = Settings(delta_d_db=25, threshold_offsets_db=offsets_db)
+        assert jaxd2d.build_hypergraph(drop, settings).edges == edges

@@ -3,6 +3,7 @@
 import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxd2d.allocators.colour_choice import chooser_for
 from jaxd2d.allocators.graph import graph
 from jaxd2d.allocators.one_drop import allocate
 from jaxd2d.allocators.table import Choice
@@ -27,7 +28,8 @@ def _hyperedges_in_graph_order(key: PRNGKeyArray, drop: Drop, settings: Settings
     assert order is not None
     edge = conflicts.hypergraph_edges(padded, settings)
     rule = PowerRule(conflicts.victims_of(padded, settings), 2)
-    return colour_drop(key, padded, order, edge, rule)[: drop.padded_links]
+    chooser = chooser_for(key, padded, settings)
+    return colour_drop(chooser, padded, order, edge, rule)[: drop.padded_links]
 
 
 VARIANTS: dict[str, Choice] = {

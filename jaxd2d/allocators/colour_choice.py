@@ -1,0 +1,73 @@
+"""Which of its open channels a link takes in Algorithms I and II."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxd2d.allocators.logarithms import quick_log2_1p
+from jaxd2d.allocators.objective import FAIR_FLOOR_RATE
+from jaxd2d.allocators.problem import LinkTerms, Problem, problem_of
+from jaxd2d.backend import bitset
+from jaxd2d.backend.arrays import at, int32, is_index
+from jaxd2d.backend.native import apart, materialised
+from jaxd2d.backend.segments import sums_by_channel
+from jaxd2d.hypergraph.colouring import Chooser, RandomColour
+from jaxd2d.options.settings import Settings
+from jaxd2d.radio.drop import UNSERVED, Drop
+from jaxd2d.radio.randomness import key_words
+
+
+def _loss(terms: LinkTerms, interference: Array | float, more: Array, objective: str) -> Array:
+    """The weighted utility that `more` interference takes from a link.
+
+    It is not found as a difference, which would round a slight loss away and so make false ties.
+    """
+    before, after = 1 + interference, 1 + interference + more
+    lost = quick_log2_1p(terms.snr / (terms.snr + after) * (more / before))
+    if objective != "capacity":
+        left = quick_log2_1p(terms.snr / after)
+        lost = math.log(2) * quick_log2_1p(lost / (FAIR_FLOOR_RATE + left))
+    return terms.weight * lost
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BestColour:
+    """Takes the channel that adds most to the objective, and the lowest of equals.
+
+    It remembers the interference at each link that has a channel.
+    """
+
+    problem: Problem
+    objective: str = dataclasses.field(metadata={"static": True})
+
+    def start(self, padded_links: int, padded_colours: int) -> Array:
+        return jnp.zeros_like(self.problem.weight)
+
+    def choose(
+        self, interference: Array, colour: Array, x: Array, available: bitset.Set
+    ) -> tuple[Array, Array]:
+        problem, channel = self.problem, int32(colour)
+        from_x, into_x = problem.from_each(x, channel), problem.into_from_each(x, channel)
+        lost = _loss(problem.terms_on(channel), interference, from_x, self.objective)
+        terms = [apart(jnp.where(channel == UNSERVED, 0, each)) for each in (into_x, lost)]
+        at_x, lost = sums_by_channel(terms, colour, problem.links, len(available) * bitset.BITS)
+        own = problem.terms.of(x)
+        if problem.is_selective:
+            gain = own.utility(at_x, self.objective) - lost
+        else:  # what x would have alone is the same on every channel
+            gain = -(_loss(own, 0.0, at_x, self.objective) + lost)
+        best = bitset.argmax(jnp.where(bitset.unpack(available), gain, -jnp.inf))
+        chosen = materialised(jnp.where(bitset.is_occupied(available), best, UNSERVED))
+        interference += jnp.where(channel == chosen, from_x, 0)
+        return jnp.where(is_index(len(channel), x), at(at_x, chosen), interference), chosen
+
+
+def chooser_for(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Chooser:
+    """The choice that `colour_choice` names. The best one reads each channel's own gains."""
+    if settings.colour_choice == "random":
+        return RandomColour(key_words(key))
+    return BestColour(problem_of(drop, settings), settings.objective)
