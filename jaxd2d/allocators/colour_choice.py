@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxd2d.allocators.logarithms import quick_log2_1p
+from jaxd2d.allocators.logarithms import close_log2_1p
 from jaxd2d.allocators.objective import FAIR_FLOOR_RATE
 from jaxd2d.allocators.problem import LinkTerms, Problem, problem_of
 from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, int32, is_index
+from jaxd2d.backend.arrays import at, indices, int32, is_under, put
 from jaxd2d.backend.native import apart, materialised
 from jaxd2d.backend.segments import sums_by_channel
 from jaxd2d.hypergraph.colouring import Chooser, RandomColour
@@ -26,44 +27,55 @@ def _loss(terms: LinkTerms, interference: Array | float, more: Array, objective:
     It is not found as a difference, which would round a slight loss away and so make false ties.
     """
     before, after = 1 + interference, 1 + interference + more
-    lost = quick_log2_1p(terms.snr / (terms.snr + after) * (more / before))
+    lost = close_log2_1p(terms.snr / (terms.snr + after) * (more / before))
     if objective != "capacity":
-        left = quick_log2_1p(terms.snr / after)
-        lost = math.log(2) * quick_log2_1p(lost / (FAIR_FLOOR_RATE + left))
+        left = close_log2_1p(terms.snr / after)
+        lost = math.log(2) * close_log2_1p(lost / (FAIR_FLOOR_RATE + left))
     return terms.weight * lost
+
+
+class _Served(NamedTuple):
+    """The links that have a channel so far."""
+
+    links: Int[Array, " links"]  # the first `total` of these
+    total: Array
+    interference: Float[Array, " links"]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class BestColour:
-    """Takes the channel that adds most to the objective, and the lowest of equals.
-
-    It remembers the interference at each link that has a channel.
-    """
+    """Takes the channel that adds most to the objective, and the lowest of equals."""
 
     problem: Problem
     objective: str = dataclasses.field(metadata={"static": True})
 
-    def start(self, padded_links: int, padded_colours: int) -> Array:
-        return jnp.zeros_like(self.problem.weight)
+    def start(self, padded_links: int, padded_colours: int) -> _Served:
+        return _Served(indices(padded_links), int32(0), jnp.zeros_like(self.problem.weight))
 
     def choose(
-        self, interference: Array, colour: Array, x: Array, available: bitset.Set
-    ) -> tuple[Array, Array]:
+        self, served: _Served, colour: Array, x: Array, available: bitset.Set
+    ) -> tuple[_Served, Array]:
         problem, channel = self.problem, int32(colour)
         from_x, into_x = problem.from_each(x, channel), problem.into_from_each(x, channel)
-        lost = _loss(problem.terms_on(channel), interference, from_x, self.objective)
-        terms = [apart(jnp.where(channel == UNSERVED, 0, each)) for each in (into_x, lost)]
-        at_x, lost = sums_by_channel(terms, colour, problem.links, len(available) * bitset.BITS)
+        lost = apart(_loss(problem.terms_on(channel), served.interference, from_x, self.objective))
+        padded_colours = len(available) * bitset.BITS
+        # x fills the rest of the list. It neither gives itself interference nor loses by it.
+        listed = apart(jnp.where(is_under(len(channel), served.total), served.links, x))
+        at_x, lost = sums_by_channel([into_x, lost], colour, served.total, padded_colours, listed)
         own = problem.terms.of(x)
         if problem.is_selective:
-            gain = own.utility(at_x, self.objective) - lost
+            gain = own.utility(at_x, self.objective, close_log2_1p) - lost
         else:  # what x would have alone is the same on every channel
             gain = -(_loss(own, 0.0, at_x, self.objective) + lost)
         best = bitset.argmax(jnp.where(bitset.unpack(available), gain, -jnp.inf))
         chosen = materialised(jnp.where(bitset.is_occupied(available), best, UNSERVED))
-        interference += jnp.where(channel == chosen, from_x, 0)
-        return jnp.where(is_index(len(channel), x), at(at_x, chosen), interference), chosen
+        interference = served.interference + jnp.where(channel == chosen, from_x, 0)
+        return _Served(
+            listed,
+            served.total + (chosen != UNSERVED),
+            put(interference, x, at(at_x, chosen)),
+        ), chosen
 
 
 def chooser_for(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Chooser:

@@ -11,11 +11,17 @@ _LINKS_A_TURN = 4
 
 
 def sums_by_channel(
-    terms: list[Array], channel: Array, links: Array, padded_channels: int
+    terms: list[Array],
+    channel: Array,
+    links: Array,
+    padded_channels: int,
+    listed: Array | None = None,
 ) -> list[Array]:
     """Within a kernel, each per-link term summed over the links on each channel.
 
     The terms of an unserved link must be 0, and so must those from `links` on. Keep them `apart`.
+    Where few links are served, `listed` spares a CPU the others: it names the `links` that are
+    served, and then unserved ones.
     """
     if not is_for_cpu():
         is_on = indices(padded_channels)[:, None].astype(channel.dtype) == channel[None, :]
@@ -33,6 +39,7 @@ def sums_by_channel(
         first = jnp.minimum(turn.astype(jnp.uint32), len(channel) // _LINKS_A_TURN - 1)
         for offset in range(_LINKS_A_TURN):
             link = first * _LINKS_A_TURN + offset
+            link = link if listed is None else at(listed, link)
             sums = [add_link(*each, link) for each in zip(sums, terms, strict=True)]
         return sums
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
-from jaxd2d.allocators.logarithms import quick_log2_1p, rough_log2_1p
+from jaxd2d.allocators.logarithms import close_log2_1p, quick_log2_1p, rough_log2_1p
 from jaxd2d.tuning.soft import _expected_rates
 from tests.allocators.test_optimisers import on_host, sinrs
 from tests.drops import key_of
@@ -189,7 +189,9 @@ def test_a_solver_that_fails_leaves_a_sound_bound(monkeypatch, capsys):
     assert "solver of optimal failed on a drop (No luck)" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("log2_1p", "error"), [(quick_log2_1p, 5e-7), (rough_log2_1p, 0.02)])
+@pytest.mark.parametrize(
+    ("log2_1p", "error"), [(quick_log2_1p, 5e-7), (close_log2_1p, 1e-6), (rough_log2_1p, 0.02)]
+)
 def test_the_allocators_logarithms_keep_their_relative_accuracy(log2_1p, error):
     sinr = np.append(0, np.logspace(-33, 37, 100_001)).astype(np.float32)
     exact = np.log1p(sinr.astype(float)) / np.log(2)
