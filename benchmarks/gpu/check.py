@@ -26,6 +26,7 @@ MOST_BYTES_A_DROP = 120_000
 MOST_GRADIENT_BYTES_A_DROP = {"perturbed": 4 * MOST_BYTES_A_DROP, "soft": 5 * MOST_BYTES_A_DROP}
 _SELECTIVE_BATCH = 8192
 _GRADIENT_BATCH, _COMPARED_DROPS, _ROUND_S = 256, 4096, 4.0
+EXTENDED = jaxd2d.Settings(snr_slope_d=0.1, threshold_offsets_db=[1] * 60, colour_choice="best")
 
 
 def users_own_batch(keys: jax.Array) -> jax.Array:
@@ -45,6 +46,7 @@ def beyond_the_paper() -> dict[str, Job]:
     stale = programs.scenario_for("optimal").replace(fading="selective", csi="stale")
     return {
         "selective, joint power and floors": make_job(cell, floors, ["search", "matching"], 0),
+        "selective, best colour": make_job(cell, EXTENDED, "hypergraph", 0),
         "selective, stale and wmmse": make_job(
             stale, floors.replace(power_control="wmmse"), ["optimal", "fplinq", "sisa"], 0
         ),
@@ -75,11 +77,19 @@ def compiles() -> bool:
             _SELECTIVE_BATCH,
             bytes_per_drop(job),
         )
+    for name in "graph", "hypergraph":
+        job = make_job(None, EXTENDED, name, 0)
+        limit = min(bytes_per_drop(job), MOST_BYTES_A_DROP)
+        title = f"{name} with slopes, offsets and the best colour"
+        cases[title] = programs.of_job(job, MAX_BATCH), MAX_BATCH, limit
     keys = np.zeros((MAX_BATCH, 2), np.uint32)
     cases["a user's jit and vmap"] = (users_own_batch, (keys,)), MAX_BATCH, MOST_BYTES_A_DROP
     for name in GRADIENTS:
         batch = programs.batched(name, _GRADIENT_BATCH)
-        cases[f"{name} gradient"] = batch, _GRADIENT_BATCH, MOST_GRADIENT_BYTES_A_DROP[name]
+        limits = _GRADIENT_BATCH, MOST_GRADIENT_BYTES_A_DROP[name]
+        cases[f"{name} gradient"] = batch, *limits
+        sloped = programs.sloped_gradient(name, _GRADIENT_BATCH)
+        cases[f"{name} gradient in slopes and offsets"] = sloped, *limits
     fits = []
     for name, ((function, arguments), drops, limit) in cases.items():
         began_s = time.perf_counter()

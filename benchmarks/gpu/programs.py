@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxd2d import Scenario, Settings
 from jaxd2d.backend.target import tracing_for
-from jaxd2d.options.settings import THRESHOLDS
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS
 from jaxd2d.pipeline import batch
 from jaxd2d.pipeline.job import Job, make_job
 from jaxd2d.pipeline.tracing import with_traced_functions
 from jaxd2d.results.tally import Totals
+from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import GRADIENTS
+from jaxd2d.tuning.parameters import POWERS
 from jaxd2d.tuning.trials import Gradient
 
 Program = tuple[Callable[..., Any], tuple[Any, ...]]
@@ -37,6 +39,16 @@ def batched(name: str, drops: int, first: int = 0) -> Program:
     settings = Settings(monodegree=name) if is_monodegree else None
     job = make_job(scenario_for(name), settings, "hypergraph" if is_monodegree else name, 0)
     return of_job(job, drops, first)
+
+
+def sloped_gradient(method: str, drops: int, scenario: Scenario | None = None) -> Program:
+    """A gradient in every parameter that can be tuned, with the best colour if it covers that."""
+    settings = Settings(colour_choice="best" if method == "perturbed" else "random")
+    job = make_job(scenario, settings, "hypergraph", 0)
+    point = dict.fromkeys([*THRESHOLDS, *SLOPES, *POWERS], 10.0)
+    point[OFFSETS] = np.zeros(job.scenario.links, np.float32)
+    arguments = point, np.ones(4, np.float32), 2.0, Coordinates.about([5.0, 50.0], point)
+    return of_job(job, drops, 0, Gradient(method), arguments)
 
 
 def of_job(

@@ -3,13 +3,15 @@
 import math
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxd2d.backend.arrays import pad_to
 from jaxd2d.backend.native import apart
+from jaxd2d.backend.target import for_device
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
-from jaxd2d.radio.units import each_from_db
+from jaxd2d.radio.units import each_from_db, from_db
 
 _LEAST_MW = 1e-37  # keeps an SNR finite, so that a slope of 0 adds exactly nothing
 
@@ -44,11 +46,24 @@ def eta_db(drop: Drop, settings: Settings) -> PerLink:
     return _own_db(drop, settings, settings.eta_c_db, settings.eta_d_db)
 
 
+def _own_ratio(drop: Drop, settings: Settings, *levels_db: float) -> PerLink:
+    def of_each_link() -> PerLink:
+        return each_from_db(_own_db(drop, settings, *levels_db))
+
+    def sparing_the_snrs() -> PerLink:  # which would add 3% to a small cell's time
+        has_slope = (settings.snr_slope_c != 0) | (settings.snr_slope_d != 0)
+        return lax.cond(has_slope, of_each_link, lambda: drop.by_kind(*map(from_db, levels_db)))
+
+    if settings.threshold_offsets_db is not None:
+        return of_each_link()
+    return for_device(cpu=sparing_the_snrs, accelerator=of_each_link)()
+
+
 def delta_of(drop: Drop, settings: Settings) -> PerLink:
     """Each link's linear edge threshold."""
-    return each_from_db(delta_db(drop, settings))
+    return _own_ratio(drop, settings, settings.delta_c_db, settings.delta_d_db)
 
 
 def eta_of(drop: Drop, settings: Settings) -> PerLink:
     """Each link's linear hyperedge threshold."""
-    return each_from_db(eta_db(drop, settings))
+    return _own_ratio(drop, settings, settings.eta_c_db, settings.eta_d_db)

@@ -19,7 +19,6 @@ from jaxd2d.pipeline.job import make_job
 from jaxd2d.results.point import Point
 from jaxd2d.results.tally import Totals
 from jaxd2d.tuning.outcomes import GRADIENTS
-from jaxd2d.tuning.trials import Gradient
 from tests.conftest import python
 from tests.drops import key_of, many
 
@@ -69,6 +68,7 @@ def test_the_checks_notice_faults():
     + [
         ("hypergraph", {"q": "all", "monodegree": "greedy"}),
         ("hypergraph", {"q": 3, "rule": "strong", "monodegree": "degree"}),
+        ("graph", {"colour_choice": "best", "threshold_offsets_db": [1] * 10}),
         ("search", {"protect_sinr_db": 5, "objective": "proportional-fair"}),
     ],
 )
@@ -82,6 +82,7 @@ def test_every_allocator_traces_with_64_bit_types(platform):
     with jax.enable_x64(), tracing_for(platform == "cpu"):
         for cell, settings, names in (
             (CELL, None, list(BUILT_IN)),
+            (CELL, Settings(colour_choice="best", threshold_offsets_db=[1] * 10), "graph"),
             (CELL.replace(fading="selective"), hard, ["search", "matching"]),
         ):
             job = make_job(cell, settings, names, 0)
@@ -99,9 +100,7 @@ def test_selective_fading_floors_and_power_control_lower_for_cuda():
 
 @pytest.mark.parametrize("method", GRADIENTS)
 def test_the_tuning_gradient_lowers_for_cuda(method):
-    arguments = {"eta_d_db": 20.0, "d2d_power_dbm": 13.0}, np.ones(4, np.float32), 1.0
-    job = make_job(CELL, None, "hypergraph", 0)
-    run, given = programs.of_job(job, 4, 0, Gradient(method), arguments)
+    run, given = programs.sloped_gradient(method, 4, CELL)
     assert not faults(lowered(run, *given))
 
 
@@ -117,6 +116,11 @@ def test_on_a_cpu_every_stage_is_one_native_function(allocator, stages):
     """And so is the loop over drops."""
     text = lowered_pipeline(allocator, scenario=Scenario(), platform="cpu").mlir_module()
     assert text.count("xla_cpu_small_call") == stages
+
+
+def test_on_a_cpu_the_best_colour_stays_within_those_functions():
+    exported = lowered_pipeline("hypergraph", check.EXTENDED, Scenario(), platform="cpu")
+    assert exported.mlir_module().count("xla_cpu_small_call") == 8
 
 
 @pytest.mark.slow
