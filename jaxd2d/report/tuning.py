@@ -54,8 +54,8 @@ def _plot_parameters(panel: Axes, tuned: Tuned, names: list[str]) -> None:
                 line.set_label(label)
     else:
         for index, name in enumerate(names):
-            style = line_style(index) | {"markevery": (0.02 * index, 0.12)}
-            panel.plot(tuned.trajectory[name], label=name, **style)
+            marked = 0.02 * index, 0.12
+            panel.plot(tuned.trajectory[name], label=name, markevery=marked, **line_style(index))
     panel.legend(
         frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
     )

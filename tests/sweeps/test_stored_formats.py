@@ -126,6 +126,19 @@ def test_a_stored_tuning_opens():
     scenario, settings = jaxd2d.read_tuned(STORED / "tuned_v1.json")
     assert scenario == jaxd2d.Scenario(cellular=2, pairs=8, channels=2)
     assert settings.delta_d_db > 20
+    assert (settings.snr_slope_c, settings.snr_slope_d, settings.colour_choice) == (0, 0, "random")
+    _, settings = jaxd2d.read_tuned(STORED / "tuned_v1_offsets.json")
+    assert (len(settings.threshold_offsets_db), settings.colour_choice) == (10, "best")
+    assert settings.snr_slope_d != 0
+
+
+@pytest.mark.parametrize("name", ["sweep_v1.nc", "sweep_v2.nc", "sweep_v3.nc"])
+@pytest.mark.parametrize("change", [{"snr_slope_d": 0.5}, {"colour_choice": "best"}])
+def test_a_sweep_that_lacks_an_option_had_its_default(tmp_path, name, change):
+    shutil.copy(STORED / name, out := tmp_path / name)
+    study = jaxd2d.read_study(out)
+    with pytest.raises(jaxd2d.InputError, match=f"{next(iter(change))} is "):
+        jaxd2d.sweep(**study | {"settings": study["settings"].replace(**change)}, out=out)
 
 
 def test_version_1_is_redone_if_it_used_a_function(tmp_path, capsys):

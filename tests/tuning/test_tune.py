@@ -8,7 +8,9 @@ import xarray as xr
 
 import jaxd2d
 from jaxd2d import Scenario, Settings
+from jaxd2d.options.settings import SLOPES, THRESHOLDS
 from jaxd2d.radio.draw import draw_gains
+from jaxd2d.tuning.coordinates import Coordinates
 from tests.drops import many
 
 CELL = Scenario(cellular=4, pairs=20, channels=4)
@@ -26,6 +28,56 @@ def test_default_tuning_reaches_its_target():
     )
     assert after >= 1.195 * before
     assert tuned.scores["capacity"]["after"] == pytest.approx(after, abs=1.5)
+
+
+@pytest.mark.parametrize(("colour", "least"), [("random", 1.24), ("best", 0.95 * 879 / 674)])
+@pytest.mark.slow
+def test_tuning_with_slopes_reaches_its_target(colour, least):
+    cell = Scenario(cellular=10, pairs=50, channels=10)
+    tuned = jaxd2d.tune(cell, Settings(colour_choice=colour), parameters=[*THRESHOLDS, *SLOPES])
+    before, after = (
+        jaxd2d.simulate(cell, settings, "hypergraph").capacity.item()
+        for settings in (Settings(), tuned.settings)
+    )
+    assert after >= least * before
+    assert 0.85 < tuned.settings.snr_slope_d < 1.1
+
+
+def test_a_step_past_a_bound_goes_to_the_nearest_point_within():
+    bounds = {"delta_d_db": (-20, 90), "snr_slope_d": (-1, 2), "eta_c_db": (0, 9)}
+    coordinates = Coordinates.about([0, 50], bounds)
+    inside = {"delta_d_db": -5, "snr_slope_d": 0.12345, "eta_c_db": 3}
+    assert coordinates.nearest_within(coordinates.point(inside), bounds) == pytest.approx(inside)
+    # The bound is the line y = 5 x - 20, and (10, 4) lies 26 under it.
+    found = coordinates.nearest_within({"delta_d_db": 4, "snr_slope_d": 10, "eta_c_db": 11}, bounds)
+    assert found == pytest.approx({"delta_d_db": -20, "snr_slope_d": 0.5, "eta_c_db": 9}, abs=1e-3)
+
+
+def test_offsets_are_tuned_on_links_that_keep_their_identity(cli, tmp_path):
+    """The first two pairs should share their channel, and the last two should not."""
+    level_db = np.full((4, 4), -200.0)
+    level_db[:2, :2], level_db[2:, 2:] = [[-50, -67], [-67, -50]], [[-10, -33], [-33, -10]]
+    fades_db = np.random.default_rng(0).normal(0, 1, (64, 4, 4))
+    np.save(file := tmp_path / "g.npy", 10 ** ((level_db + fades_db) / 10))
+    flags = "-N 0 -K 1 --noise-dbm -60 --allocator graph --steps 20 --drops 32 --parameter"
+    saved, picture = tmp_path / "t.json", tmp_path / "t.png"
+    printed = cli(
+        "tune", file, flags, "threshold_offsets_db=-15:15 --out", saved, "--plot", picture
+    )
+    assert printed.code == 0, printed.err
+    assert "nothing to learn" not in printed.err
+    offsets_db = jaxd2d.read_tuned(saved)[1].threshold_offsets_db
+    assert -15 <= max(offsets_db[:2]) < -5 < 5 < max(offsets_db[2:]) <= 15
+    assert f"{min(offsets_db):g} to {max(offsets_db):g}" in printed.out
+    assert picture.stat().st_size > 10_000
+    assert cli("run -M 5 --tuned", saved).refuses("threshold_offsets_db has 4 offsets")
+
+
+def test_offsets_on_links_that_are_all_alike_get_a_warning(capsys, monkeypatch):
+    monkeypatch.setattr("jaxd2d.tuning.tune.Trials", mock.Mock(side_effect=EOFError))
+    with pytest.raises(EOFError):
+        jaxd2d.tune(CELL, parameters="threshold_offsets_db")
+    assert "nothing to learn" in capsys.readouterr().err
 
 
 def test_a_saved_result_loads_in_run_and_sweep(cli, tmp_path):
@@ -131,6 +183,8 @@ def test_tuning_on_given_gains_holds_some_out(capsys):
         ("--allocator graph --parameter eta_c_db", "does not use"),
         ("--allocator search", "thresholds"),
         ("--gradient soft --q 3", "perturbed"),
+        ("--gradient soft --colour-choice best", "colour_choice"),
+        ("--parameter threshold_offsets_db=0:inf", "A bound of threshold_offsets_db"),
         ("--min-cellular-rate -1", "min_cellular_rate"),
         ("--out /nowhere/t.json", "Cannot write"),
     ],
