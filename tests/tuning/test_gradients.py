@@ -138,8 +138,9 @@ def test_the_perturbed_gradient_in_slopes_and_offsets_against_a_closed_form():
         keys := jax.vmap(key_of)(np.arange(20_000)), settings
     )
     slope = jax.tree.map(np.mean, found[1])
+    # δ has 2 dB of noise of its own, and half the power's 2 dB.
     # The slope turns about 40 dB, so at 50 dB its noise is 2 dB, as is that of an offset.
-    by_delta, by_offset = -lost * density(4), -lost * density(8)
+    by_delta, by_offset = -lost * density(5), -lost * density(8)
     assert slope.delta_d_db == pytest.approx(by_delta, rel=0.06)
     assert slope.threshold_offsets_db == pytest.approx((by_offset, 0), abs=0.06 * abs(by_offset))
     assert slope.snr_slope_d == pytest.approx(40 * by_delta + 10 * by_offset, rel=0.06)
