@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -13,7 +14,7 @@ from jaxd2d.backend.bitset import whole_words
 from jaxd2d.errors import InputError
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.constraints import check_allocation, is_concrete
-from jaxd2d.radio.drop import Drop, PaddedSize, Size, check_one_drop
+from jaxd2d.radio.drop import UNSERVED, Drop, PaddedSize, Size, check_one_drop
 from jaxd2d.system.forks import check_not_forked
 
 _cut = jax.jit(resized, static_argnums=1)
@@ -95,6 +96,10 @@ def allocate(
         found = _cut(_built_in_choice(key, padded, settings, record, links), links)
     else:  # within the caller's program, which is compiled for its own size anyway
         found = _built_in_choice(key, drop, settings, record, links)
+        if settings.threshold_offsets_db is not None:
+            # Traced ones cannot be refused. A network that has diverged must not seem to gain.
+            is_sound = jnp.isfinite(jnp.asarray(settings.threshold_offsets_db)).all()
+            found = found._replace(channel=jnp.where(is_sound, found.channel, UNSERVED))
     if not is_concrete(found):  # without the bound, `cond` and the like see one structure
         return found._replace(upper_bound=None)
     if found.upper_bound is not None and not np.isfinite(found.upper_bound):

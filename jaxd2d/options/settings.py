@@ -78,7 +78,7 @@ class Settings(Options):
     snr_slope_c: float = _slope("at the eNB")
     snr_slope_d: float = _slope("at a pair")
     threshold_offsets_db: tuple[float, ...] | None = numbers(
-        -150, 150, "dB", "dB added to each link's δ and η, such as 3,0,-3."
+        -150, 150, "dB", "dB added to each link's δ and η, such as 3,0,-3; or none."
     )
     colour_choice: str = choice(
         "random", "best", help="Which open channel a link takes; best adds most to the objective."
@@ -139,4 +139,7 @@ def check_lengths(settings: Settings, links: int) -> None:
             links,
         ):
             found = f"{shape[0]} {noun}" if len(shape) == 1 else f"the shape {shape}"
-            raise InputError(f"{name} has {found} for {links} links.")
+            hint = " Within one value of --vary, put spaces between them." * (shape == (1,))
+            raise InputError(
+                f"{name} has {found} for {links} links. Give one for each, or none.{hint}"
+            )

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Set
 from typing import Any, Self
 
 from jaxd2d.errors import InputError, unknown_name
@@ -73,10 +73,14 @@ def numbers(low: float, high: float, unit: str, help: str) -> Any:
     def parse(name: str, value: Any) -> Any:
         if value is None or is_traced(value):
             return value
+        if isinstance(value, str) and value == "none":
+            return None
         try:
             items = value.replace(",", " ").split() if isinstance(value, str) else list(value)
         except TypeError:
-            raise InputError(f"{name} must hold a number for each link, not {value!r}.") from None
+            items = None
+        if items is None or isinstance(value, Mapping | Set):
+            raise InputError(f"{name} must hold a number for each link, in order, not {value!r}.")
         each = f"Each of {name}"
         return tuple(x if is_traced(x) else check_number(each, x, low, high) for x in items)
 

@@ -115,7 +115,8 @@ def _generator_in_32_bits() -> Any:
     def random_bits(key: KeyWords, width: int, shape: tuple[int, ...]) -> Array:
         words = _blocks(key, 1, shape)
         if width == 64:  # only where the user has turned 64-bit types on
-            return jax.lax.bitcast_convert_type(words, jnp.uint64)
+            # Not a bitcast, which under vmap may take the batch for the pair of words.
+            return words[..., 0].astype(jnp.uint64) | words[..., 1].astype(jnp.uint64) << 32
         return words[..., 0].astype(f"uint{width}")
 
     return define_prng_impl(

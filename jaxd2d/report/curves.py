@@ -20,7 +20,7 @@ from jaxd2d.report.figures import MOST_LINES, as_text, line_style, new_figure
 from jaxd2d.report.summary import title_of
 
 _Z_95 = 1.96
-_MOST_PANELS, _AXIS_LETTERS = 24, 34
+_MOST_PANELS, _AXIS_LETTERS, _TICK_LETTERS = 24, 34, 22
 _HALF_WIDTH_LETTERS, _FULL_WIDTH_LETTERS, _LEGEND_ROOM_IN = 26, 62, 0.7
 _SYMBOLS = {
     "cellular": "N",
@@ -51,6 +51,15 @@ def _shown(value: Any) -> str:
     return (
         ("none" if math.isnan(value) else f"{value:g}") if isinstance(value, float) else str(value)
     )
+
+
+def _tick(place: int, value: Any) -> str:
+    """A long list, such as one of offsets, is cut short, and told from the others by its place."""
+    text = as_text(_shown(value))
+    if text[:1] == "[" and len(text) > _TICK_LETTERS:
+        numbers = " ".join(_respelt(each) for each in text.strip("[]").split(","))
+        return textwrap.shorten(f"#{place}: {numbers}", _TICK_LETTERS, placeholder=" …")
+    return text
 
 
 def _respelt(text: str) -> str:
@@ -137,7 +146,8 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
         panel.xaxis.set_major_locator(
             MaxNLocator("auto", steps=[1, 2, 5, 10], integer=axis.dtype.kind == "i")
         )
-    along = result[x].values if is_number else [as_text(_shown(v)) for v in axis.values.tolist()]
+    ticks = [_tick(*each) for each in enumerate(axis.values.tolist(), 1)]
+    along = result[x].values if is_number else ticks
     for index, (label, line) in enumerate(_parts(result, in_lines)):
         mean, style = line[metric].values.ravel(), line_style(index)
         if np.isnan(mean).all():

@@ -1,6 +1,5 @@
 """Which options can be tuned, and within what bounds."""
 
-import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -39,8 +38,11 @@ def as_options(parameters: Parameters) -> dict[str, Any]:
 def _given_bounds(name: str, given: Any) -> tuple[float, float]:
     ends = given.split(":") if isinstance(given, str) else given
     if isinstance(ends, Iterable) and len(ends := list(ends)) == 2:
-        parse = functools.partial(spec_of(name).parse, f"A bound of {name}")
-        low, high = parse(ends) if name == OFFSETS else map(parse, ends)
+        parse = spec_of(name).parse
+        if name == OFFSETS:
+            low, high = parse(f"the bounds of {name}", ends)
+        else:
+            low, high = (parse(f"A bound of {name}", end) for end in ends)
         if low < high:
             return low, high
     raise InputError(f"The bounds of {name} must be LOW:HIGH with LOW under HIGH, not {given!r}.")

@@ -65,6 +65,27 @@ def test_offsets_may_be_computed_from_the_drop():
         assert np.array_equal(by_offsets(key, drop), by_slope.channel)
 
 
+def test_traced_offsets_that_are_not_finite_cannot_pass_for_a_result():
+    ((key, drop, _),) = drawn(CELL, 1)
+
+    @jax.jit
+    def found(offsets_db):
+        settings = Settings(threshold_offsets_db=offsets_db)
+        channel = jaxd2d.allocate(key, drop, settings, "graph").channel
+        return channel.max(), jaxd2d.perturbed_capacity(key, CELL, settings, "graph")
+
+    assert min(found(jnp.zeros(10))) > 0
+    for wrong in np.nan, -np.inf:
+        np.testing.assert_equal(jax.device_get(found(jnp.zeros(10).at[4].set(wrong))), (-1, np.nan))
+
+
+@pytest.mark.parametrize("name", ["threshold_offsets_db", "link_weights"])
+@pytest.mark.parametrize("given", [{0: 3, 1: 4}, {1, 2}, 3.0])
+def test_numbers_for_the_links_must_be_in_order(name, given):
+    with pytest.raises(jaxd2d.InputError, match=name):
+        Settings(**{name: given})
+
+
 @pytest.mark.parametrize("slope", [-10, 0, 10])
 def test_extreme_slopes_on_dead_and_loud_links(slope):
     cell = Scenario(cellular=0, pairs=3, channels=3)
@@ -113,5 +134,10 @@ def test_a_sweep_varies_slopes_offsets_and_the_colour(tmp_path):
     jaxd2d.sweep(CELL, OWN, "graph", vary=vary, drops=8, out=(out := tmp_path / "r.nc"))
     result = jaxd2d.sweep(**jaxd2d.read_study(out) | {"drops": 16}, out=out)
     assert len(np.unique(result.capacity)) == 8
+    (panel,) = jaxd2d.plot_sweep(result, x="threshold_offsets_db").axes
+    assert [each.get_text() for each in panel.get_xticklabels()] == [
+        "None",
+        "#2: 4 -6 0 9 -3 1 0 …",
+    ]
     alone = jaxd2d.simulate(CELL, OWN.replace(colour_choice="best"), "graph", drops=16)
     assert result.capacity[0, 1, 1, 1] == alone.capacity[0]

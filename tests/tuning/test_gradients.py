@@ -148,6 +148,18 @@ def test_the_perturbed_gradient_in_slopes_and_offsets_against_a_closed_form():
     np.testing.assert_allclose(found[0][:50], untraced, rtol=1e-6)
 
 
+def test_the_perturbed_gradient_in_float64():
+    cell, settings = (
+        Scenario(cellular=2, pairs=5, channels=2),
+        Settings(threshold_offsets_db=[1] * 7),
+    )
+    with jax.enable_x64():
+        slope = jax.grad(lambda s, key: jaxd2d.perturbed_capacity(key, cell, s, "graph"))
+        found = jax.jit(jax.vmap(slope, (None, 0)))(settings, jax.vmap(key_of)(np.arange(16)))
+    assert found.snr_slope_d.dtype == np.float64
+    assert np.abs(found.threshold_offsets_db).max() > 0
+
+
 def test_the_soft_capacity_on_selective_fading_that_is_poorly_known():
     cell = Scenario(
         cellular=2, pairs=6, channels=3, cell_radius_m=150, fading="selective", csi="large-scale"

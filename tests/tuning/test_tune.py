@@ -71,6 +71,8 @@ def test_offsets_are_tuned_on_links_that_keep_their_identity(cli, tmp_path):
     assert f"{min(offsets_db):g} to {max(offsets_db):g}" in printed.out
     assert picture.stat().st_size > 10_000
     assert cli("run -M 5 --tuned", saved).refuses("threshold_offsets_db has 4 offsets")
+    cleared = cli("run -M 5 --drops 9 --json --threshold-offsets-db none --tuned", saved)
+    assert cleared.json["options"]["threshold_offsets_db"] is None
 
 
 def test_offsets_on_links_that_are_all_alike_get_a_warning(capsys, monkeypatch):
@@ -184,7 +186,7 @@ def test_tuning_on_given_gains_holds_some_out(capsys):
         ("--allocator search", "thresholds"),
         ("--gradient soft --q 3", "perturbed"),
         ("--gradient soft --colour-choice best", "colour_choice"),
-        ("--parameter threshold_offsets_db=0:inf", "A bound of threshold_offsets_db"),
+        ("--parameter threshold_offsets_db=0:inf", "Each of the bounds of threshold_offsets_db"),
         ("--min-cellular-rate -1", "min_cellular_rate"),
         ("--out /nowhere/t.json", "Cannot write"),
     ],
