@@ -17,14 +17,13 @@ import jax
 import numpy as np
 
 import jaxd2d
-from benchmarks.timing import Size, machine, scenario_of, timed_simulation
+from benchmarks.timing import Size, machine, scenario_of, seconds
 from jaxd2d.options.groups import changed
 from jaxd2d.options.settings import SLOPES, THRESHOLDS
 from jaxd2d.pipeline import worker
 from jaxd2d.pipeline.job import make_job
 from jaxd2d.report.summary import markdown_table, with_error
 from jaxd2d.tuning.coordinates import Coordinates
-from jaxd2d.tuning.defaults import DROPS_PER_STEP
 from jaxd2d.tuning.outcomes import CAPACITY
 from jaxd2d.tuning.parameters import DEFAULT_BOUNDS, POWERS
 from jaxd2d.tuning.trials import MeanSnrs, Split, Trials
@@ -33,7 +32,7 @@ SIZES = (30, 30, 20), (10, 50, 10)
 OTHER_SIZES = (50, 20, 30), (10, 20, 10), (20, 100, 20)
 SLOPED = *THRESHOLDS, *SLOPES
 FINALISTS, FIRST_DROPS, FINAL_DROPS = 20, 64, 1024
-ROUNDS, ROUND_S = 21, 0.3
+ROUNDS = 13
 _SCORES = "Capacity ratio", "Mean UE rate", "Unserved UEs"
 
 
@@ -91,7 +90,7 @@ def searched(
     """
     began_s, job = _cold_start_s(), make_job(scenario_of(size), None, "hypergraph", 1)
     low, high = np.array([DEFAULT_BOUNDS[name] for name in names]).T
-    with contextlib.closing(Trials(job, None, DROPS_PER_STEP["perturbed"])) as trials:
+    with contextlib.closing(Trials(job, None, FIRST_DROPS)) as trials:
 
         def capacity(split: Split, drops: int, parameters: dict[str, float]) -> float:
             return trials.hard(split, 0, drops, parameters)[:, CAPACITY].mean()
@@ -184,12 +183,9 @@ def costs() -> str:
             "Best colour, at 20 dB": {"colour_choice": "best"},
             "Best colour, tuned thresholds and slopes": best,
         }
-        plain, *own = (timed_simulation(size, ROUND_S, **each) for each in ({}, *variants.values()))
-        rounds = [
-            [plain.drops_per_second() / each.drops_per_second() for each in own]
-            for _ in range(ROUNDS)
-        ]
-        columns.append([f"{ratio:.2f}" for ratio in np.median(rounds, axis=0)])
+        runs = [functools.partial(scored, size, each) for each in ({}, *variants.values())]
+        taken_s = np.array([list(map(seconds, runs)) for _ in range(1 + ROUNDS)])[1:]  # compiled
+        columns.append([f"{x:.2f}" for x in np.median(taken_s[:, 1:] / taken_s[:, :1], axis=0)])
     return markdown_table(["With", *map(_label, SIZES)], zip(variants, *columns, strict=True))
 
 

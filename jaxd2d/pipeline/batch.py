@@ -98,7 +98,7 @@ def program_inputs(
         np.uint32(job.seed),
         None if job.branch is None else np.uint32(job.branch),
         scenario if is_sized else without_size(scenario),
-        job.settings,
+        job.program_settings,
         Size(*map(np.int32, size_of(scenario))),
         allocators,
         job.metrics,

@@ -52,6 +52,14 @@ class Job:
         return any(each.needs_host(self.scenario.links) for each in self.allocators.values())
 
     @property
+    def program_settings(self) -> Settings:
+        """The settings with any offsets as one array, since an argument for each is slow."""
+        offsets_db = self.settings.threshold_offsets_db
+        if offsets_db is None:
+            return self.settings
+        return self.settings.unchecked(threshold_offsets_db=np.asarray(offsets_db, float))
+
+    @property
     def functions(self) -> list[Any]:
         """The user's own, stage by stage."""
         own = [each.function for each in self.allocators.values() if each.is_own]

@@ -34,7 +34,7 @@ def example_drop(scenario: Scenario) -> Drop:
 
 def _traced_allocator(allocator: Allocator, job: Job) -> TracedFunction:
     function: Any = allocator.function
-    arguments = example_key(), example_drop(job.scenario).as_known(), job.settings
+    arguments = example_key(), example_drop(job.scenario).as_known(), job.program_settings
     return trace_function(
         function, functools.partial(own_choice, function), *arguments, free_numbers=True
     )
@@ -44,7 +44,7 @@ def _traced_metric(metric: Metric, job: Job) -> TracedFunction:
     drop = example_drop(job.scenario)
     channel: Any = jax.ShapeDtypeStruct((job.scenario.links,), jnp.int32)
     allocation = jax.eval_shape(scored, drop, Allocation(channel))
-    arguments = drop, allocation, *[job.settings] * metric.takes_settings
+    arguments = drop, allocation, *[job.program_settings] * metric.takes_settings
     return trace_function(
         metric.function, lambda *given: as_number(metric.function(*given), metric.name), *arguments
     )
@@ -72,7 +72,7 @@ def _form_of(stage: Stage, job: Job) -> Hashable:
     if isinstance(stage, str):
         return "path loss", _padded_links(scenario)
     kind = ("metric", stage.name) if isinstance(stage, Metric) else "allocator"
-    return kind, size_of(scenario), shapes_of(scenario), jax.tree.structure(job.settings)
+    return kind, size_of(scenario), shapes_of(scenario), jax.tree.structure(job.program_settings)
 
 
 def with_traced_functions(job: Job, known: dict[Any, TracedFunction] | None = None) -> Job:

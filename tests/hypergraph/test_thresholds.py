@@ -141,3 +141,15 @@ def test_a_sweep_varies_slopes_offsets_and_the_colour(tmp_path):
     ]
     alone = jaxd2d.simulate(CELL, OWN.replace(colour_choice="best"), "graph", drops=16)
     assert result.capacity[0, 1, 1, 1] == alone.capacity[0]
+
+
+def test_a_user_s_functions_get_the_offsets():
+    @jaxd2d.from_numpy
+    def where_raised(rng, drop, settings):
+        return np.where((settings.threshold_offsets_db > 0) & ~drop.is_cellular, 0, -1)
+
+    def offset_served(drop, allocation, settings):
+        return (settings.threshold_offsets_db * allocation.is_sending).sum()
+
+    result = jaxd2d.simulate(CELL, OWN, where_raised, drops=2, metrics=offset_served)
+    assert result.offset_served.item() == 9 + 1 + 5 + 2
