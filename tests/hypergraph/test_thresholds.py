@@ -151,5 +151,6 @@ def test_a_user_s_functions_get_the_offsets():
     def offset_served(drop, allocation, settings):
         return (settings.threshold_offsets_db * allocation.is_sending).sum()
 
-    result = jaxd2d.simulate(CELL, OWN, where_raised, drops=2, metrics=offset_served)
+    metric = jaxd2d.Metric(offset_served, takes_settings=True)
+    result = jaxd2d.simulate(CELL, OWN, where_raised, drops=2, metrics=metric)
     assert result.offset_served.item() == 9 + 1 + 5 + 2
