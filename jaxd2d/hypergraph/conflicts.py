@@ -73,6 +73,12 @@ def edges(drop: Drop, threshold: Float[Array, " links"]) -> bitset.Table:
     return (harms | cellular) & ~bitset.identity(drop.padded_links)
 
 
+@kernel
+def graph_edges(drop: Drop, settings: Settings) -> bitset.Table:
+    """Algorithm I's edges. Outside a kernel, a user's mesh would refuse the thresholds' lookup."""
+    return edges(drop, delta_of(drop, settings))
+
+
 def hypergraph_edges(drop: Drop, settings: Settings) -> bitset.Table:
     """Algorithm II's two-member sets. At Q = 1 a hyperedge is one more edge."""
     threshold = delta_of(drop, settings)

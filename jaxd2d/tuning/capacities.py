@@ -165,5 +165,5 @@ def perturbed_capacity(
     point |= lax.stop_gradient({name: point[name] for name in by_kind})
     turned = perturbed_outcome(trial, point, sigma_db, coordinates, samples, still=by_kind)
     value = perturbed_outcome(trial, shifted, sigma_db, samples=samples)
-    is_finite = jnp.isfinite(jnp.hstack(list(by_link.values()))).all()
+    is_finite = jnp.isfinite(sum(each.sum() for each in by_link.values()))
     return jnp.where(is_finite, value[CAPACITY], jnp.nan) + _only_derivatives(turned[CAPACITY])

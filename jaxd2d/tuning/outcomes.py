@@ -112,7 +112,7 @@ def perturbed_outcome(
     noise = jax.vmap(lambda key: optax.tree.random_like(key, values))(keys)
     # The baseline goes first, in the samples' batch. All share the drop and its key.
     noisy = jax.lax.stop_gradient(
-        {name: jnp.concatenate([x[None], x[None] + noise[name]]) for name, x in values.items()}
+        {k: x[None] + jnp.pad(noise[k], [(1, 0)] + [(0, 0)] * x.ndim) for k, x in values.items()}
     )
     with on_mesh_of(noisy):  # or JAX 0.12 loses the mesh that a user's keys are dealt over
         outcomes = jax.vmap(hard)(noisy)

@@ -76,7 +76,11 @@ def outcome(key):
     return [jaxd2d.rates(drop, each).sum() for each in found] + slopes
 def slope(capacity, key):
     own_db = 20 + jax.random.uniform(key)
-    return jax.grad(lambda db: capacity(key, cell, jaxd2d.Settings(delta_d_db=db), "graph"))(own_db)
+    colour = "random" if capacity is jaxd2d.soft_capacity else "best"
+    def at(db):
+        own = {"snr_slope_d": db / 500, "threshold_offsets_db": db / 50 * np.arange(10)}
+        return jaxd2d.Settings(delta_d_db=db, colour_choice=colour, **own)
+    return jax.grad(lambda db: capacity(key, cell, at(db), "graph"))(own_db)
 GRADIENTS = jaxd2d.soft_capacity, jaxd2d.perturbed_capacity
 NAMES = "search", "fplinq"
 keys, each = jax.random.split(jax.random.key(0), 4), jax.vmap(outcome)
