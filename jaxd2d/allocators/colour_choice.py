@@ -50,7 +50,7 @@ class BestColour:
     problem: Problem
     objective: str = dataclasses.field(metadata={"static": True})
 
-    def start(self, padded_links: int, padded_colours: int) -> _Served:
+    def start(self, padded_links: int) -> _Served:
         return _Served(indices(padded_links), int32(0), jnp.zeros_like(self.problem.weight))
 
     def choose(

@@ -13,6 +13,6 @@ from jaxd2d.radio.drop import Drop
 
 def graph(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
     """Uses the two delta thresholds with their slopes and offsets, and the choice of colour."""
-    edge = conflicts.graph_edges(drop.averaged(), settings)
+    edge = conflicts.edges(drop.averaged(), settings)
     order = largest_first(edge, drop.links)
     return Allocation(colour_drop(chooser_for(key, drop, settings), drop, order, edge, None), order)

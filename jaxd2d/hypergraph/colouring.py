@@ -37,7 +37,7 @@ class Rule(Protocol):
 class Chooser(Protocol):
     """What picks among the open colours. It too is a pytree with a memory."""
 
-    def start(self, padded_links: int, padded_colours: int) -> Any:
+    def start(self, padded_links: int) -> Any:
         """The memory before anything is coloured."""
 
     def choose(
@@ -51,7 +51,7 @@ class RandomColour(NamedTuple):
 
     key: KeyWords
 
-    def start(self, padded_links: int, padded_colours: int) -> Array:
+    def start(self, padded_links: int) -> Array:
         return uniforms(self.key, Stream.COLOUR, 0, indices(padded_links))[0]
 
     def choose(
@@ -96,7 +96,7 @@ def colour_in_order(
         jnp.full(len(order), UNSERVED, bitset.member_type(padded_colours)),
         jnp.zeros((len(every_colour), len(order)), jnp.uint32),
         None if rule is None else rule.start(padded_colours),
-        chooser.start(len(order), padded_colours),
+        chooser.start(len(order)),
     )
     return int32(lax.while_loop(lambda state: state[0] < size.links, colour_next, start)[1])
 

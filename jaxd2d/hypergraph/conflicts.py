@@ -61,8 +61,11 @@ def victims_of(drop: Drop, settings: Settings) -> Victims:
 
 
 @kernel
-def edges(drop: Drop, threshold: Float[Array, " links"]) -> bitset.Table:
-    """Each link's neighbours: both are cellular, or either alone puts the other's SIR under."""
+def edges(drop: Drop, settings: Settings, *, also_eta: bool = False) -> bitset.Table:
+    """Each link's neighbours: both are cellular, or either alone puts the other under its delta."""
+    threshold = delta_of(drop, settings)
+    if also_eta:
+        threshold = jnp.maximum(threshold, eta_of(drop, settings))
     signal_mw, threshold = materialised((drop.signal_mw, threshold))
 
     def harm(victim: Array) -> Array:
@@ -73,15 +76,6 @@ def edges(drop: Drop, threshold: Float[Array, " links"]) -> bitset.Table:
     return (harms | cellular) & ~bitset.identity(drop.padded_links)
 
 
-@kernel
-def graph_edges(drop: Drop, settings: Settings) -> bitset.Table:
-    """Algorithm I's edges. Outside a kernel, a user's mesh would refuse the thresholds' lookup."""
-    return edges(drop, delta_of(drop, settings))
-
-
 def hypergraph_edges(drop: Drop, settings: Settings) -> bitset.Table:
     """Algorithm II's two-member sets. At Q = 1 a hyperedge is one more edge."""
-    threshold = delta_of(drop, settings)
-    if settings.q == 1:
-        threshold = jnp.maximum(threshold, eta_of(drop, settings))
-    return edges(drop, threshold)
+    return edges(drop, settings, also_eta=settings.q == 1)

@@ -135,9 +135,8 @@ class Settings(Options):
 def check_lengths(settings: Settings, links: int) -> None:
     """Refuses an option that should hold a number for each link, and does not."""
     for name, noun in ("link_weights", "weights"), (OFFSETS, "offsets"):
-        if (given := getattr(settings, name)) is not None and (shape := shape_of(given)) != (
-            links,
-        ):
+        given = getattr(settings, name)
+        if given is not None and (shape := shape_of(given)) != (links,):
             found = f"{shape[0]} {noun}" if len(shape) == 1 else f"the shape {shape}"
             hint = " Within one value of --vary, put spaces between them." * (shape == (1,))
             raise InputError(

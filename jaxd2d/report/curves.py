@@ -146,8 +146,9 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
         panel.xaxis.set_major_locator(
             MaxNLocator("auto", steps=[1, 2, 5, 10], integer=axis.dtype.kind == "i")
         )
-    ticks = [_tick(*each) for each in enumerate(axis.values.tolist(), 1)]
-    along = result[x].values if is_number else ticks
+        along = result[x].values.tolist()
+    else:
+        along = [_tick(*each) for each in enumerate(axis.values.tolist(), 1)]
     for index, (label, line) in enumerate(_parts(result, in_lines)):
         mean, style = line[metric].values.ravel(), line_style(index)
         if np.isnan(mean).all():
