@@ -1,10 +1,9 @@
 """Tells apart installations that could compute different numbers, whatever version they claim."""
 
-import sys
+import importlib
+import pkgutil
 from pathlib import Path
 
-from jaxd2d.allocators.decision import built_in
-from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.backend.functions import digest_of
 from jaxd2d.version import __version__
 
@@ -20,13 +19,14 @@ _SOURCE = digest_of(
 
 def build() -> str:
     """The version, and a digest of the source and of the model's constants as they are now."""
-    for allocator in BUILT_IN.values():  # or the constants would depend on what has run
-        for import_path in allocator.function, *(allocator.on_host or ())[1:3]:
-            built_in(str(import_path))
+    modules = [  # every one, or the constants would depend on what has been imported
+        importlib.import_module(each.name)
+        for part in ("radio", "allocators")
+        for each in pkgutil.walk_packages([str(_PACKAGE / part)], f"jaxd2d.{part}.")
+    ]
     constants = sorted(
-        f"{module_name}.{name} = {value}"
-        for module_name, module in list(sys.modules.items())
-        if module_name.startswith(("jaxd2d.radio.", "jaxd2d.allocators."))
+        f"{module.__name__}.{name} = {value}"
+        for module in modules
         for name, value in vars(module).items()
         if name.isupper() and type(value) in (int, float)
     )

@@ -79,6 +79,19 @@ def test_a_worker_with_another_jaxd2d_is_refused(client, fault):
         client.run(alter, True)
 
 
+def test_what_a_client_has_imported_does_not_set_it_apart_from_its_workers():
+    code = """
+import importlib, pkgutil, jaxd2d
+from jaxd2d.pipeline.build import build
+before = build()
+for each in pkgutil.walk_packages(jaxd2d.__path__, "jaxd2d."):
+    each.name.endswith("__main__") or importlib.import_module(each.name)
+print(before, build(), sep="\\n")
+"""
+    before, after = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT).splitlines()
+    assert before == after
+
+
 def test_a_numpy_allocator_travels(client):
     table = np.arange(12) % 3
     mine = jaxd2d.from_numpy(lambda rng, drop, _: np.where(rng.random(12) < 0.5, table, -1))
