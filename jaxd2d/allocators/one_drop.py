@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -11,7 +10,9 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.decision import built_in, decide, no_bound, padding_for, resized
 from jaxd2d.allocators.table import Allocator, Choice, allocator_of, check_fit
 from jaxd2d.backend.bitset import whole_words
+from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.errors import InputError
+from jaxd2d.hypergraph.thresholds import unless_diverged
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.constraints import check_allocation, is_concrete
 from jaxd2d.radio.drop import UNSERVED, Drop, PaddedSize, Size, check_one_drop
@@ -88,6 +89,7 @@ def allocate(
     check_one_drop(drop)
     record, settings, links = allocator_of(allocator), settings or Settings(), drop.padded_links
     check_fit([record], links, settings)
+    settings = as_arguments(settings)
     if record.is_own:
         found = decide(key, drop, settings, record)
         check_allocation(drop, found.channel, found.power_share)
@@ -96,10 +98,7 @@ def allocate(
         found = _cut(_built_in_choice(key, padded, settings, record, links), links)
     else:  # within the caller's program, which is compiled for its own size anyway
         found = _built_in_choice(key, drop, settings, record, links)
-        if settings.threshold_offsets_db is not None:
-            # Traced ones cannot be refused. A network that has diverged must not seem to gain.
-            is_sound = jnp.isfinite(jnp.asarray(settings.threshold_offsets_db)).all()
-            found = found._replace(channel=jnp.where(is_sound, found.channel, UNSERVED))
+        found = found._replace(channel=unless_diverged(settings, found.channel, UNSERVED))
     if not is_concrete(found):  # without the bound, `cond` and the like see one structure
         return found._replace(upper_bound=None)
     if found.upper_bound is not None and not np.isfinite(found.upper_bound):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_EXACT_LINKS, MAX_LINKS, MAX_OPTIMAL_LINKS
-from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, check_lengths
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, check_numbers
 from jaxd2d.system.names import labelled, name_of
 
 # The settings that some allocators read and others do not.
@@ -159,4 +159,4 @@ def check_fit(allocators: Collection[Allocator], links: int, settings: Settings)
             f"power_control joint needs the allocator {' or '.join(built_in_with('sets_powers'))}. "
             "For any other, set it to none or wmmse."
         )
-    check_lengths(settings, links)
+    check_numbers(settings, links)

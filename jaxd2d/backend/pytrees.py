@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxd2d.backend.functions import TracedFunction
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import Settings
-from jaxd2d.options.spec import Options
+from jaxd2d.options.settings import OFFSETS, SLOPES, Settings
+from jaxd2d.options.spec import Options, Unset, is_traced
 
 
 class _ByIdentity:
@@ -41,7 +43,11 @@ def register_by_value(
     def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         values = {name: getattr(node, name) for name in names}
         static = {name: _hashable(v) for name, v in values.items() if is_static(name, v)}
-        rest = [(jax.tree_util.GetAttrKey(n), v) for n, v in values.items() if n not in static]
+        rest = [
+            (jax.tree_util.GetAttrKey(name), None if isinstance(value, Unset) else value)
+            for name, value in values.items()
+            if name not in static
+        ]
         return rest, tuple(static.items())
 
     def unflatten(static: tuple[Any, ...], children: Iterable[Any]) -> Any:
@@ -69,6 +75,25 @@ def register_options(group: type[Options], names: Sequence[str]) -> None:
         names,
         lambda name, value: specs[name].static and not isinstance(value, TracedFunction),
     )
+
+
+def slopes_of(settings: Settings) -> list[Any]:
+    """The UEs' slope and the pairs', with a plain 0 for one that was not given."""
+    slopes = (getattr(settings, name) for name in SLOPES)
+    return [0.0 if each is None or isinstance(each, Unset) else each for each in slopes]
+
+
+def as_arguments(settings: Settings) -> Settings:
+    """The settings as allocators get them.
+
+    Both slopes are leaves, so that one program serves with and without. Any offsets are one array,
+    since an argument for each is slow.
+    """
+    changes = dict(zip(SLOPES, slopes_of(settings), strict=True))
+    if (offsets_db := settings.threshold_offsets_db) is not None:
+        arrays = jnp if any(map(is_traced, jax.tree.leaves(offsets_db))) else np
+        changes[OFFSETS] = arrays.asarray(offsets_db, float)
+    return settings.unchecked(**changes)
 
 
 register_options(Scenario, list(Scenario.specs()))

@@ -69,7 +69,7 @@ def plot(
     import jax
 
     from jaxd2d.pipeline.job import make_job
-    from jaxd2d.report import cell_map, comparisons, curves
+    from jaxd2d.report import axis_values, cell_map, comparisons, curves
     from jaxd2d.report.figures import check_picture_path, save_figure
     from jaxd2d.runs.local import ready
     from jaxd2d.sweeps.result_file import load_result
@@ -92,7 +92,7 @@ def plot(
         result = load_result(file)
         if metric == comparisons.GAP:  # before optimal may be left out
             result = comparisons.with_gap(result)
-        result = curves.select(result, choices)
+        result = axis_values.select(result, choices)
         cdf = cdf or not (
             result.drops.ndim or metric or x or baseline
         )  # a single point has no curve

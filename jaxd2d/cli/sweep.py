@@ -9,10 +9,29 @@ import typer
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE, assignments, parse_axes
+from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import plain_values
 from jaxd2d.system.references import resolved
 from jaxd2d.system.storage import check_apart, check_writable
 
 _MOST_PRINTED_POINTS = 60
+
+
+def _warn_of_other_settings(
+    tuned_under: dict[str, Any], asked: dict[str, Any], given: flags.Given
+) -> None:
+    """Says which settings the values were tuned for, and the study leaves behind."""
+    from jaxd2d.system.progress import notify
+
+    varied = {name for axis in asked["vary"] for name in axis.split(TIE)}
+    chosen = Settings(**{k: v for k, v in tuned_under.items() if k in Settings.specs()})
+    default, used = plain_values(Settings()), plain_values(asked["settings"])
+    for name, value in plain_values(chosen).items():
+        if name not in {*varied, *given} and value not in (default[name], used[name]):
+            notify(
+                f"Warning: the tuning had {name} = {value}, and this study does not. "
+                f"To keep it, give {flags.flag_of(name)}."
+            )
 
 
 def _targets(texts: list[str] | None) -> dict[str, str] | None:
@@ -83,11 +102,12 @@ def sweep(
         scenario, settings = flags.model_of(given, tuned)
         asked = {"scenario": scenario, "settings": settings, "vary": axes, **own}
     else:
-        if tuned:  # the study gives the cell, and the tuning only what it tuned
-            given = {
-                k: v for k, v in load_tuning(tuned).parameters.items() if k not in varied
-            } | given
+        tuning = load_tuning(tuned) if tuned else None
+        if tuning:  # the study gives the cell, and the tuning only what it tuned
+            given = {k: v for k, v in tuning.parameters.items() if k not in varied} | given
         asked = study_under(study, Flags(given, axes, **own))
+        if tuning:
+            _warn_of_other_settings(tuning.options, asked, given)
         if is_result(study) and (drops or target_se):
             asked |= {"drops": None, "target_se": None}  # the old rule would stop the new at once
     asked |= flags.typed(

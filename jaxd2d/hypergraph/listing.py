@@ -12,7 +12,7 @@ from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.conflicts import SLACK, Victims
 from jaxd2d.hypergraph.explicit import Hypergraph
 from jaxd2d.options.limits import MAX_LISTED_HYPEREDGES
-from jaxd2d.options.settings import Settings, check_lengths
+from jaxd2d.options.settings import Settings, check_numbers
 from jaxd2d.radio.drop import Drop, check_one_drop
 from jaxd2d.system.forks import check_not_forked
 
@@ -86,7 +86,7 @@ def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph
     check_one_drop(drop)
     settings = settings or Settings()
     links, padded = int(drop.links), conflicts.padded_to_words(drop.as_known())
-    check_lengths(settings, links)
+    check_numbers(settings, links)
     edge = conflicts.hypergraph_edges(padded, settings)
     is_neighbour = _members(edge)
     found: list[Iterator[tuple[int, ...]]] = [map(tuple, np.argwhere(np.triu(is_neighbour)))]

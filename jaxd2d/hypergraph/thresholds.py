@@ -2,14 +2,17 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxd2d.backend.arrays import pad_to
 from jaxd2d.backend.native import apart
+from jaxd2d.backend.pytrees import slopes_of
 from jaxd2d.backend.target import for_device
 from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import is_traced
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.units import each_from_db, from_db
 
@@ -27,8 +30,19 @@ def snr_db(drop: Drop) -> PerLink:
     return 10 / math.log(10) * (signal - noise)
 
 
+def unless_diverged(settings: Settings, result: Array, instead: float) -> Array:
+    """`result`, or `instead` if a traced slope or offset is not finite.
+
+    Those cannot be refused, and a network that has diverged must not seem to gain.
+    """
+    given = jax.tree.leaves([slopes_of(settings), settings.threshold_offsets_db])
+    if not (traced := [jnp.isfinite(each).all() for each in given if is_traced(each)]):
+        return result
+    return jnp.where(jnp.stack(traced).all(), result, instead)
+
+
 def _own_db(drop: Drop, settings: Settings, cellular_db: float, d2d_db: float) -> PerLink:
-    slope = drop.by_kind(settings.snr_slope_c, settings.snr_slope_d)
+    slope = drop.by_kind(*slopes_of(settings))
     own_db = drop.by_kind(cellular_db, d2d_db) + slope * snr_db(drop).astype(slope.dtype)
     if settings.threshold_offsets_db is None:
         return own_db
@@ -51,7 +65,8 @@ def _own_ratio(drop: Drop, settings: Settings, *levels_db: float) -> PerLink:
         return each_from_db(_own_db(drop, settings, *levels_db))
 
     def sparing_the_snrs() -> PerLink:  # which would add 3% to a small cell's time
-        has_slope = (settings.snr_slope_c != 0) | (settings.snr_slope_d != 0)
+        of_ues, of_pairs = slopes_of(settings)
+        has_slope = (of_ues != 0) | (of_pairs != 0)
         return lax.cond(has_slope, of_each_link, lambda: drop.by_kind(*map(from_db, levels_db)))
 
     if settings.threshold_offsets_db is not None:

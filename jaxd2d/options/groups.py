@@ -6,7 +6,7 @@ from typing import Any
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import PLACING, PROPAGATING, Scenario, preset_options
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
-from jaxd2d.options.spec import Spec
+from jaxd2d.options.spec import Spec, plain_values
 
 SPECS = Scenario.specs() | Settings.specs()
 # How --help and the manual arrange them.
@@ -48,6 +48,11 @@ def changed(
     return (scenario or Scenario()).replace(**own), (settings or Settings()).replace(**rest)
 
 
+def as_given(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A file's options without its slopes of 0, which it cannot tell from those left unset."""
+    return {k: v for k, v in stored.items() if not (k in SLOPES and type(v) is float and v == 0)}
+
+
 def as_dict(scenario: Scenario, settings: Settings) -> dict[str, Any]:
     """Every option's value by name."""
-    return vars(scenario) | vars(settings)
+    return plain_values(scenario) | plain_values(settings)

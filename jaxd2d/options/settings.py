@@ -1,5 +1,6 @@
 """The options that steer allocators."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,13 @@ from jaxd2d.options.limits import MAX_Q, MAX_STRONG_Q
 from jaxd2d.options.spec import (
     Options,
     Spec,
+    Unset,
     check_count,
     choice,
     count,
     number,
     numbers,
+    plain_values,
     shape_of,
 )
 
@@ -26,7 +29,9 @@ def _threshold(help: str) -> Any:
 
 
 def _slope(where: str) -> Any:
-    return number(0.0, -10, 10, "", f"dB that δ and η rise for each dB of a link's SNR, {where}.")
+    # Unset, since a loop that trains a whole `Settings` takes steps far too large for a slope.
+    help = f"dB that δ and η rise for each dB of a link's SNR, {where}."
+    return number(Unset(0), -10, 10, "", help)
 
 
 def _parse_q(name: str, value: Any) -> int | str:
@@ -51,7 +56,9 @@ class Settings(Options):
     objective, in place of a random one.
 
     Settings cannot be changed; `replace` makes a changed copy. They are a pytree whose real numbers
-    are leaves, so a new threshold needs no new compilation. Choices, such as `q`, are static.
+    are leaves, so a new threshold needs no new compilation. Choices, such as `q`, are static. A
+    slope, like the offsets, is a leaf only if you give it, even as 0. Otherwise it counts as 0, and
+    is None in a gradient or any other `Settings` that JAX rebuilds.
 
     Raises:
         InputError: If a value is out of range, or the strong rule is given a `q` over 4.
@@ -126,19 +133,30 @@ class Settings(Options):
                 f"{self.q}. Use q up to {MAX_STRONG_Q}, or the weak rule."
             )
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and plain_values(self) == plain_values(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(plain_values(self).values()))
+
     @property
     def has_floor(self) -> bool:
         """Whether either kind of link has a floor on its SINR."""
         return self.protect_sinr_db is not None or self.protect_d2d_sinr_db is not None
 
 
-def check_lengths(settings: Settings, links: int) -> None:
-    """Refuses an option that should hold a number for each link, and does not."""
+def check_numbers(settings: Settings, links: int) -> None:
+    """Refuses a list without a number for each link, and what a diverged optimiser leaves."""
+    values = plain_values(settings)
     for name, noun in ("link_weights", "weights"), (OFFSETS, "offsets"):
-        given = getattr(settings, name)
-        if given is not None and (shape := shape_of(given)) != (links,):
+        if values[name] is not None and (shape := shape_of(values[name])) != (links,):
             found = f"{shape[0]} {noun}" if len(shape) == 1 else f"the shape {shape}"
-            hint = " Within one value of --vary, put spaces between them." * (shape == (1,))
+            is_typed = shape == (1,) and isinstance(values[name], tuple)
+            hint = " Within one value of --vary, put spaces between them." * is_typed
             raise InputError(
                 f"{name} has {found} for {links} links. Give one for each, or none.{hint}"
             )
+    for name, value in values.items():
+        for each in value if isinstance(value, tuple) else [value]:
+            if isinstance(each, float) and not math.isfinite(each):
+                raise InputError(f"{name} must be finite, and holds {each}.")

@@ -27,6 +27,10 @@ class Spec:
         return dataclasses.field(default=default, metadata={"spec": self})
 
 
+class Unset(float):
+    """A default number that stays out of the pytree, and so out of an optimiser's reach."""
+
+
 def is_traced(value: object) -> bool:
     """Whether `value` is a JAX tracer, which has no number to check yet."""
     jax = sys.modules.get("jax")
@@ -62,6 +66,8 @@ def number(default: float | None, low: float, high: float, unit: str, help: str)
     def parse(name: str, value: Any) -> Any:
         if default is None and (value is None or (isinstance(value, str) and value == "none")):
             return None
+        if isinstance(default, Unset) and (value is None or isinstance(value, Unset)):
+            return default
         return value if is_traced(value) else check_number(name, value, low, high)
 
     return Spec(help, parse, "NUMBER", unit, static=False).field(default)
@@ -73,10 +79,12 @@ def numbers(low: float, high: float, unit: str, help: str) -> Any:
     def parse(name: str, value: Any) -> Any:
         if value is None or is_traced(value):
             return value
-        if isinstance(value, str) and value == "none":
-            return None
+        if isinstance(value, str):  # as typed, or as a sweep's coordinate spells it
+            if value in ("none", "None"):
+                return None
+            value = value.removeprefix("[").removesuffix("]").replace(",", " ").split()
         try:
-            items = value.replace(",", " ").split() if isinstance(value, str) else list(value)
+            items = list(value)
         except TypeError:
             items = None
         if items is None or isinstance(value, Mapping | Set):
@@ -156,3 +164,19 @@ class Options:
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist") and not (is_traced(value) or callable(value)):
+        value = value.tolist()
+    return tuple(map(_plain, value)) if type(value) in (list, tuple) else value
+
+
+def plain_values(group: Options) -> dict[str, Any]:
+    """A group's options by name, as Python values even if JAX has rebuilt it around arrays."""
+    values = {}
+    for field in dataclasses.fields(group):
+        value = _plain(getattr(group, field.name))
+        is_unset = value is None and isinstance(field.default, Unset)
+        values[field.name] = field.default if is_unset else value
+    return values

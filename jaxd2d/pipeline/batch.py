@@ -16,6 +16,7 @@ from jaxd2d.allocators.decision import built_in
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.backend.arrays import indices, int32
 from jaxd2d.backend.loops import each_drop
+from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.metrics.metric import Metric
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
@@ -98,7 +99,7 @@ def program_inputs(
         np.uint32(job.seed),
         None if job.branch is None else np.uint32(job.branch),
         scenario if is_sized else without_size(scenario),
-        job.program_settings,
+        as_arguments(job.settings),
         Size(*map(np.int32, size_of(scenario))),
         allocators,
         job.metrics,

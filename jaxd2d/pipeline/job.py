@@ -15,7 +15,7 @@ from jaxd2d.metrics.own import Metrics, own_metrics
 from jaxd2d.options.limits import MAX_BATCH, MAX_SEED
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
-from jaxd2d.options.spec import check_count
+from jaxd2d.options.spec import Options, check_count, plain_values
 from jaxd2d.radio.fading import PathGains
 from jaxd2d.readers.gains import Gains, exported_options, paths_of
 from jaxd2d.system.libraries import version_of
@@ -50,14 +50,6 @@ class Job:
     def needs_host(self) -> bool:
         """Whether an allocator is solved on the host, in seconds a drop."""
         return any(each.needs_host(self.scenario.links) for each in self.allocators.values())
-
-    @property
-    def program_settings(self) -> Settings:
-        """The settings with any offsets as one array, since an argument for each is slow."""
-        offsets_db = self.settings.threshold_offsets_db
-        if offsets_db is None:
-            return self.settings
-        return self.settings.unchecked(threshold_offsets_db=np.asarray(offsets_db, float))
 
     @property
     def functions(self) -> list[Any]:
@@ -97,14 +89,14 @@ class Job:
         check_fit(self.allocators.values(), self.scenario.links, self.settings)
 
 
-def _group(name: str, value: Any, group: type) -> Any:
+def _group(name: str, value: Any, group: type[Options]) -> Any:
     if value is not None and not isinstance(value, group):
         are_gains = isinstance(value, Gains | np.ndarray | list)
         hint = " For gains, use simulate(read_gains(...)) or tune(gains=...)." * are_gains
         raise InputError(
             f"{name} must be a jaxd2d.{group.__name__}, not {type(value).__name__}.{hint}"
         )
-    return group() if value is None else value
+    return group() if value is None else value.unchecked(**plain_values(value))
 
 
 def make_job(

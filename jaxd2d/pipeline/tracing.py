@@ -12,6 +12,7 @@ from jaxd2d.allocators.decision import own_choice
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.backend.devices import using_jax_config
 from jaxd2d.backend.functions import TracedFunction, trace_function
+from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.metrics.metric import Metric, as_number
 from jaxd2d.metrics.scored import scored
 from jaxd2d.options.scenario import Scenario
@@ -34,7 +35,7 @@ def example_drop(scenario: Scenario) -> Drop:
 
 def _traced_allocator(allocator: Allocator, job: Job) -> TracedFunction:
     function: Any = allocator.function
-    arguments = example_key(), example_drop(job.scenario).as_known(), job.program_settings
+    arguments = example_key(), example_drop(job.scenario).as_known(), as_arguments(job.settings)
     return trace_function(
         function, functools.partial(own_choice, function), *arguments, free_numbers=True
     )
@@ -44,7 +45,7 @@ def _traced_metric(metric: Metric, job: Job) -> TracedFunction:
     drop = example_drop(job.scenario)
     channel: Any = jax.ShapeDtypeStruct((job.scenario.links,), jnp.int32)
     allocation = jax.eval_shape(scored, drop, Allocation(channel))
-    arguments = drop, allocation, *[job.program_settings] * metric.takes_settings
+    arguments = drop, allocation, *[as_arguments(job.settings)] * metric.takes_settings
     return trace_function(
         metric.function, lambda *given: as_number(metric.function(*given), metric.name), *arguments
     )
@@ -72,7 +73,8 @@ def _form_of(stage: Stage, job: Job) -> Hashable:
     if isinstance(stage, str):
         return "path loss", _padded_links(scenario)
     kind = ("metric", stage.name) if isinstance(stage, Metric) else "allocator"
-    return kind, size_of(scenario), shapes_of(scenario), jax.tree.structure(job.program_settings)
+    settings = jax.tree.structure(as_arguments(job.settings))
+    return kind, size_of(scenario), shapes_of(scenario), settings
 
 
 def with_traced_functions(job: Job, known: dict[Any, TracedFunction] | None = None) -> Job:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.axes import TIE, plain_name
+from jaxd2d.report.axis_values import short
 from jaxd2d.report.comparisons import GAP, minus_baseline, with_gap
 from jaxd2d.report.csv_files import point_statistics, varied
 from jaxd2d.report.figures import MOST_LINES, as_text, line_style, new_figure
 from jaxd2d.report.summary import title_of
 
 _Z_95 = 1.96
-_MOST_PANELS, _AXIS_LETTERS, _TICK_LETTERS = 24, 34, 22
+_MOST_PANELS, _AXIS_LETTERS, _ROW_OF_TICKS_LETTERS = 24, 34, 48
 _HALF_WIDTH_LETTERS, _FULL_WIDTH_LETTERS, _LEGEND_ROOM_IN = 26, 62, 0.7
 _SYMBOLS = {
     "cellular": "N",
@@ -47,40 +48,20 @@ def _unit(axis: xr.DataArray) -> str:
     return "" if axis.attrs.get("units", "1") == "1" else str(axis.attrs["units"])
 
 
-def _shown(value: Any) -> str:
-    return (
-        ("none" if math.isnan(value) else f"{value:g}") if isinstance(value, float) else str(value)
-    )
-
-
-def _tick(place: int, value: Any) -> str:
-    """A long list, such as one of offsets, is cut short, and told from the others by its place."""
-    text = as_text(_shown(value))
-    if text[:1] == "[" and len(text) > _TICK_LETTERS:
-        numbers = " ".join(_respelt(each) for each in text.strip("[]").split(","))
-        return textwrap.shorten(f"#{place}: {numbers}", _TICK_LETTERS, placeholder=" …")
-    return text
-
-
-def _respelt(text: str) -> str:
-    try:
-        return _shown(float(text))
-    except ValueError:
-        return text
-
-
 def _parts(result: xr.Dataset, dims: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
     """The result at each combination of `dims`, with words for it."""
 
-    def words(dim: str, axis: xr.DataArray) -> str:
+    def words(dim: str, place: int) -> str:
+        value = result[dim][place].item()
         if dim == "allocator":
-            return str(axis.item())
-        unit = "" if axis.isnull() else _unit(axis)
-        return f"{_SYMBOLS.get(dim, dim)} = {_shown(axis.item())} {unit}".strip()
+            return str(value)
+        text = short(place, value)
+        unit = "" if text == "none" else _unit(result[dim])
+        return f"{_SYMBOLS.get(dim, dim)} = {text} {unit}".strip()
 
     for index in itertools.product(*(range(result.sizes[dim]) for dim in dims)):
-        part = result.isel(dict(zip(dims, index, strict=True)))
-        yield as_text(", ".join(words(dim, part[dim]) for dim in dims)), part
+        places = dict(zip(dims, index, strict=True))
+        yield as_text(", ".join(itertools.starmap(words, places.items()))), result.isel(places)
 
 
 def _arrange(result: xr.Dataset, free: list[str]) -> tuple[list[tuple[str, xr.Dataset]], list[str]]:
@@ -93,19 +74,6 @@ def _arrange(result: xr.Dataset, free: list[str]) -> tuple[list[tuple[str, xr.Da
     if math.prod([result.sizes[dim] for dim in in_panels]) > _MOST_PANELS:
         raise InputError(f"That is too many panels. Select values of {' or '.join(in_panels)}.")
     return list(_parts(result, in_panels)), in_lines or ["allocator"]
-
-
-def select(result: xr.Dataset, choices: Mapping[str, str]) -> xr.Dataset:
-    """Keeps the values that are typed, as in {"channels": "10,20"}."""
-    for dim, text in choices.items():
-        if dim not in result.capacity.dims:
-            raise unknown_name("axis", dim, map(str, result.capacity.dims))
-        known = [_shown(value) for value in result[dim].values.tolist()]
-        wanted = [v if v in known else _respelt(v) for v in map(str.strip, text.split(","))]
-        for value in set(wanted) - set(known):
-            raise InputError(f"{dim} has no value {value}. It has {', '.join(known)}.")
-        result = result.isel({dim: [known.index(value) for value in wanted]})
-    return result
 
 
 def _with_allocator(result: xr.Dataset) -> xr.Dataset:
@@ -148,7 +116,8 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
         )
         along = result[x].values.tolist()
     else:
-        along = [_tick(*each) for each in enumerate(axis.values.tolist(), 1)]
+        letters = _ROW_OF_TICKS_LETTERS // axis.size
+        along = [as_text(short(*each, letters)) for each in enumerate(axis.values.tolist())]
     for index, (label, line) in enumerate(_parts(result, in_lines)):
         mean, style = line[metric].values.ravel(), line_style(index)
         if np.isnan(mean).all():

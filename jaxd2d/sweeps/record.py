@@ -1,6 +1,7 @@
 """A sweep's configuration as files hold it, and how a stored one bears on one that is asked for."""
 
 import hashlib
+import itertools
 import json
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -47,6 +48,13 @@ def _functions(value: Any) -> list[str]:
     return [value] if stored_name(value) else []
 
 
+def _where_they_part(*texts: str) -> list[str]:
+    """At most 100 letters of each, which take in the first that differs."""
+    shared = itertools.takewhile(lambda each: len(set(each)) == 1, zip(*texts, strict=False))
+    skipped = max(len(list(shared)) - 80, 0)
+    return ["…" * bool(skipped) + text[skipped:][:100] for text in texts]
+
+
 def first_difference(stored: Record, asked: Record) -> str | None:
     """What keeps two records from being the same sweep, in words."""
 
@@ -65,7 +73,8 @@ def first_difference(stored: Record, asked: Record) -> str | None:
         # As text, since the order of axes and allocators matters too.
         was, now = _as_text(old.get(name)), _as_text(new.get(name))
         if was != now:
-            return f"{name} is {was[:100]} there and {now[:100]} here"
+            was, now = _where_they_part(was, now)
+            return f"{name} is {was} there and {now} here"
     for name in new if version_of(stored) > 1 else ():
         for before, after in zip(_functions(old[name]), _functions(new[name]), strict=True):
             if before.rpartition(" ")[2] != after.rpartition(" ")[2]:

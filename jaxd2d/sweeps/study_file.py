@@ -12,7 +12,7 @@ import pydantic
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.metrics.metric import Metric
 from jaxd2d.options.axes import TIE, Axes, parse_axes, plain_name
-from jaxd2d.options.groups import SPECS, changed
+from jaxd2d.options.groups import SPECS, as_given, changed
 from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_STUDY_BYTES
 from jaxd2d.sweeps.record import map_values
 from jaxd2d.sweeps.result_file import load_result, record_of
@@ -140,7 +140,7 @@ def _arguments(study: _StudyFile, flags: Flags, load: Callable[[Any], Any]) -> d
         name: load(value) if name in SPECS and SPECS[name].takes_function else value
         for name, value in asked.pop("options").items()
     }
-    scenario, settings = changed(flags.options, *changed(options))
+    scenario, settings = changed(flags.options, *changed(as_given(options)))
     asked |= {"scenario": scenario, "settings": settings, "vary": parse_axes(asked["vary"], load)}
     return {
         name: value

@@ -6,6 +6,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxd2d.hypergraph.thresholds import unless_diverged
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
@@ -52,7 +53,8 @@ def soft_capacity(
     the algorithm's own capacity, and the gradient gets noisier. docs/tuning.md gives each step.
 
     It is differentiable in the four thresholds, their slopes and offsets, and the two transmit
-    powers. It works under `grad`, `jit` and `vmap`.
+    powers. It works under `grad`, `jit` and `vmap`. The gradient in a `Settings` covers the slopes
+    and offsets that you gave it, even as 0, and holds None for the others.
 
     Args:
         key: A JAX random key. The drop is that of `draw_drop(key, scenario)`.
@@ -84,7 +86,8 @@ def soft_capacity(
         ()
     """
     trial = make_trial(key, scenario, settings or Settings(), allocator, gains)
-    return soft_outcome(trial, {}, _width("temperature_db", temperature_db), order=order)[CAPACITY]
+    value = soft_outcome(trial, {}, _width("temperature_db", temperature_db), order=order)
+    return unless_diverged(trial.settings, value[CAPACITY], jnp.nan)
 
 
 def perturbed_capacity(
@@ -111,7 +114,8 @@ def perturbed_capacity(
 
     It is differentiable in the slopes and the offsets too. Their derivatives are estimated in the
     same way, from further runs in which they alone get noise: σ on each offset, and σ / 10 dB on
-    each slope. The offsets may be computed from the drop, by a network for example.
+    each slope. The offsets may be computed from the drop, by a network for example. The gradient
+    in a `Settings` covers those that you gave it, even as 0, and holds None for the others.
 
     Args:
         key: A JAX random key. The drop is that of `draw_drop(key, scenario)`.
@@ -165,5 +169,5 @@ def perturbed_capacity(
     point |= lax.stop_gradient({name: point[name] for name in by_kind})
     turned = perturbed_outcome(trial, point, sigma_db, coordinates, samples, still=by_kind)
     value = perturbed_outcome(trial, shifted, sigma_db, samples=samples)
-    is_finite = jnp.isfinite(sum(each.sum() for each in by_link.values()))
-    return jnp.where(is_finite, value[CAPACITY], jnp.nan) + _only_derivatives(turned[CAPACITY])
+    value = unless_diverged(trial.settings, value[CAPACITY], jnp.nan)
+    return value + _only_derivatives(turned[CAPACITY])

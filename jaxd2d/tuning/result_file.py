@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxd2d.errors import InputError
-from jaxd2d.options.groups import changed
+from jaxd2d.options.groups import as_given, changed
 from jaxd2d.options.limits import MAX_TUNED_BYTES
 from jaxd2d.options.scenario import Scenario, preset_options
 from jaxd2d.options.settings import Settings
@@ -67,7 +67,9 @@ def read_tuned(path: str | Path, **changes: Any) -> tuple[Scenario, Settings]:
         (20, True)
     """
     options = (
-        load_tuning(Path(path)).options | preset_options(changes.pop("preset", None)) | changes
+        as_given(load_tuning(Path(path)).options)
+        | preset_options(changes.pop("preset", None))
+        | changes
     )
     for name, value in options.items():
         if function := stored_name(value):

@@ -7,7 +7,9 @@ import pytest
 
 import jaxd2d
 from jaxd2d import Scenario, Settings
+from jaxd2d.options.settings import OFFSETS
 from jaxd2d.radio.units import each_from_db, from_db
+from jaxd2d.report.axis_values import select, short
 from tests import reference
 from tests.drops import drawn, key_of, reference_sets, thresholds
 
@@ -65,18 +67,21 @@ def test_offsets_may_be_computed_from_the_drop():
         assert np.array_equal(by_offsets(key, drop), by_slope.channel)
 
 
-def test_traced_offsets_that_are_not_finite_cannot_pass_for_a_result():
+def test_traced_slopes_and_offsets_that_are_not_finite_cannot_pass_for_a_result():
     ((key, drop, _),) = drawn(CELL, 1)
 
     @jax.jit
-    def found(offsets_db):
-        settings = Settings(threshold_offsets_db=offsets_db)
+    def found(slope, offsets_db):
+        settings = Settings(snr_slope_c=slope, threshold_offsets_db=offsets_db)
+        smoothed = jaxd2d.perturbed_capacity, jaxd2d.soft_capacity
         channel = jaxd2d.allocate(key, drop, settings, "graph").channel
-        return channel.max(), jaxd2d.perturbed_capacity(key, CELL, settings, "graph")
+        return channel.max(), *(each(key, CELL, settings, "graph") for each in smoothed)
 
-    assert min(found(jnp.zeros(10))) > 0
+    zeros = jnp.zeros(10)
+    assert min(found(0.0, zeros)) > 0
     for wrong in np.nan, -np.inf:
-        np.testing.assert_equal(jax.device_get(found(jnp.zeros(10).at[4].set(wrong))), (-1, np.nan))
+        for arguments in (0.0, zeros.at[4].set(wrong)), (wrong, zeros):
+            np.testing.assert_equal(jax.device_get(found(*arguments)), (-1, np.nan, np.nan))
 
 
 @pytest.mark.parametrize("name", ["threshold_offsets_db", "link_weights"])
@@ -135,10 +140,18 @@ def test_a_sweep_varies_slopes_offsets_and_the_colour(tmp_path):
     result = jaxd2d.sweep(**jaxd2d.read_study(out) | {"drops": 16}, out=out)
     assert len(np.unique(result.capacity)) == 8
     (panel,) = jaxd2d.plot_sweep(result, x="threshold_offsets_db").axes
-    assert [each.get_text() for each in panel.get_xticklabels()] == [
-        "None",
-        "#2: 4 -6 0 9 -3 1 0 …",
+    ticks = [each.get_text() for each in panel.get_xticklabels()]
+    assert ticks == ["none", "4 -6 0 9 -3 1 0 -8 5 2"]
+    (panel,) = jaxd2d.plot_sweep(result.isel(colour_choice=0), x="snr_slope_d").axes
+    assert panel.get_legend_handles_labels()[1] == [
+        "threshold_offsets_db = none",
+        "threshold_offsets_db = 4 -6 0 9 -3 1 0 -8 5 2 dB",
     ]
+    assert short(1, str([*OFFSETS_DB, 7])) == "#2: 4 -6 0 9 -3 1 0 …"
+    stored = result.threshold_offsets_db.values.tolist()
+    assert [Settings(threshold_offsets_db=x).threshold_offsets_db for x in stored] == vary[OFFSETS]
+    for typed in f"none,{' '.join(map(str, OFFSETS_DB))}", ", ".join(stored):
+        assert select(result, {OFFSETS: typed}).identical(result)
     alone = jaxd2d.simulate(CELL, OWN.replace(colour_choice="best"), "graph", drops=16)
     assert result.capacity[0, 1, 1, 1] == alone.capacity[0]
 
@@ -154,3 +167,16 @@ def test_a_user_s_functions_get_the_offsets():
     metric = jaxd2d.Metric(offset_served, takes_settings=True)
     result = jaxd2d.simulate(CELL, OWN, where_raised, drops=2, metrics=metric)
     assert result.offset_served.item() == 9 + 1 + 5 + 2
+    ((key, drop, _),) = drawn(CELL, 1)
+    channel = jaxd2d.allocate(key, drop, OWN, where_raised).channel
+    assert np.flatnonzero(channel == 0).tolist() == [3, 5, 8, 9]
+
+
+def test_a_changed_offset_is_shown_however_long_the_list(tmp_path):
+    def sweep(last_db):
+        settings = Settings(threshold_offsets_db=[0] * 59 + [last_db])
+        jaxd2d.sweep(None, settings, "no-d2d", drops=1, out=tmp_path / "r.nc")
+
+    sweep(1)
+    with pytest.raises(jaxd2d.InputError, match=r"0\.0, 1\.0\] there and ….* 2\.0\] here"):
+        sweep(2)

@@ -151,7 +151,7 @@ def test_the_perturbed_gradient_in_slopes_and_offsets_against_a_closed_form():
 def test_the_perturbed_gradient_in_float64():
     cell, settings = (
         Scenario(cellular=2, pairs=5, channels=2),
-        Settings(threshold_offsets_db=[1] * 7),
+        Settings(snr_slope_d=0, threshold_offsets_db=[1] * 7),
     )
     with jax.enable_x64():
         slope = jax.grad(lambda s, key: jaxd2d.perturbed_capacity(key, cell, s, "graph"))
