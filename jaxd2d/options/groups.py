@@ -6,7 +6,7 @@ from typing import Any
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import PLACING, PROPAGATING, Scenario, preset_options
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
-from jaxd2d.options.spec import Spec, plain_values
+from jaxd2d.options.spec import Spec, Unset, plain_values
 
 SPECS = Scenario.specs() | Settings.specs()
 # How --help and the manual arrange them.
@@ -54,5 +54,6 @@ def as_given(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def as_dict(scenario: Scenario, settings: Settings) -> dict[str, Any]:
-    """Every option's value by name."""
-    return plain_values(scenario) | plain_values(settings)
+    """Every option's value by name, with a plain 0 for a slope that was not given."""
+    values = plain_values(scenario) | plain_values(settings)
+    return {k: float(v) if isinstance(v, Unset) else v for k, v in values.items()}

@@ -1,8 +1,9 @@
 """The options that steer allocators."""
 
+import copy
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_Q, MAX_STRONG_Q
@@ -58,7 +59,7 @@ class Settings(Options):
     Settings cannot be changed; `replace` makes a changed copy. They are a pytree whose real numbers
     are leaves, so a new threshold needs no new compilation. Choices, such as `q`, are static. A
     slope, like the offsets, is a leaf only if you give it, even as 0. Otherwise it counts as 0, and
-    is None in a gradient or any other `Settings` that JAX rebuilds.
+    is None in `dataclasses.asdict`, in a gradient and in any other `Settings` that JAX rebuilds.
 
     Raises:
         InputError: If a value is out of range, or the strong rule is given a `q` over 4.
@@ -138,6 +139,10 @@ class Settings(Options):
 
     def __hash__(self) -> int:
         return hash(tuple(plain_values(self).values()))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        given = {k: v for k, v in vars(self).items() if not isinstance(v, Unset)}
+        return self.unchecked(**copy.deepcopy(given, memo))
 
     @property
     def has_floor(self) -> bool:

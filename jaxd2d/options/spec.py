@@ -30,6 +30,9 @@ class Spec:
 class Unset(float):
     """A default number that stays out of the pytree, and so out of an optimiser's reach."""
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> None:
+        """What `dataclasses.asdict` gives: any format can store None, and it loads as unset."""
+
 
 def is_traced(value: object) -> bool:
     """Whether `value` is a JAX tracer, which has no number to check yet."""

@@ -1,5 +1,7 @@
 """A `Settings` on its way through a user's own optimiser, and back into jaxd2d."""
 
+import copy
+import dataclasses
 import json
 import pickle
 
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import yaml
 
 import jaxd2d
 from jaxd2d import Scenario, Settings
@@ -50,6 +53,9 @@ def test_slopes_stay_unset_through_copies_tunings_and_files(tmp_path):
     for settings in (
         Settings().replace(eta_d_db=10),
         pickle.loads(pickle.dumps(Settings())),
+        copy.deepcopy(Settings()),
+        Settings(**json.loads(json.dumps(dataclasses.asdict(Settings())))),
+        Settings(**yaml.safe_load(yaml.safe_dump(dataclasses.asdict(Settings())))),
         jax.jit(lambda same: same)(Settings()).replace(),
         tuned.settings,
         jaxd2d.read_tuned(tmp_path / "t.json")[1],
@@ -57,6 +63,18 @@ def test_slopes_stay_unset_through_copies_tunings_and_files(tmp_path):
     ):
         assert jax.tree.structure(settings) == jax.tree.structure(Settings())
         assert settings.snr_slope_d == 0
+
+
+def test_slopes_that_were_given_stay_so_through_copies():
+    given = GIVEN.replace(snr_slope_c=0)
+    saved = yaml.safe_dump(dataclasses.asdict(given))
+    for settings in copy.deepcopy(given), Settings(**yaml.safe_load(saved)):
+        assert (settings, jax.tree.structure(settings)) == (given, jax.tree.structure(given))
+
+
+def test_an_unset_slope_is_recorded_as_a_plain_0():
+    recorded = yaml.safe_dump(copy.deepcopy(as_dict(CELL, Settings())))
+    assert [yaml.safe_load(recorded)[name] for name in SLOPES] == [0, 0]
 
 
 @pytest.mark.parametrize("as_array", [jnp.asarray, np.asarray])
