@@ -22,7 +22,8 @@ from jaxd2d.hypergraph.ordering import smallest_last
 from jaxd2d.hypergraph.weak_rule import weak_rule
 from jaxd2d.metrics.built_in import BUILT_IN
 from jaxd2d.metrics.scored import scored
-from jaxd2d.radio.draw import draw_padded, drop_at_full_power, padded_size, size_of
+from jaxd2d.radio.draw import draw_padded, padded_size, size_of
+from jaxd2d.radio.powers import drop_at_full_power
 from jaxd2d.report.summary import markdown_table
 
 STAGES = "draw", "edges", "hubs", "order", "colour", "rates"

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.coordination import in_each_cell, is_per_cell, joined
 from jaxd2d.allocators.problem import MOST_SNR_DB, least_noise_mw
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.allocators.wmmse import wmmse
@@ -21,7 +22,7 @@ from jaxd2d.errors import InputError
 from jaxd2d.hypergraph.conflicts import padded_to_words
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.draw import padded_size
-from jaxd2d.radio.drop import UNSERVED, Drop, PaddedSize, Size
+from jaxd2d.radio.drop import UNSERVED, Drop, PaddedSize, Size, size_in
 from jaxd2d.system.names import name_of
 
 register_record(Allocator)
@@ -56,12 +57,14 @@ def own_choice(function: Any, key: PRNGKeyArray, drop: Drop, settings: Settings)
     return found._replace(channel=found.channel.astype(jnp.int32), power_share=share)
 
 
-def padding_for(size: Size, is_selective: bool, allocators: Iterable[Allocator]) -> PaddedSize:
+def padding_for(
+    size: Size, is_selective: bool, allocators: Iterable[Allocator], cells: int = 1
+) -> PaddedSize:
     """The lengths of the arrays that these allocators get."""
-    padded, links = padded_size(size, is_selective), size.cellular + size.pairs
+    padded, links = padded_size(size, is_selective, cells), (size.cellular + size.pairs) // cells
     # Short of the host, such an allocator's work grows exponentially with the links.
     if any(each.on_host and not each.needs_host(links) for each in allocators):
-        return padded._replace(most_links=max(links + links % 2, 8))
+        return padded._replace(most_links=cells * max(links + links % 2, 8))
     return padded
 
 
@@ -113,8 +116,11 @@ def decide(
 ) -> Allocation:
     """An allocator's channels, and their powers.
 
-    A user's allocator gets a padded drop cut to `unpadded`. `solved` is what the host has found.
+    A user's allocator gets a padded drop cut to `unpadded`. `solved` is what the host has found,
+    for each cell if they allocate alone.
     """
+    if is_per_cell(drop, settings):
+        return _decide_per_cell(key, drop, settings, allocator, unpadded, solved)
     if solved is not None:
         return with_power_control(drop, settings, solved)
     if isinstance(allocator.function, str):
@@ -133,6 +139,22 @@ def decide(
         return controlled
     is_in_range = ((share >= 0) & (share <= 1)).all()  # others stay as they are, to be refused
     return controlled._replace(power_share=jnp.where(is_in_range, controlled.power_share, share))
+
+
+def _decide_per_cell(
+    key: PRNGKeyArray,
+    drop: Drop,
+    settings: Settings,
+    allocator: Allocator,
+    unpadded: Size | None,
+    solved: Allocation | None,
+) -> Allocation:
+    size = (unpadded or size_in(drop)).of_cell(drop.cells)
+
+    def in_cell(key: PRNGKeyArray, drop: Drop, settings: Settings, solved: Any) -> Allocation:
+        return decide(key, drop, settings, allocator, size, solved)
+
+    return joined(in_each_cell(in_cell, key, drop, settings, solved), drop, settings)
 
 
 def no_bound(name: str, drop: str) -> InputError:

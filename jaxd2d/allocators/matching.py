@@ -12,7 +12,7 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.assignment import best_assignment
 from jaxd2d.allocators.problem import MARGIN, LinkTerms, Problem, problem_of
 from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import indices, int32, lookup, row_sums
+from jaxd2d.backend.arrays import indices, lookup, row_sums
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.loops import tree_where
 from jaxd2d.backend.native import apart, unfused
@@ -82,7 +82,6 @@ def _with_pairs(
     like = jnp.zeros((3 if is_joint else 1, padded_channels, len(ue_channel)), problem.snr.dtype)
     gain, *shares = row_by_row(
         lambda k: _sharing(problem, ue_channel, k, objective, is_joint),
-        int32(0),
         problem.useful_channels,
         like,
     )

@@ -5,14 +5,15 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxd2d.allocators.logarithms import quick_log2_1p
 from jaxd2d.allocators.objective import Log2, link_weights, sinr_floors, utility
+from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at, indices, int32, lookup, off_diagonal, row_sums
-from jaxd2d.backend.bitset import whole_words
 from jaxd2d.backend.native import materialised, unfused
 from jaxd2d.options.settings import Settings
+from jaxd2d.radio.cells import ues_by_cell
 from jaxd2d.radio.drop import Drop
 
 # Keeps rounding from leaving a link a hair under its floor.
@@ -61,6 +62,7 @@ class Problem(NamedTuple):
     headroom: Float[Array, "*channel links"]
     weight: Array
     is_cellular: Array
+    ues_by_cell: Bool[Array, "cells links"]
     is_protected: Array  # as many of these UEs must be served as can be
     links: Array
     channels: Array
@@ -79,6 +81,19 @@ class Problem(NamedTuple):
     def terms(self) -> LinkTerms:
         """The terms of every link, on every channel."""
         return LinkTerms(self.snr, self.weight, self.headroom)
+
+    @property
+    def cells(self) -> int:
+        """How many cells are allocated at once."""
+        return len(self.ues_by_cell)
+
+    def cell_if_ue(self, x: Array) -> Bool[Array, " cells"]:
+        """True at x's cell if x is a UE, and false throughout if it is a pair."""
+        return at(self.ues_by_cell, x, axis=1)
+
+    def rivals_of(self, x: Array) -> Bool[Array, " links"]:
+        """The UEs of x's cell if x is a UE, and no link if it is a pair."""
+        return bitset.is_occupied(self.ues_by_cell & self.cell_if_ue(x)[:, None])
 
     def on(self, k: Array) -> "Problem":
         """The problem if every channel were like channel k."""
@@ -159,7 +174,7 @@ def in_units_of_noise(drop: Drop, settings: Settings) -> Problem:
     if drop.channel_power_mw is not None:
         power_mw, is_other = drop.channel_power_mw, is_other[None]
         snr = power_mw.reshape(len(power_mw), -1)[:, :: padded_links + 1] / drop.noise_mw
-        snr = jnp.pad(snr, [(0, whole_words(drop.padded_channels) - len(snr)), (0, 0)])
+        snr = jnp.pad(snr, [(0, bitset.whole_words(drop.padded_channels) - len(snr)), (0, 0)])
     floor = sinr_floors(drop, settings)
 
     def headroom_at(snr: Array) -> Array:
@@ -176,6 +191,7 @@ def in_units_of_noise(drop: Drop, settings: Settings) -> Problem:
         headroom=headroom,
         weight=link_weights(drop, settings),
         is_cellular=drop.is_cellular,
+        ues_by_cell=ues_by_cell(drop),
         is_protected=drop.is_cellular & (floor > 0) & may_serve,
         links=int32(drop.links),
         channels=int32(drop.channels),

@@ -34,7 +34,7 @@ def _iterated(problem: Problem, start: Array, *, padded_channels: int) -> Array:
         summands = [
             problem.into_from_each(x, channel),
             _ratio(problem.from_each(x, channel), problem.terms_on(channel).snr),
-            (problem.is_cellular & at(problem.is_cellular, x)).astype(problem.snr.dtype),
+            problem.rivals_of(x).astype(problem.snr.dtype),
         ]
         summands = apart([jnp.where(channel == UNSERVED, 0, each) for each in summands])
         interference, caused, other_ues = sums_by_channel(
@@ -59,7 +59,7 @@ def _iterated(problem: Problem, start: Array, *, padded_channels: int) -> Array:
 
 
 def sisa(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
-    """Serves every pair, and the first K cellular UEs, which move only to channels without one."""
+    """Serves every pair, and each cell's first K UEs, which keep clear of one another."""
     start = random_channel(key, drop, settings).channel
     padded_channels = bitset.whole_words(drop.padded_channels)
     return Allocation(_iterated(problem_of(drop, settings), start, padded_channels=padded_channels))

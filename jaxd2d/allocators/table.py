@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_EXACT_LINKS, MAX_LINKS, MAX_OPTIMAL_LINKS
-from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, check_numbers
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, check_numbers, runs_of
 from jaxd2d.system.names import labelled, name_of
 
 # The settings that some allocators read and others do not.
@@ -39,7 +39,8 @@ class Allocator:
     sets_powers: bool = False  # under joint power control
     without_floor: str = ""  # what a user is told, if joint power control then changes nothing
     proves_bound: bool = False  # at full power, on the gains that it knows
-    most_links: int = MAX_LINKS
+    runs_centrally: bool = True  # on several cells at once, with a UE of each on a channel
+    most_links: int = MAX_LINKS  # in one run
     on_host: OnHost | None = None
     thresholds: tuple[str, ...] = ()  # which `tune` may move
     options: tuple[str, ...] = ()  # the settings that it reads, floors and power control apart
@@ -88,6 +89,7 @@ BUILT_IN = {
             revision=4,
             keeps_floors=True,
             proves_bound=True,
+            runs_centrally=False,
             most_links=MAX_OPTIMAL_LINKS,
             options=OBJECTIVE,
             libraries=("scipy",),
@@ -98,11 +100,14 @@ BUILT_IN = {
                 (*COLOURING, "effort"),
             ),
         ),
-        Allocator("fplinq", "fplinq:fplinq", options=(*WEIGHTS, "fplinq_rounds")),
+        Allocator(
+            "fplinq", "fplinq:fplinq", runs_centrally=False, options=(*WEIGHTS, "fplinq_rounds")
+        ),
         Allocator(
             "matching",
             "matching:matching",
             revision=3,
+            runs_centrally=False,
             options=OBJECTIVE,
             keeps_floors=True,
             sets_powers=True,
@@ -140,13 +145,21 @@ def by_label(allocators: Choices) -> dict[str, Allocator]:
     return found
 
 
-def check_fit(allocators: Collection[Allocator], links: int, settings: Settings) -> None:
-    """Refuses a number of links or a power control that the allocators cannot take."""
-    is_joint = settings.power_control == "joint"
+def check_fit(
+    allocators: Collection[Allocator], links: int, settings: Settings, cells: int
+) -> None:
+    """Refuses a size, a coordination or a power control that the allocators cannot take."""
+    is_joint, runs = settings.power_control == "joint", runs_of(cells, settings)
     for each in allocators:
-        if links > each.most_links:
+        if runs < cells and not each.runs_centrally:
             raise InputError(
-                f"{each.name} takes at most {each.most_links} links, and this has {links}. "
+                f"{each.name} allows a channel one UE in all, so it does not go with coordination "
+                f"central. Use per-cell, or one of {', '.join(built_in_with('runs_centrally'))}."
+            )
+        if links // runs > each.most_links:
+            raise InputError(
+                f"{each.name} takes at most {each.most_links} links, and "
+                f"{'this' if runs == 1 else 'each cell'} has {links // runs}. "
                 "Use the allocator search, which comes close at any size."
             )
         if is_joint and each.proves_bound:

@@ -92,6 +92,12 @@ def tree_where(is_first: Array | bool, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(is_first, a, b), first, second)
 
 
+def each_of(run: Callable[[Any], State], stacked: Any) -> State:
+    """`run` on each of a drop's parts, such as its cells: in turn on a CPU, and else together."""
+    found: State = lax.map(run, stacked) if is_for_cpu() else jax.vmap(run)(stacked)
+    return found
+
+
 def each_drop(run: Callable[[Any], State], drops: Any, size: int, count: Array) -> State:
     """`run` on a batch of `size` drops. The results past the first `count` mean nothing."""
     return one_by_one(run, drops, size, count) if is_for_cpu() else jax.vmap(run)(drops)

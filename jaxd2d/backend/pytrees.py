@@ -36,13 +36,21 @@ def _hashable(choice: Any) -> Any:
 
 
 def register_by_value(
-    kind: type, names: Sequence[str], is_static: Callable[[str, Any], bool]
+    kind: type,
+    names: Sequence[str],
+    is_static: Callable[[str, Any], bool],
+    optional: Sequence[str] = (),
 ) -> None:
-    """Makes a frozen dataclass a pytree whose fields are static or not by what they hold."""
+    """Makes a frozen dataclass a pytree whose fields are static or not by what they hold.
+
+    The `optional` ones are static, and left out at their defaults, so that stored digests hold.
+    """
+    names = [name for name in names if name not in optional]
 
     def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         values = {name: getattr(node, name) for name in names}
         static = {name: _hashable(v) for name, v in values.items() if is_static(name, v)}
+        static |= {k: v for k in optional if (v := getattr(node, k)) != getattr(kind, k)}
         rest = [
             (jax.tree_util.GetAttrKey(name), None if isinstance(value, Unset) else value)
             for name, value in values.items()

@@ -1,6 +1,7 @@
 """Arrays that are built a row or an entry at a time, so that a CPU spends nothing on padding."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,42 +28,82 @@ def entry_by_entry(
     return lax.fori_loop(int32(first), int32(stop), add, [jnp.zeros_like(vector)] * len(functions))
 
 
-def row_by_row(row_of: Callable[[Array], Array], first: Array, stop: Array, like: Array) -> Array:
-    """An array `like` this, `[..., row, column]`. The rows before `first` are copies of it.
+class Repeats(NamedTuple):
+    """The first `rows` rows of an array are `runs` runs, of one length, of equal rows."""
+
+    rows: Array
+    runs: int = 1
+
+    @property
+    def first_turn(self) -> Array:
+        """A loop from here has one turn for each run, and then a turn for each later row."""
+        return jnp.maximum(self.rows - self.runs, 0)
+
+    @property
+    def _length(self) -> Array:
+        return jnp.maximum(lax.div(self.rows, int32(self.runs)), 1)
+
+    def run_of(self, row: Array) -> Array:
+        """Which run one of the first rows is in."""
+        return jnp.zeros_like(row) if self.runs == 1 else lax.div(row, self._length)
+
+    def row_at(self, turn: Array) -> Array:
+        """The row that is worked out in a turn: the last of its run."""
+        if self.runs == 1:
+            return turn
+        return jnp.where(turn < self.rows, (turn - self.first_turn + 1) * self._length - 1, turn)
+
+    def source_of(self, row: Array) -> Array:
+        """The row that is worked out for this one."""
+        return jnp.where(row < self.rows, self.row_at(self.first_turn + self.run_of(row)), row)
+
+
+def row_by_row(
+    row_of: Callable[[Array], Array], stop: Array, like: Array, repeats: Repeats | None = None
+) -> Array:
+    """An array `like` this, `[..., row, column]`.
 
     `row_of` must give zeros from `stop` on, so that a CPU can skip those rows.
     """
     axis = like.ndim - 2
     if not is_for_cpu():
-        return jax.vmap(row_of, out_axes=axis)(jnp.maximum(indices(like.shape[axis]), first))
+        rows = indices(like.shape[axis])
+        return jax.vmap(row_of, out_axes=axis)(repeats.source_of(rows) if repeats else rows)
 
     def with_row(row: Array, values: Array, array: Array) -> Array:
         return update(array, (*[None] * axis, row, None), lambda _: values)
 
-    found = lax.fori_loop(
-        jnp.maximum(first, 0),
-        stop,
-        lambda row, array: with_row(row, row_of(row), array),
-        jnp.zeros_like(like),
-    )
-    copied = at(found, first, axis)
-    return lax.fori_loop(int32(0), first, lambda row, a: with_row(row, copied, a), found)
+    def work_out(turn: Array, array: Array) -> Array:
+        row = repeats.row_at(turn) if repeats else turn
+        return with_row(row, row_of(row), array)
+
+    first = repeats.first_turn if repeats else int32(0)
+    found = lax.fori_loop(first, stop, work_out, jnp.zeros_like(like))
+    if repeats is None:
+        return found
+    sources = [at(found, repeats.row_at(first + run), axis) for run in range(repeats.runs)]
+    copied = jnp.stack(sources)
+
+    def copy(row: Array, array: Array) -> Array:
+        return with_row(row, at(copied, repeats.run_of(row)), array)
+
+    return lax.fori_loop(int32(0), repeats.rows, copy, found)
 
 
 def packed_rows(
     inputs_of: Callable[[Array], Sequence[Array]],
     work: Callable[..., Array],
-    first: Array,
+    repeats: Repeats,
     stop: Array,
     like: Array,
     is_elementwise: bool,
 ) -> Array:
     """`row_by_row` for a square of `stop` rows and columns, each row being `work(*inputs_of(row))`.
 
-    `work` is first told whether it has the row `first`. If it treats each entry alike, a CPU lays
-    the later rows end to end without their padding, and hands it pieces of that.
+    `work` is first told whether its row is one that repeats. If it treats each entry alike, a CPU
+    lays the later rows end to end without their padding, and hands it pieces of that.
     """
-    size = len(like)
+    size, (repeated, runs) = len(like), repeats
 
     def trimmed(values: Array) -> Array:
         return jnp.where(is_under(size, stop), values, 0)
@@ -70,14 +111,15 @@ def packed_rows(
     if not is_for_cpu():
 
         def row_of(row: Array) -> Array:
-            return jnp.where(row < stop, trimmed(work(row == first, *inputs_of(row))), 0)
+            return jnp.where(row < stop, trimmed(work(row < repeated, *inputs_of(row))), 0)
 
-        return row_by_row(row_of, first, stop, like).astype(like.dtype)
+        return row_by_row(row_of, stop, like, repeats).astype(like.dtype)
 
-    stride, top = stop if is_elementwise else size, jnp.maximum(first, 0)
+    stride = stop if is_elementwise else size
 
     def start_of(row: Array) -> Array:
-        return jnp.where(row > first, size + (row - first - 1) * stride, 0).astype(jnp.uint32)
+        later = runs * size + (row - repeated) * stride
+        return jnp.where(row < repeated, repeats.run_of(row) * size, later).astype(jnp.uint32)
 
     def read(flat: Array, start: Array) -> Array:
         return lax.dynamic_slice_in_dim(flat, start, size, allow_negative_indices=False)
@@ -86,20 +128,21 @@ def packed_rows(
         put = lax.dynamic_update_slice_in_dim
         return put(flat, values.astype(flat.dtype), start, 0, allow_negative_indices=False)
 
-    def lay_out(row: Array, flats: list[Array]) -> list[Array]:
+    def lay_out(turn: Array, flats: list[Array]) -> list[Array]:
+        row = repeats.row_at(turn)
         return [written(a, start_of(row), b) for a, b in zip(flats, inputs_of(row), strict=True)]
 
-    kinds = jax.eval_shape(inputs_of, top)
-    flats = [jnp.zeros((size + 1) * size, each.dtype) for each in kinds]
-    flats = lax.fori_loop(top, stop, lay_out, flats)
+    kinds = jax.eval_shape(inputs_of, stop)
+    flats = [jnp.zeros((size + runs) * size, each.dtype) for each in kinds]
+    flats = lax.fori_loop(repeats.first_turn, stop, lay_out, flats)
 
     def work_on(piece: Array, found: Array) -> Array:  # which takes the place of the first input
         start = (piece * size).astype(jnp.uint32)
         inputs = [read(each, start) for each in (found, *flats[1:])]
-        return written(found, start, work(piece == 0, *inputs))
+        return written(found, start, work(piece < runs, *inputs))
 
     pieces = lax.div(int32(start_of(stop)) + size - 1, int32(size))
-    found = lax.fori_loop(int32(first < 0), pieces, work_on, flats[0])
+    found = lax.fori_loop(runs * int32(repeated == 0), pieces, work_on, flats[0])
 
     def take(row: Array, square: Array) -> Array:
         return update(square, (row, None), lambda _: trimmed(read(found, start_of(row))))

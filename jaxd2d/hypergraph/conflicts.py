@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at
 from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.native import materialised, unfused
+from jaxd2d.backend.native import apart, materialised, unfused
 from jaxd2d.hypergraph.thresholds import delta_of, eta_of
 from jaxd2d.options.settings import Settings
+from jaxd2d.radio.cells import ues_by_cell
 from jaxd2d.radio.drop import Drop
 
 # Keeps rounding in a pruning bound from losing a hyperedge.
@@ -62,7 +63,7 @@ def victims_of(drop: Drop, settings: Settings) -> Victims:
 
 @kernel
 def edges(drop: Drop, settings: Settings, *, also_eta: bool = False) -> bitset.Table:
-    """Each link's neighbours: both are cellular, or either alone puts the other under its delta."""
+    """Each link's neighbours: both are UEs of a cell, or either puts the other under its delta."""
     threshold = delta_of(drop, settings)
     if also_eta:
         threshold = jnp.maximum(threshold, eta_of(drop, settings))
@@ -72,7 +73,9 @@ def edges(drop: Drop, settings: Settings, *, also_eta: bool = False) -> bitset.T
         return at(signal_mw, victim) < at(threshold, victim) * at(drop.power_mw, victim)
 
     harms = bitset.symmetric(harm, drop.links, drop.padded_links)
-    cellular = jnp.where(drop.is_cellular[None, :], bitset.pack(drop.is_cellular)[:, None], 0)
+    ues = bitset.pack(ues_by_cell(drop)).T
+    ues = ues if drop.cells == 1 else jnp.take(apart(ues), apart(drop.cell), axis=1, mode="clip")
+    cellular = jnp.where(drop.is_cellular[None, :], ues, 0)
     return (harms | cellular) & ~bitset.identity(drop.padded_links)
 
 

@@ -2,6 +2,7 @@
 
 They differ from a user's in two ways. They take padded drops, so that many sizes share a program.
 And NaN from one of them means that it does not apply, as a cellular rate does not at N = 0.
+A sum over the links of several cells is given for one cell, as their mean.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxd2d.allocators.objective import objective_of, sinr_floors
-from jaxd2d.backend.arrays import sums_in_order
+from jaxd2d.backend.arrays import at, sums_in_order
 from jaxd2d.backend.bitset import largest_power
 from jaxd2d.hypergraph.thresholds import eta_of
 from jaxd2d.metrics.metric import RATE_UNIT, Metric
@@ -41,7 +42,7 @@ class _Sums(NamedTuple):
     d2d_rate: Array
     cellular_served: Array
     d2d_served: Array
-    cellular_share: Array
+    cellular_share: Array  # of `_unit_mw`
     d2d_share: Array
 
 
@@ -50,11 +51,19 @@ def _scale(rate: Array) -> Array:
     return jnp.where(largest_power(rate) < 2.0**-40, 2.0**90, 1)
 
 
+def _unit_mw(drop: Drop) -> tuple[Array, Array]:
+    """The full power of the first link, a UE, and of the last, a pair."""
+    full_mw: Any = drop.full_power_mw
+    return full_mw[0], at(full_mw, drop.links - 1)
+
+
 def _sums(drop: Drop, allocation: Scored) -> _Sums:
     """Added up in one pass, and kept with the allocation for the other metrics."""
     if "sums" not in (kept := vars(allocation)):
         rate, kinds = allocation.rate, (drop.is_cellular, ~drop.is_cellular)
-        terms = rate, allocation.is_sending, allocation.power_share
+        # Without an open loop this ratio is exactly 1, so links at full power add up exactly.
+        share = allocation.power_share * (drop.full_power_mw / drop.by_kind(*_unit_mw(drop)))
+        terms = rate, allocation.is_sending, share
         by_kind = (jnp.where(kind, each, 0).astype(rate.dtype) for each in terms for kind in kinds)
         kept["sums"] = _Sums(*sums_in_order([rate, (rate * _scale(rate)) ** 2, *by_kind]))
     sums: _Sums = kept["sums"]
@@ -77,7 +86,7 @@ def _share_of_served(drop: Drop, allocation: Scored, is_counted: Array) -> Array
 
 @_metric("Capacity", RATE_UNIT)
 def capacity(drop: Drop, allocation: Scored) -> Array:
-    return _sums(drop, allocation).rate
+    return _sums(drop, allocation).rate / drop.cells
 
 
 @_metric("Mean cellular rate", RATE_UNIT)
@@ -92,12 +101,12 @@ def d2d_rate(drop: Drop, allocation: Scored) -> Array:
 
 @_metric("Unserved cellular UEs")
 def cellular_outage(drop: Drop, allocation: Scored) -> Array:
-    return jnp.asarray(drop.cellular) - _sums(drop, allocation).cellular_served
+    return (jnp.asarray(drop.cellular) - _sums(drop, allocation).cellular_served) / drop.cells
 
 
 @_metric("Unserved D2D pairs")
 def d2d_outage(drop: Drop, allocation: Scored) -> Array:
-    return _pairs(drop) - _sums(drop, allocation).d2d_served
+    return (_pairs(drop) - _sums(drop, allocation).d2d_served) / drop.cells
 
 
 @_metric("Jain's index")
@@ -120,7 +129,8 @@ def monodegree_bound(drop: Drop, allocation: Scored) -> Any:
 
 @_metric("Upper bound on the objective")
 def upper_bound(drop: Drop, allocation: Scored) -> Any:
-    return allocation.upper_bound
+    bound: Any = allocation.upper_bound
+    return bound / drop.cells
 
 
 @_metric("Objective's gap to that bound", "%", takes_settings=True)
@@ -132,17 +142,14 @@ def bound_gap(drop: Drop, allocation: Scored, settings: Settings) -> Any:
     return 100 * (bound - objective) / jnp.where(bound > 0, bound, 1)
 
 
-# The links of one kind have one full power. The cellular UEs come first, and the pairs last.
 @_metric("Mean cellular transmit power", "mW")
 def cellular_tx_power(drop: Drop, allocation: Scored) -> Array:
-    full_mw: Any = drop.full_power_mw
-    return jnp.asarray(full_mw[0] * _mean(_sums(drop, allocation).cellular_share, drop.cellular))
+    return _unit_mw(drop)[0] * _mean(_sums(drop, allocation).cellular_share, drop.cellular)
 
 
 @_metric("Mean D2D transmit power", "mW")
 def d2d_tx_power(drop: Drop, allocation: Scored) -> Array:
-    full_mw: Any = drop.full_power_mw
-    return jnp.asarray(full_mw[-1] * _mean(_sums(drop, allocation).d2d_share, _pairs(drop)))
+    return _unit_mw(drop)[1] * _mean(_sums(drop, allocation).d2d_share, _pairs(drop))
 
 
 @_metric("Share of served links under their floor", takes_settings=True)

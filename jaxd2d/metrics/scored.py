@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.radio.drop import Drop
-from jaxd2d.radio.rates import interference_mw
+from jaxd2d.radio.rates import received_mw
 from jaxd2d.radio.shannon import shannon_rate
 
 NO_BOUND = np.float32(np.nan)
@@ -44,11 +44,9 @@ class Scored(Allocation):
 def scored(drop: Drop, allocation: Allocation) -> Scored:
     """The rates of an allocation, and all that goes with them."""
     channel, share = allocation.channel, allocation.power_share
-    is_served, used = allocation.is_sending & drop.is_present, drop.in_use(channel, share)
-    signal_mw, others_mw = (
-        jnp.where(is_served, each, 0) for each in (used.signal_mw, interference_mw(used, channel))
-    )
-    sinr = signal_mw / (used.noise_mw + others_mw)
+    is_served = allocation.is_sending & drop.is_present
+    signal_mw, others_mw = (jnp.where(is_served, x, 0) for x in received_mw(drop, channel, share))
+    sinr = signal_mw / (drop.noise_mw + others_mw)
     bounds = allocation.monodegree_bound, allocation.upper_bound
     monodegree_bound, upper_bound = (NO_BOUND if x is None else jnp.float32(x) for x in bounds)
     return Scored(
@@ -60,5 +58,5 @@ def scored(drop: Drop, allocation: Allocation) -> Scored:
         signal_mw,
         others_mw,
         sinr,
-        shannon_rate(signal_mw, used.noise_mw + others_mw),
+        shannon_rate(signal_mw, drop.noise_mw + others_mw),
     )

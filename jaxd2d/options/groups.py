@@ -14,10 +14,11 @@ TOPICS = {
     "The paper's model": ["cellular", "pairs", "channels", *THRESHOLDS, "q"],
     "Readings of its algorithms": ["rule", "monodegree"],
     "Extensions of its algorithms": [*SLOPES, OFFSETS, "colour_choice"],
+    "Several cells": ["cells", "wrap_around", "coordination"],
     "Objectives, floors and effort": """objective cellular_weight link_weights protect_sinr_db
         protect_d2d_sinr_db effort fplinq_rounds""".split(),
-    "Power and noise": """power_control cellular_power_dbm d2d_power_dbm bandwidth_mhz
-        noise_figure_db noise_band noise_dbm""".split(),
+    "Power and noise": """power_control cellular_power_dbm d2d_power_dbm open_loop_p0_dbm
+        open_loop_alpha bandwidth_mhz noise_figure_db noise_band noise_dbm""".split(),
     "Placement": [*PLACING],
     "Propagation, and what is known of it": [*PROPAGATING, "csi", "csi_correlation"],
 }

@@ -2,6 +2,7 @@
 
 MAX_LINKS = 2048  # an accelerator's link graphs take V^3 / 8 bytes: 1 GiB here
 MAX_CHANNELS = 2048
+LAYOUTS = 1, 7, 19  # the counts of cells that can be drawn
 MAX_CHANNEL_GAINS = 2**26  # K V^2, where each channel has its own: 256 MiB a copy
 MAX_BATCH = 2**17
 MAX_DROPS = 2**32 - 1  # a drop's index is folded into its key as 32 bits

@@ -1,12 +1,13 @@
-"""The options that describe a cell and its radio."""
+"""The options that describe the cells and their radio."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.options.limits import MAX_CHANNEL_GAINS, MAX_CHANNELS, MAX_LINKS
-from jaxd2d.options.spec import Options, choice, count, is_traced, number
+from jaxd2d.options.limits import LAYOUTS, MAX_CHANNEL_GAINS, MAX_CHANNELS, MAX_LINKS
+from jaxd2d.options.spec import Options, choice, count, is_traced, number, switch
 
 # docs/paper.md says how this reading of the paper was chosen.
 _FITTED = {
@@ -43,6 +44,9 @@ class Scenario(Options):
     given by keyword, and a name ends in its unit, as `cell_radius_m` and `d2d_power_dbm` do. The
     defaults are the paper's where it states one; docs/model.md gives the reasons for the rest.
 
+    With `cells` at 7 or 19 there are so many hexagonal cells, each with an eNB, N UEs and M pairs
+    on the same K channels. Gains of your own may have any number of cells. See docs/cells.md.
+
     A scenario cannot be changed; `replace` makes a changed copy. It is a pytree whose real numbers
     are leaves, so a new power or radius needs no new compilation. Sizes and choices are static.
 
@@ -64,9 +68,13 @@ class Scenario(Options):
     cellular: int = count(30, 0, MAX_LINKS, "Cellular UEs, N.", "-N")
     pairs: int = count(30, 0, MAX_LINKS, "D2D pairs, M.", "-M")
     channels: int = count(20, 1, MAX_CHANNELS, "Channels, K.", "-K")
+    cells: int = count(
+        1, 1, MAX_LINKS, "Cells, each with N UEs and M pairs: 1, 7 or 19, or any for your gains."
+    )
+    wrap_around: str = switch("Whether the layout repeats, so that no cell lies at its edge.")
 
-    cell_radius_m: float = number(500.0, 0.01, 1e5, "m", "Farthest transmitter from the eNB.")
-    inner_radius_m: float = number(10.0, 0, 1e5, "m", "Nearest transmitter to the eNB.")
+    cell_radius_m: float = number(500.0, 0.01, 1e5, "m", "Farthest transmitter from its eNB.")
+    inner_radius_m: float = number(10.0, 0, 1e5, "m", "Nearest transmitter to its eNB.")
     pair_distance_m: float = number(20.0, 0, 1e5, "m", "Longest D2D link.")
     min_distance_m: float = number(3.0, 0.01, 1e5, "m", "Shorter paths are raised to this.")
     placement: str | Callable[..., Any] = choice(
@@ -84,6 +92,10 @@ class Scenario(Options):
 
     cellular_power_dbm: float = number(23.0, -100, 100, "dBm", "Cellular transmit power.")
     d2d_power_dbm: float = number(13.0, -100, 100, "dBm", "D2D transmit power.")
+    open_loop_p0_dbm: float | None = number(
+        None, -200, 100, "dBm", "A UE sends this plus α times its loss, up to cellular_power_dbm."
+    )
+    open_loop_alpha: float = number(0.8, 0, 1, "", "That α: the share of its loss a UE makes up.")
     carrier_ghz: float = number(2.3, 0.01, 1000, "GHz", "Carrier frequency.")
 
     path_loss: str | Callable[..., Any] = choice(
@@ -138,7 +150,8 @@ class Scenario(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.links > MAX_LINKS:
-            raise InputError(f"cellular + pairs is {self.links}; the limit is {MAX_LINKS} links.")
+            links = "cellular + pairs" if self.cells == 1 else "cells x (cellular + pairs)"
+            raise InputError(f"{links} is {self.links}; the limit is {MAX_LINKS} links.")
         if self.is_selective and (gains := self.channels * self.links**2) > MAX_CHANNEL_GAINS:
             raise InputError(
                 f"With gains for each channel, K x V x V is {gains:,}; the limit is "
@@ -149,11 +162,19 @@ class Scenario(Options):
                 "csi stale ages a Rayleigh fade, so it does not go with a fading of your own. "
                 "Use csi perfect or large-scale."
             )
-        radii_m = self.inner_radius_m, self.cell_radius_m
-        if not any(map(is_traced, radii_m)) and radii_m[0] > radii_m[1]:
+        if not (is_traced(self.inner_radius_m) or is_traced(self.cell_radius_m)):
+            self._check_radii(self.inner_radius_m, self.cell_radius_m)
+
+    def _check_radii(self, inner_m: float, outer_m: float) -> None:
+        if inner_m > outer_m:
             raise InputError(
-                f"inner_radius_m ({radii_m[0]:g}) must not exceed cell_radius_m ({radii_m[1]:g}). "
+                f"inner_radius_m ({inner_m:g}) must not exceed cell_radius_m ({outer_m:g}). "
                 "Both are in metres, not km."
+            )
+        if self.cells > 1 and inner_m > (side_m := outer_m * math.sqrt(3) / 2):
+            raise InputError(
+                f"inner_radius_m ({inner_m:g}) does not fit the hexagon: at cell_radius_m = "
+                f"{outer_m:g}, its sides are {side_m:g} m from the eNB."
             )
 
     @classmethod
@@ -181,8 +202,18 @@ class Scenario(Options):
 
     @property
     def links(self) -> int:
-        """V = N + M."""
-        return self.cellular + self.pairs
+        """V = cells x (N + M)."""
+        return self.cells * (self.cellular + self.pairs)
+
+    @property
+    def all_cellular(self) -> int:
+        """The UEs of all the cells, which are the first links."""
+        return self.cells * self.cellular
+
+    @property
+    def is_open_loop(self) -> bool:
+        """Whether a UE's full power follows its loss."""
+        return self.open_loop_p0_dbm is not None
 
     @property
     def is_selective(self) -> bool:
@@ -206,6 +237,15 @@ class Scenario(Options):
     def without_functions(self) -> Self:
         """A copy with the default in place of each function of yours."""
         return self.unchecked(**{name: getattr(Scenario, name) for name in self.functions})
+
+
+def check_layout(scenario: Scenario) -> None:
+    """Refuses to place devices in a count of cells that has no layout."""
+    if scenario.cells not in LAYOUTS:
+        raise InputError(
+            f"There is no layout of {scenario.cells} cells. Set cells to 1, 7 or 19; other counts "
+            "are for gains or positions of your own."
+        )
 
 
 _STAGES = [name for name, spec in Scenario.specs().items() if spec.takes_function]

@@ -23,6 +23,7 @@ from jaxd2d.options.spec import (
 THRESHOLDS = ("delta_c_db", "delta_d_db", "eta_c_db", "eta_d_db")
 SLOPES = ("snr_slope_c", "snr_slope_d")
 OFFSETS = "threshold_offsets_db"
+PER_LINK = {"link_weights": "weights", OFFSETS: "offsets"}  # and what messages call their numbers
 
 
 def _threshold(help: str) -> Any:
@@ -55,6 +56,9 @@ class Settings(Options):
     `snr_slope_d`) times its SNR in dB, plus its entry in `threshold_offsets_db`. The offsets may be
     a traced array. With `colour_choice="best"`, a link takes the open channel that adds most to the
     objective, in place of a random one.
+
+    Among several cells, `coordination` says whether the allocator runs in each cell, blind to the
+    others, or once on all the links. Weights and offsets have a number for each link of every cell.
 
     Settings cannot be changed; `replace` makes a changed copy. They are a pytree whose real numbers
     are leaves, so a new threshold needs no new compilation. Choices, such as `q`, are static. A
@@ -90,6 +94,10 @@ class Settings(Options):
     )
     colour_choice: str = choice(
         "random", "best", help="Which open channel a link takes; best adds most to the objective."
+    )
+
+    coordination: str = choice(
+        "per-cell", "central", help="Whether each cell allocates alone, or one run sees them all."
     )
 
     objective: str = choice(
@@ -150,10 +158,15 @@ class Settings(Options):
         return self.protect_sinr_db is not None or self.protect_d2d_sinr_db is not None
 
 
+def runs_of(cells: int, settings: Settings) -> int:
+    """How often an allocator runs on a drop of so many cells."""
+    return cells if settings.coordination == "per-cell" else 1
+
+
 def check_numbers(settings: Settings, links: int) -> None:
     """Refuses a list without a number for each link, and what a diverged optimiser leaves."""
     values = plain_values(settings)
-    for name, noun in ("link_weights", "weights"), (OFFSETS, "offsets"):
+    for name, noun in PER_LINK.items():
         if values[name] is not None and (shape := shape_of(values[name])) != (links,):
             found = f"{shape[0]} {noun}" if len(shape) == 1 else f"the shape {shape}"
             is_typed = shape == (1,) and isinstance(values[name], tuple)

@@ -128,6 +128,17 @@ def choice(*names: str, help: str, or_function: bool = False, optional: bool = F
     return spec.field(None if optional else names[0])
 
 
+def switch(help: str) -> Any:
+    """A static option that is "on" or "off", and takes a bool for those."""
+    named = choice("on", "off", help=help).metadata["spec"]
+
+    def parse(name: str, value: Any) -> Any:
+        is_bool = isinstance(truth := _plain(value), bool)
+        return named.parse(name, ("on" if truth else "off") if is_bool else value)
+
+    return dataclasses.replace(named, parse=parse).field("on")
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """A frozen group of options, checked when it is made."""

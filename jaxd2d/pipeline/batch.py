@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.coordination import in_each_cell
 from jaxd2d.allocators.decision import built_in
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.backend.arrays import indices, int32
@@ -19,7 +21,7 @@ from jaxd2d.backend.loops import each_drop
 from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.metrics.metric import Metric
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import Settings
+from jaxd2d.options.settings import Settings, runs_of
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.stages import Outcome, Trial, given, outcome_error, padding_of
 from jaxd2d.pipeline.units_check import link_counts
@@ -126,16 +128,24 @@ def _key(inputs: Inputs, index: Array) -> Array:
 
 def _trial(inputs: Inputs, padded: PaddedSize, key: Array, gains: Any, solved: Any = None) -> Trial:
     _, _, scenario, settings, size, allocators, metrics, _ = inputs
-    drawn = draw_padded(key, scenario, size, padded) if gains is None else given(gains, padded)
+    if gains is None:
+        drawn = draw_padded(
+            key, scenario, size, padded, by_cell=runs_of(padded.cells, settings) > 1
+        )
+    else:
+        drawn = given(gains, padded)
     return Trial(key, drawn, scenario, settings, size, padded, allocators, metrics, solved)
 
 
 def host_problem(
     inputs: Inputs, index: Array, gains: Any, *, padded: PaddedSize, import_path: str
 ) -> Any:
-    """What an allocator starts from on the host, for one drop."""
-    trial = _trial(inputs, padded, _key(inputs, index), gains)
-    return built_in(import_path)(trial.key, trial.drop(), trial.settings)
+    """What an allocator starts from on the host, for each cell of one drop."""
+    trial, prepare = _trial(inputs, padded, _key(inputs, index), gains), built_in(import_path)
+    if padded.cells == 1:
+        return [prepare(trial.key, trial.drop(), trial.settings)]
+    found = in_each_cell(prepare, trial.key, trial.drop(), trial.settings)
+    return [jax.tree.map(itemgetter(cell), found) for cell in range(padded.cells)]
 
 
 def run_batch(

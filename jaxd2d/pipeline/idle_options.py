@@ -8,7 +8,7 @@ import jax
 from jaxd2d.allocators.table import BUILT_IN, OBJECTIVE, built_in_with
 from jaxd2d.backend.functions import TracedFunction
 from jaxd2d.options.scenario import PLACING, Scenario
-from jaxd2d.options.settings import OFFSETS, SLOPES
+from jaxd2d.options.settings import OFFSETS
 from jaxd2d.pipeline.job import Job
 from jaxd2d.system.names import name_of
 
@@ -21,6 +21,7 @@ def _unread_by(placement: TracedFunction, scenario: Scenario) -> set[str]:
     """The options of the built-in placement that play no part in a user's."""
     leaves = jax.tree.leaves_with_path(scenario.without_functions())
     read = {path[0].name for i, (path, _) in enumerate(leaves, 1) if placement.reads(i)}
+    read |= {"cell_radius_m"} if scenario.cells > 1 else set()  # which spaces the sites
     return {*PLACING} - read - {"placement"}
 
 
@@ -33,7 +34,7 @@ def _allocator_rules(job: Job, also_used: Iterable[str]) -> Iterator[Rule]:
     if any(each.is_own for each in allocators) or any(x.takes_settings for x in job.metrics):
         return  # a user's function may read any setting
     has_wmmse = job.settings.power_control == "wmmse"
-    used = {name for each in allocators for name in each.options_at(scenario.links)}
+    used = {name for each in allocators for name in each.options_at(job.links_a_run)}
     has_best_colour = "colour_choice" in used and job.settings.colour_choice == "best"
     used |= {*also_used, *(OBJECTIVE if has_wmmse or has_best_colour else ())}
     for name in {name for each in BUILT_IN.values() for name in each.options} - used:
@@ -52,8 +53,9 @@ def _allocator_rules(job: Job, also_used: Iterable[str]) -> Iterator[Rule]:
     yield job.settings.q == 1, "rule monodegree", "at q = 1, where every set is an edge"
     of_ues = "delta_c_db eta_c_db snr_slope_c cellular_weight protect_sinr_db"
     yield not scenario.cellular, of_ues, "without cellular UEs"
-    of_pairs = "delta_c_db delta_d_db eta_c_db eta_d_db q rule protect_d2d_sinr_db"
-    yield not scenario.pairs, " ".join([of_pairs, *SLOPES, OFFSETS]), "without pairs"
+    yield not scenario.pairs, "delta_d_db eta_d_db snr_slope_d protect_d2d_sinr_db", "without pairs"
+    is_clique = not scenario.pairs and job.runs == scenario.cells
+    yield is_clique, f"delta_c_db eta_c_db snr_slope_c q rule {OFFSETS}", "without pairs"
     yield scenario.channels == 1, "colour_choice", "on one channel"
 
 
@@ -82,7 +84,10 @@ def _radio_rules(scenario: Scenario) -> Iterator[Rule]:
     between_devices = f"between devices under {at_device}, which has one formula"
     yield at_device in _ALWAYS_IN_SIGHT, "los", between_devices
     yield not scenario.pairs and scenario.enb_los, "los", "without pairs, while enb_los is set"
-    yield not scenario.cellular, "cellular_power_dbm enb_los enb_height_m", "without cellular UEs"
+    of_ues = "cellular_power_dbm open_loop_p0_dbm open_loop_alpha enb_los enb_height_m"
+    yield not scenario.is_open_loop, "open_loop_alpha", "unless open_loop_p0_dbm is set"
+    yield not scenario.cellular, of_ues, "without cellular UEs"
+    yield scenario.cells == 1, "wrap_around coordination", "with one cell"
     is_replaced = not scenario.cellular and scenario.d2d_path_loss
     yield is_replaced, "path_loss", "without cellular UEs, while d2d_path_loss is set"
     yield not scenario.pairs, "d2d_power_dbm d2d_path_loss", "without pairs"

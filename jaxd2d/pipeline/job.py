@@ -13,8 +13,8 @@ from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.metrics.metric import Metric
 from jaxd2d.metrics.own import Metrics, own_metrics
 from jaxd2d.options.limits import MAX_BATCH, MAX_SEED
-from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import Settings
+from jaxd2d.options.scenario import Scenario, check_layout
+from jaxd2d.options.settings import Settings, runs_of
 from jaxd2d.options.spec import Options, check_count, plain_values
 from jaxd2d.radio.fading import PathGains
 from jaxd2d.readers.gains import Gains, exported_options, paths_of
@@ -47,9 +47,19 @@ class Job:
     jax_config: JaxConfig = dataclasses.field(default_factory=current_jax_config)
 
     @property
+    def runs(self) -> int:
+        """How often each allocator runs on a drop."""
+        return runs_of(self.scenario.cells, self.settings)
+
+    @property
+    def links_a_run(self) -> int:
+        """How many links an allocator sees at once."""
+        return self.scenario.links // self.runs
+
+    @property
     def needs_host(self) -> bool:
         """Whether an allocator is solved on the host, in seconds a drop."""
-        return any(each.needs_host(self.scenario.links) for each in self.allocators.values())
+        return any(each.needs_host(self.links_a_run) for each in self.allocators.values())
 
     @property
     def functions(self) -> list[Any]:
@@ -85,8 +95,11 @@ class Job:
         return ", ".join([f"jaxd2d {__version__}", *(f"{x} {version_of(x)}" for x in names)])
 
     def check_fit(self) -> None:
-        """Refuses a cell or a power control that its allocators cannot take."""
-        check_fit(self.allocators.values(), self.scenario.links, self.settings)
+        """Refuses cells that cannot be drawn, and what its allocators cannot take."""
+        scenario = self.scenario
+        if not self.read_gains:
+            check_layout(scenario)
+        check_fit(self.allocators.values(), scenario.links, self.settings, scenario.cells)
 
 
 def _group(name: str, value: Any, group: type[Options]) -> Any:

@@ -26,11 +26,12 @@ def bytes_per_thread(scenario: Scenario) -> int:
 def bytes_per_drop(job: Job) -> int:
     """No less working memory than the built-in allocators take on an accelerator."""
     padded = padding_of(job.scenario, list(job.allocators.values()))
-    subsets = 0
-    if padded.most_links < padded.links:
-        subsets = 3**padded.most_links * 16 + 2**padded.most_links * 8 * padded.channel_gains
-    flat = padded.links**3 // 4 + 12 * padded.links * (padded.links + padded.channels)
-    return flat + subsets + _gain_bytes(job.scenario)
+    run, subsets = padded.of_cell if job.runs > 1 else padded, 0
+    if any(each.on_host for each in job.allocators.values()) and run.most_links < run.links:
+        subsets = 3**run.most_links * 16 + 2**run.most_links * 8 * run.channel_gains
+    flat = run.links**3 // 4 + 12 * run.links * (run.links + run.channels)
+    between_cells = 12 * padded.links**2 * (job.runs > 1)
+    return job.runs * (flat + subsets) + between_cells + _gain_bytes(job.scenario)
 
 
 def batching_of(job: Job, keep: Keep, device: Device) -> Batching:

@@ -13,7 +13,7 @@ from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.units_check import remarks_on_distances
 from jaxd2d.system.progress import notify
 
-_OPTIMAL_S = 0.1, 15.0  # a drop, on one core
+_OPTIMAL_S = 0.1, 15.0  # a cell, on one core
 _LONG_S = 1200
 _DEFAULTS = as_dict(Scenario(), Settings())
 
@@ -53,6 +53,16 @@ def _remarks(jobs: Sequence[Job], also_used: Collection[str]) -> Iterator[str]:
     if unprotected and "protect_sinr_db" not in idle[0] and any(j.settings.has_floor for j in jobs):
         bound = f" They may pass the bound of {prover}, which keeps it." * bool(prover)
         yield f"These choose channels with no regard to a floor: {', '.join(unprotected)}.{bound}"
+    per_cell = [job.settings for job in jobs if job.runs > 1]
+    if "protect_sinr_db" not in idle[0] and any(each.has_floor for each in per_cell):
+        yield (
+            "Under coordination per-cell, a floor is kept only against the cell's own links. "
+            "share_under_floor counts the links that other cells push under it."
+            + f" The bound of {prover} does not hold then, and is left out."
+            * bool(prover)
+        )
+    elif prover and per_cell:
+        yield f"{prover} solves each cell alone, so its bound is that of isolated cells."
     powered = [label for label, each in allocators.items() if _returns_powers(each)]
     if powered and prover:
         yield f"The bound of {prover} is for full power, so {', '.join(powered)} may pass it."
@@ -73,10 +83,11 @@ def warn_of_options(jobs: Sequence[Job], also_used: Collection[str] = ()) -> Non
 
 def warn_of_slow(work: Iterable[tuple[Job, int]], threads: int) -> None:
     """Says beforehand how long `optimal` will take on so many drops of each job, if long."""
-    efforts = [(drops, job.settings.effort) for job, drops in work if job.needs_host]
-    count = sum(drops for drops, _ in efforts)
-    least_s = count * _OPTIMAL_S[0] / threads
-    most_s = sum(drops * max(effort, 1) for drops, effort in efforts) * _OPTIMAL_S[1] / threads
+    hosted = [(job, drops) for job, drops in work if job.needs_host]
+    efforts = [(drops * job.runs, job.settings.effort) for job, drops in hosted]
+    count = sum(drops for _, drops in hosted)
+    least_s = sum(cells for cells, _ in efforts) * _OPTIMAL_S[0] / threads
+    most_s = sum(cells * max(effort, 1) for cells, effort in efforts) * _OPTIMAL_S[1] / threads
     if most_s > _LONG_S:
         least, most = (datetime.timedelta(seconds=round(each)) for each in (least_s, most_s))
         notify(

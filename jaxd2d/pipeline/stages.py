@@ -21,9 +21,11 @@ from jaxd2d.options.groups import changed
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.constraints import breaks_constraints
-from jaxd2d.radio.draw import Drawn, drop_at_full_power, size_of
+from jaxd2d.radio.draw import Drawn, size_of
 from jaxd2d.radio.drop import Drop, PaddedSize, Size, with_padding
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.radio.powers import drop_at_full_power
+from jaxd2d.radio.sparse import sparse_drop
 from jaxd2d.system.names import name_of
 
 
@@ -48,7 +50,7 @@ class Outcome(NamedTuple):
 
 def padding_of(scenario: Scenario, allocators: Sequence[Allocator]) -> PaddedSize:
     """The lengths of a scenario's arrays."""
-    return padding_for(size_of(scenario), scenario.is_selective, allocators)
+    return padding_for(size_of(scenario), scenario.is_selective, allocators, scenario.cells)
 
 
 def given(gains: PathGains, padded: PaddedSize) -> Drawn:
@@ -96,9 +98,15 @@ class Trial:
         scenario, settings = changed(options, self.scenario, self.settings)
         return dataclasses.replace(self, scenario=scenario, settings=settings)
 
-    def drop(self) -> Drop:
+    def whole_drop(self) -> Drop:
         """The received powers, padded."""
         return drop_at_full_power(self.drawn.gains, self.scenario, self.size, self.padded)
+
+    def drop(self) -> Drop:
+        """As much of those as it takes to allocate and to score."""
+        if self.drawn.by_cell is None:
+            return self.whole_drop()
+        return sparse_drop(self.drawn.by_cell, self.scenario, self.size, self.padded)
 
     def outcomes(self, built_in: Sequence[Metric] = ()) -> list[Outcome]:
         """Each allocator's, with these built-in metrics."""
@@ -118,7 +126,8 @@ class Trial:
             is_unproven = (fault == 0) & ~jnp.isfinite(allocation.upper_bound)
             fault = jnp.where(is_unproven, Fault.BOUND.value, fault)
         if self.metrics:
-            seen = drop.trimmed(unpadded), final.without_padding(self.scenario.links), settings
+            whole = self.whole_drop().trimmed(unpadded)
+            seen = whole, final.without_padding(self.scenario.links), settings
             own = jnp.stack([each(*seen) for each in self.metrics])
             is_finite, values = jnp.isfinite(own), jnp.concatenate([values, own])
             first = Fault.METRIC.value + int32(jnp.argmin(is_finite))
@@ -134,10 +143,10 @@ def outcome_error(
 ) -> InputError:
     """The error for a fault of the allocator with this label on a drop, such as "drop 3"."""
     if fault == Fault.CONSTRAINTS:
+        ue = "cellular UE" if scenario.cells == 1 else "UE of a cell"
         return InputError(
             f"Allocator {label!r} broke the constraints on {drop}: channels run from -1 to "
-            f"{scenario.channels - 1}, with at most one cellular UE on each, and power shares from "
-            "0 to 1."
+            f"{scenario.channels - 1}, with at most one {ue} on each, and power shares from 0 to 1."
         )
     if fault == Fault.BOUND:
         return no_bound(label, drop)

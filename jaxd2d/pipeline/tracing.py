@@ -16,6 +16,7 @@ from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.metrics.metric import Metric, as_number
 from jaxd2d.metrics.scored import scored
 from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import PER_LINK
 from jaxd2d.pipeline.job import Job, Stage
 from jaxd2d.radio.draw import padded_size, size_of, unpadded_drop
 from jaxd2d.radio.drop import Drop
@@ -26,16 +27,24 @@ from jaxd2d.radio.randomness import example_key
 
 def example_drop(scenario: Scenario) -> Drop:
     """The types of a scenario's drop, without padding."""
-    true, known = shapes_of(scenario)
-    drop: Drop = jax.eval_shape(
-        lambda: unpadded_drop(PathGains(jnp.zeros(true), known and jnp.zeros(known)), scenario)
-    )
+
+    def empty() -> Drop:
+        return unpadded_drop(
+            PathGains(*(x and jnp.zeros(x) for x in shapes_of(scenario))), scenario
+        )
+
+    drop: Drop = jax.eval_shape(empty)
     return drop
 
 
 def _traced_allocator(allocator: Allocator, job: Job) -> TracedFunction:
     function: Any = allocator.function
-    arguments = example_key(), example_drop(job.scenario).as_known(), as_arguments(job.settings)
+    scenario, settings = job.scenario, as_arguments(job.settings)
+    if job.runs > 1:  # it gets one cell, and that cell's part of the lists over the links
+        scenario = scenario.unchecked(cells=1)
+        lists = {name: each for name in PER_LINK if (each := getattr(settings, name)) is not None}
+        settings = settings.unchecked(**{k: v[: scenario.links] for k, v in lists.items()})
+    arguments = example_key(), example_drop(scenario).as_known(), settings
     return trace_function(
         function, functools.partial(own_choice, function), *arguments, free_numbers=True
     )
@@ -74,7 +83,7 @@ def _form_of(stage: Stage, job: Job) -> Hashable:
         return "path loss", _padded_links(scenario)
     kind = ("metric", stage.name) if isinstance(stage, Metric) else "allocator"
     settings = jax.tree.structure(as_arguments(job.settings))
-    return kind, size_of(scenario), shapes_of(scenario), settings
+    return kind, scenario.cells, size_of(scenario), shapes_of(scenario), settings
 
 
 def with_traced_functions(job: Job, known: dict[Any, TracedFunction] | None = None) -> Job:

@@ -55,7 +55,7 @@ class _Program:
     ) -> None:
         self._keep, self._padded, self._inputs = keep, padded, inputs
         self._gain_shapes = job.read_gains and shapes_of(job.scenario)
-        self._is_hosted = [each.needs_host(job.scenario.links) for each in inputs.allocators]
+        self._is_hosted = [each.needs_host(job.links_a_run) for each in inputs.allocators]
         self._last: tuple[Callable[[], Job | None], Inputs] = weakref.ref(job), inputs
         self.in_step = works_in_step(device)
         batching = batching_of(job, keep, device)
@@ -80,19 +80,21 @@ class _Program:
         if not any(self._is_hosted):
             return drops
         host_problem = program(batch.host_problem, not self.in_step, "padded", "import_path")
-        links = self._padded.links
+        cells, links = self._padded.cells, self._padded.of_cell.links
 
         def solved(allocator: Allocator) -> Allocation:
             assert allocator.on_host is not None
-            channel: Any = np.zeros((size, links), np.int32)
-            bound: Any = np.zeros(size, np.float32)
+            channel: Any = np.zeros((size, cells, links), np.int32)
+            bound: Any = np.zeros((size, cells), np.float32)
             for row in range(drops.count):
                 own = drops.first + np.uint32(row), jax.tree.map(itemgetter(row), drops.gains)
-                problem = host_problem(
+                problems = host_problem(
                     inputs, *own, padded=self._padded, import_path=allocator.on_host.host_problem
                 )
-                found = built_in(allocator.on_host.solve)(problem, inputs.settings)
-                channel[row], bound[row] = found.channel, found.upper_bound
+                for cell, problem in enumerate(problems):
+                    found = built_in(allocator.on_host.solve)(problem, inputs.settings)
+                    channel[row, cell], bound[row, cell] = found.channel, found.upper_bound
+            channel, bound = (each if cells > 1 else each[:, 0] for each in (channel, bound))
             return Allocation(channel, upper_bound=bound)
 
         pairs = zip(inputs.allocators, self._is_hosted, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.spec import is_traced
-from jaxd2d.radio.drop import UNSERVED, Drop
+from jaxd2d.radio.drop import UNSERVED, Drop, Size, cell_of, size_in
 from jaxd2d.system.progress import notify_a_few_times
 
 
@@ -17,9 +17,10 @@ def _has_no_such_channel(channel: Any, channels: Any) -> Any:
     return ~((channel >= UNSERVED) & (channel < channels))
 
 
-def _is_second_ue(channel: Any, is_cellular: Any) -> Any:
+def _is_second_ue(channel: Any, is_cellular: Any, cell: Any) -> Any:
     is_served = is_cellular & (channel != UNSERVED)
-    return is_served & (((channel[:, None] == channel[None, :]) & is_served[None, :]).sum(1) > 1)
+    is_rival = (channel[:, None] == channel[None, :]) & (cell[:, None] == cell[None, :])
+    return is_served & ((is_rival & is_served[None, :]).sum(1) > 1)
 
 
 def _is_no_share(share: Any) -> Any:
@@ -27,9 +28,9 @@ def _is_no_share(share: Any) -> Any:
 
 
 def breaks_constraints(drop: Drop, channel: jax.Array, share: jax.Array | None) -> jax.Array:
-    """Whether a channel does not exist or has two cellular UEs, or a power is out of range."""
+    """Whether a channel does not exist or has two UEs of a cell, or a power is out of range."""
     is_faulty = _has_no_such_channel(channel, drop.channels)
-    is_faulty |= _is_second_ue(channel, drop.is_cellular)
+    is_faulty |= _is_second_ue(channel, drop.is_cellular, drop.cell)
     return jnp.any(is_faulty if share is None else is_faulty | _is_no_share(share))
 
 
@@ -40,16 +41,21 @@ def is_concrete(*values: Any) -> bool:
 
 def _channel_faults(drop: Drop, channel: np.ndarray) -> Iterator[tuple[str, bool]]:
     if (is_faulty := _has_no_such_channel(channel, int(drop.channels)) | (channel % 1 != 0)).any():
-        link = is_faulty.argmax()
+        first = is_faulty.argmax()
         message = (
-            f"Link {link} has the channel {channel[link]:g}. Channels run from 0 to "
+            f"Link {first} has the channel {channel[first]:g}. Channels run from 0 to "
             f"{int(drop.channels) - 1}, and -1 is unserved."
         )
         yield message, drop.channel_power_mw is not None or not np.isfinite(channel).all()
-    is_cellular = np.arange(len(channel)) < int(drop.cellular)
-    if (is_faulty := _is_second_ue(channel, is_cellular)).any():
-        shared = channel[is_faulty.argmax()]
-        yield f"Channel {shared:g} has more than one cellular UE, and the model allows one.", False
+    link, size = np.arange(len(channel)), Size(*map(int, size_in(drop)))
+    cell = cell_of(link, size, drop.cells, np)
+    if (is_faulty := _is_second_ue(channel, link < size.cellular, cell)).any():
+        first = is_faulty.argmax()
+        ues = "cellular UE" if drop.cells == 1 else f"UE of cell {cell[first]}"
+        yield (
+            f"Channel {channel[first]:g} has more than one {ues}, and the model allows one.",
+            False,
+        )
 
 
 def _share_faults(share: np.ndarray) -> Iterator[tuple[str, bool]]:
@@ -67,7 +73,7 @@ def check_allocation(drop: Drop, channel: Any, share: Any) -> None:
     """Refuses concrete values that give no rates, and warns of others that break the rules."""
     faults: list[tuple[str, bool]] = []
     with np.errstate(invalid="ignore"):
-        if is_concrete(channel, drop.channels, drop.cellular):
+        if is_concrete(channel, drop.channels, drop.cellular, drop.links):
             faults += _channel_faults(drop, np.asarray(channel, float))
         if share is not None and is_concrete(share):
             faults += _share_faults(np.asarray(share, float))

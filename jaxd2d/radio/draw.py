@@ -1,4 +1,4 @@
-"""Draws random drops from a scenario, and turns gains into received powers."""
+"""Draws random drops from a scenario."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,29 +6,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.backend.arrays import indices, int32
+from jaxd2d.backend.arrays import int32
 from jaxd2d.backend.kernels import kernel, with_gradients
-from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.scenario import Scenario, check_layout
 from jaxd2d.options.spec import is_traced
+from jaxd2d.radio.devices import Devices
 from jaxd2d.radio.drop import Drop, PaddedSize, Size, with_padding, without_padding
 from jaxd2d.radio.fading import PathGains, path_gains
 from jaxd2d.radio.own_stages import DrawFault, draw_error, own_fades, own_positions, traced_stage
+from jaxd2d.radio.path_loss import has_own_path_loss
 from jaxd2d.radio.placement import Positions, place
+from jaxd2d.radio.powers import drop_at_full_power
 from jaxd2d.radio.propagation import signed_distances_m
 from jaxd2d.radio.randomness import KeyWords, key_words
-from jaxd2d.radio.units import from_db
+from jaxd2d.radio.sparse import CellGains, draw_cells
 from jaxd2d.system.forks import check_not_forked
-
-THERMAL_NOISE_DBM_PER_HZ = -174.0
-_MOST_UNROLLED = 32
 
 
 def size_of(scenario: Scenario) -> Size:
-    """A scenario's N, M and K."""
-    return Size(scenario.cellular, scenario.pairs, scenario.channels)
+    """A scenario's sizes."""
+    return Size(scenario.all_cellular, scenario.cells * scenario.pairs, scenario.channels)
 
 
 def with_traced_stages(scenario: Scenario, padded_links: int | None = None) -> Scenario:
@@ -49,63 +48,17 @@ def without_size(scenario: Scenario) -> Scenario:
     return scenario.replace(cellular=0, pairs=0, channels=1)
 
 
-def padded_size(size: Size, is_selective: bool = False) -> PaddedSize:
+def padded_size(size: Size, is_selective: bool = False, cells: int = 1) -> PaddedSize:
     """Lengths to pad to: 32, 64, 96, 128, 192, 256, 320 and so on, four to a doubling."""
 
     def rounded(count: int) -> int:
         step = 32 if count <= 128 else max(64, 1 << (count - 1).bit_length() - 3)
         return max(-(-count // step), 1) * step
 
-    links, channels = rounded(size.cellular + size.pairs), rounded(size.channels)
+    links, channels = size.cellular + size.pairs, rounded(size.channels)
     step = 2 if size.channels <= 4 else 8 if size.channels <= 32 else channels
-    return PaddedSize(
-        links, channels, links, -(-size.channels // step) * step if is_selective else 0
-    )
-
-
-def noise_mw(scenario: Scenario, channels: ArrayLike) -> Array:
-    """Noise power at a receiver."""
-    if scenario.noise_dbm is not None:
-        return from_db(scenario.noise_dbm)
-    band_hz = scenario.bandwidth_mhz * 1e6 / (channels if scenario.noise_band == "channel" else 1)
-    return from_db(THERMAL_NOISE_DBM_PER_HZ + scenario.noise_figure_db) * band_hz
-
-
-def _mean_over_channels(gain: Array, channels: ArrayLike) -> Array:
-    # One after another, so that padding changes no rounding.
-    if len(gain) <= _MOST_UNROLLED:
-        total = functools.reduce(jnp.add, gain)
-    else:
-        total, _ = lax.scan(lambda a, b: (a + b, None), jnp.zeros_like(gain[0]), gain)
-    return total * (1 / jnp.asarray(channels, total.dtype))
-
-
-def drop_at_full_power(
-    gains: PathGains, scenario: Scenario, size: Size, padded: PaddedSize
-) -> Drop:
-    """The drop that results when each transmitter sends at its kind's power."""
-    gain, known = gains
-    tx_mw = jnp.where(
-        indices(gain.shape[-1]) < size.cellular,
-        from_db(scenario.cellular_power_dbm),
-        from_db(scenario.d2d_power_dbm),
-    ).astype(gain.dtype)
-    is_flat = gain.ndim == 2
-    known_drop = None
-    if known is not None:
-        known_drop = drop_at_full_power(PathGains(known), scenario, size, padded)
-    return Drop(
-        power_mw=(gain if is_flat else _mean_over_channels(gain, size.channels)) * tx_mw[None, :],
-        noise_mw=noise_mw(scenario, size.channels).astype(gain.dtype),
-        cellular=int32(size.cellular),
-        links=int32(size.cellular + size.pairs),
-        channels=int32(size.channels),
-        padded_channels=padded.channels,
-        most_links=padded.most_links,
-        channel_power_mw=None if is_flat else gain * tx_mw[None, None, :],
-        known=known_drop,
-        full_power_mw=tx_mw,
-    )
+    gains = -(-size.channels // step) * step if is_selective else 0
+    return PaddedSize(rounded(links), channels, cells * rounded(links // cells), gains, cells)
 
 
 class Drawn(NamedTuple):
@@ -114,6 +67,7 @@ class Drawn(NamedTuple):
     gains: PathGains
     positions: Positions | None = None  # unless the built-in placement gave them
     fault: Any = None  # a DrawFault, if a function of the user's had a part
+    by_cell: CellGains | None = None  # with these in use, a compiler leaves `gains` undrawn
 
 
 def _propagated(
@@ -127,8 +81,9 @@ def _propagated(
     with_distances: bool,
 ) -> tuple[PathGains, Array | None]:
     positions = positions or place(key, scenario, size, padded_links)
-    distance_m = signed_distances_m(key, scenario, size, positions) if with_distances else None
-    return path_gains(key, scenario, size, positions, padded_channels), distance_m
+    devices = Devices.at(positions, size, scenario.cells)
+    distance_m = signed_distances_m(key, scenario, devices) if with_distances else None
+    return path_gains(key, scenario, devices, padded_channels), distance_m
 
 
 _propagated_kernel = kernel(_propagated)
@@ -141,11 +96,13 @@ def draw_padded(
     padded: PaddedSize,
     positions: Positions | None = None,
     differentiable: bool = False,
+    by_cell: bool = False,
 ) -> Drawn:
     """Placement, unless `positions` are given, then path loss and fading.
 
     `size` may be traced, and stands in for the scenario's own. Pass the scenario through
-    `with_traced_stages` first.
+    `with_traced_stages` first. `by_cell` asks for each cell's own gains too. Those cannot be drawn
+    apart under a user's path loss or fading, which get all the paths into a receiver.
     """
     words, fault = key_words(key), None
     if positions is None and callable(scenario.placement):
@@ -166,6 +123,8 @@ def draw_padded(
         gains = gains._replace(true=gains.true * with_padding(fade, padded.links))
         found = int32(is_faulty) * DrawFault.FADE.value
         fault = found if fault is None else jnp.where(fault > 0, fault, found)
+    if by_cell and not (is_own or has_own_path_loss(scenario)):
+        return Drawn(gains, positions, fault, draw_cells(words, model, size, positions, padded))
     return Drawn(gains, positions, fault)
 
 
@@ -183,13 +142,14 @@ def unless_faulty(arrays: Any, fault: Any, scenario: Scenario, drop: str = "this
 
 def draw_gains(key: PRNGKeyArray, scenario: Scenario) -> PathGains:
     """The linear power gains of `draw_drop(key, scenario)`."""
+    check_layout(scenario)
     size, model = size_of(scenario), with_traced_stages(scenario)
     just_traced = [v for k, v in model.functions.items() if v is not getattr(scenario, k)]
-    gains, _, fault = _draw_padded(
+    gains, _, fault, _ = _draw_padded(
         key,
         without_size(model),
         size,
-        padded_size(size, scenario.is_selective),
+        padded_size(size, scenario.is_selective, scenario.cells),
         differentiable=any(map(is_traced, jax.tree.leaves(just_traced))),
     )
     gains = jax.tree.map(functools.partial(without_padding, size=size), gains)
@@ -203,19 +163,19 @@ def draw_drop(key: PRNGKeyArray, scenario: Scenario) -> Drop:
         power_mw[rx, tx] = (full power of tx) * 10^(-loss_db / 10) * fade
 
     docs/model.md gives the placement and the path losses. The drop is differentiable in the two
-    transmit powers, the noise, and whatever a placement, path loss or fading of yours closes over,
-    and in nothing else. Use `jax.vmap` over keys for many drops.
+    transmit powers, an open loop's P0 and α, the noise, and whatever a placement, path loss or
+    fading of yours closes over, and in nothing else. Use `jax.vmap` over keys for many drops.
 
     Args:
         key: A JAX key. Drop i of a simulation has `jax.random.fold_in(jax.random.key(seed), i)`.
         scenario: The cell and its radio.
 
     Returns:
-        A `Drop` of V = N + M links.
+        A `Drop` of V = cells x (N + M) links.
 
     Raises:
-        InputError: If a placement or fading of yours gives what is not finite. Under `jit` and
-            `vmap` that drop's powers are NaN instead.
+        InputError: If the count of cells has no layout. Or if a placement or fading of yours gives
+            what is not finite; under `jit` and `vmap` that drop's powers are NaN instead.
 
     Example:
         >>> drop = draw_drop(jax.random.key(0), Scenario(cellular=3, pairs=2, channels=2))
@@ -230,7 +190,7 @@ def draw_drop(key: PRNGKeyArray, scenario: Scenario) -> Drop:
 
 
 def draw_positions(key: PRNGKeyArray, scenario: Scenario) -> Positions:
-    """Where the devices of `draw_drop(key, scenario)` stand. The eNB is at (0, 0).
+    """Where the devices of `draw_drop(key, scenario)` stand. The first eNB is at (0, 0).
 
     Args:
         key: The drop's JAX key.
@@ -238,7 +198,7 @@ def draw_positions(key: PRNGKeyArray, scenario: Scenario) -> Positions:
 
     Returns:
         The named tuple `(tx_m, rx_m)`: each link's transmitter and receiver, both `[V, 2]` as x and
-        y in metres. A cellular UE's receiver is the eNB.
+        y in metres. A cellular UE's receiver is the eNB of its cell.
 
     Example:
         >>> tx_m, rx_m = draw_positions(jax.random.key(0), Scenario(cellular=3, pairs=2))
@@ -246,6 +206,7 @@ def draw_positions(key: PRNGKeyArray, scenario: Scenario) -> Positions:
         ((5, 2), [0.0, 0.0])
     """
     check_not_forked()
+    check_layout(scenario)
     if not callable(scenario.placement):
         return place(key_words(key), scenario, size_of(scenario), scenario.links)
     placement = traced_stage("placement", scenario.placement, scenario, 0)
@@ -257,4 +218,5 @@ def draw_positions(key: PRNGKeyArray, scenario: Scenario) -> Positions:
 def unpadded_drop(gains: PathGains, scenario: Scenario) -> Drop:
     """The drop that users get, from gains without padding."""
     size = size_of(scenario)
-    return drop_at_full_power(gains, scenario, size, padded_size(size)).trimmed(size)
+    padded = padded_size(size, cells=scenario.cells)
+    return drop_at_full_power(gains, scenario, size, padded).trimmed(size)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxd2d.backend.arrays import indices, int32, is_under, lookup
+from jaxd2d.backend.bitset import whole_words
 from jaxd2d.backend.pytrees import register_by_value
 from jaxd2d.errors import InputError
 from jaxd2d.options.spec import is_traced
@@ -25,11 +26,15 @@ class _Fixed(int):
 
 
 class Size(NamedTuple):
-    """N, M and K, as ints or as traced values."""
+    """The UEs and the pairs of all the cells, and K, as ints or as traced values."""
 
     cellular: Any
     pairs: Any
     channels: Any
+
+    def of_cell(self, cells: int) -> "Size":
+        """N, M and K."""
+        return Size(self.cellular // cells, self.pairs // cells, self.channels)
 
 
 class PaddedSize(NamedTuple):
@@ -39,6 +44,25 @@ class PaddedSize(NamedTuple):
     channels: int
     most_links: int  # a bound on V, tighter where the work grows exponentially with it
     channel_gains: int = 0  # where each channel has its own; these are too large to pad as far
+    cells: int = 1
+
+    @property
+    def of_cell(self) -> "PaddedSize":
+        """The lengths for one of the cells, which has its share of `most_links`."""
+        most_links = self.most_links // self.cells
+        return self._replace(links=whole_words(most_links), most_links=most_links, cells=1)
+
+
+def cell_of(link: Any, size: Size, cells: int, arrays: Any = jnp) -> Any:
+    """The cell of each of these links. Padding is in the last."""
+    if cells == 1:
+        return arrays.zeros_like(link)
+    is_cellular = link < size.cellular
+    among = arrays.where(is_cellular, link, link - size.cellular)
+    count = arrays.maximum(arrays.where(is_cellular, size.cellular, size.pairs), 1)
+    # In floats, since a CPU divides integers one at a time. The half keeps rounding harmless.
+    cell = (among.astype("float32") + 0.5) * cells / count.astype("float32")
+    return arrays.minimum(cell.astype(link.dtype), cells - 1)
 
 
 def _taking_released_names(kind: _Kind) -> _Kind:
@@ -64,18 +88,23 @@ class Drop:
     It is a pytree whose sizes stay plain ints under `jit` and `vmap`. Links 0 to N - 1 are the
     cellular UEs, and the others, up to V - 1, the D2D pairs.
 
+    With several cells, the UEs of them all come first, cell by cell, and then the pairs, cell by
+    cell. `cell` gives each link's cell, as `[V]` integers.
+
     Attributes:
         power_mw: `[V, V]` as `[rx, tx]`: what link rx's receiver gets from link tx's transmitter
             at full power, in mW. Where channels differ, this is the mean over them.
         noise_mw: The noise at a receiver on one channel, in mW.
-        cellular: N.
-        links: V = N + M.
+        cellular: N, times the number of cells.
+        links: V = N + M, times the number of cells.
         channels: K.
         padded_channels: The length of an array over channels. In a drop that you get, K.
         most_links: A static bound on `links`. In a drop that you get, V.
         channel_power_mw: `[K, V, V]` in mW if each channel has its own gains, and otherwise None.
         known: The drop as allocators get it, under imperfect `csi`, and otherwise None.
         full_power_mw: `[V]`: what each transmitter sends with before any power control, in mW.
+            An open loop has set it already.
+        cells: The number of cells.
 
     Example:
         >>> import jaxd2d
@@ -94,6 +123,7 @@ class Drop:
     channel_power_mw: Float[Array, "*batch channels rx tx"] | None = None
     known: "Drop | None" = None
     full_power_mw: Float[Array, "*batch tx"] | None = None
+    cells: int = 1
 
     @property
     def padded_links(self) -> int:
@@ -124,6 +154,14 @@ class Drop:
     def is_present(self) -> Bool[Array, " links"]:
         """Which links are not padding."""
         return self._is_among_first(self.links)
+
+    @property
+    def cell(self) -> Int[Array, " links"]:
+        """Each link's cell, from 0."""
+        arrays = np if isinstance(self.power_mw, np.ndarray) else jnp
+        link = arrays.arange(self.padded_links, dtype=np.int32)
+        cell: Array = cell_of(link, size_in(self), self.cells, arrays)
+        return cell
 
     @property
     def signal_mw(self) -> Float[Array, " links"]:
@@ -195,6 +233,11 @@ class Drop:
         )
 
 
+def size_in(drop: Drop) -> Size:
+    """A drop's sizes."""
+    return Size(drop.cellular, drop.links - drop.cellular, drop.channels)
+
+
 def check_one_drop(drop: Any) -> None:
     """Refuses a batch of drops, or something else in a drop's place."""
     if not isinstance(drop, Drop):
@@ -223,4 +266,9 @@ def is_static(field: str, value: Any) -> bool:
     return field in ("padded_channels", "most_links") or isinstance(value, _Fixed)
 
 
-register_by_value(Drop, [field.name for field in dataclasses.fields(Drop)], is_static)
+def register_drop(kind: Any) -> None:
+    """Makes a kind of drop a pytree."""
+    register_by_value(kind, [x.name for x in dataclasses.fields(kind)], is_static, ["cells"])
+
+
+register_drop(Drop)

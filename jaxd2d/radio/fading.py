@@ -11,11 +11,9 @@ from jaxtyping import Array
 from jaxd2d.backend.arrays import at, indices
 from jaxd2d.backend.native import unfused
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.drop import Size
-from jaxd2d.radio.placement import Positions, link_ids
-from jaxd2d.radio.propagation import flat_gains
+from jaxd2d.radio.devices import Devices, End
+from jaxd2d.radio.propagation import flat_gains, flat_gains_into
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
-from jaxd2d.radio.receivers import by_receiver
 
 _RECEIVER_BITS = 12  # a draw's row holds the receiver, and above it the channel
 
@@ -25,6 +23,7 @@ class PathGains(NamedTuple):
 
     true: Any
     known: Any = None  # to allocators, if that is not the true ones
+    uplink: Any = None  # `[link]`, for an open loop: each UE's own, without fading; 0 for a pair
 
 
 def _draws(
@@ -34,8 +33,8 @@ def _draws(
     return uniforms(key, stream, row[:, None], transmitters[None, :])
 
 
-def _selective(key: KeyWords, mean: Array, size: Size, padded_channels: int) -> Array:
-    ids, halves = link_ids(size.cellular, len(mean)), -(-padded_channels // 2)
+def _selective(key: KeyWords, mean: Array, devices: Devices, padded_channels: int) -> Array:
+    ids, halves = devices.tx.number, -(-padded_channels // 2)
 
     def into(row: Array, receiver: Array) -> Array:
         def two_at_once() -> Array:  # as one result, so that the cipher runs once
@@ -43,10 +42,10 @@ def _selective(key: KeyWords, mean: Array, size: Size, padded_channels: int) -> 
             return jnp.concatenate(both, axis=1)
 
         fade = -jnp.log(unfused(two_at_once).reshape(-1, len(ids))[:padded_channels])
-        is_channel = indices(padded_channels)[:, None] < size.channels
+        is_channel = indices(padded_channels)[:, None] < devices.size.channels
         return jnp.where(is_channel, at(mean, row)[None, :] * fade, 0)
 
-    return by_receiver(into, size, jnp.zeros((padded_channels, *mean.shape), mean.dtype))
+    return devices.by_receiver(into, jnp.zeros((padded_channels, *mean.shape), mean.dtype))
 
 
 def _cosine_of_any_angle(uniform: Array) -> Array:
@@ -56,39 +55,54 @@ def _cosine_of_any_angle(uniform: Array) -> Array:
     return x * functools.reduce(lambda total, term: total * x**2 + term, terms, jnp.zeros_like(x))
 
 
-def _stale(key: KeyWords, true: Array, mean: Array, size: Size, correlation: float) -> Array:
+def _stale(key: KeyWords, true: Array, mean: Array, devices: Devices, correlation: float) -> Array:
     """|rho h + sqrt(1 - rho^2) e|^2. Two Gaussians stand so to each other whichever came first."""
-    ids, gains = link_ids(size.cellular, len(mean)), true.reshape(-1, *mean.shape)
+    ids, gains = devices.tx.number, true.reshape(-1, *mean.shape)
 
     def into(row: Array, receiver: Array) -> Array:
         level, angle = _draws(key, Stream.STALENESS, receiver, ids, len(gains))
         kept = correlation**2 * at(gains, row, axis=1)
         lost = (1 - correlation**2) * at(mean, row)[None, :] * -jnp.log(level)
         crossed = 2 * jnp.sqrt(kept) * jnp.sqrt(lost) * _cosine_of_any_angle(angle)
-        is_channel = indices(len(gains))[:, None] < size.channels
+        is_channel = indices(len(gains))[:, None] < devices.size.channels
         return jnp.where(is_channel, jnp.maximum(kept + lost + crossed, 0), 0)
 
-    return by_receiver(into, size, gains).reshape(true.shape)
+    return devices.by_receiver(into, gains).reshape(true.shape)
 
 
 def path_gains(
-    key: KeyWords, scenario: Scenario, size: Size, positions: Positions, padded_channels: int
+    key: KeyWords, scenario: Scenario, devices: Devices, padded_channels: int
 ) -> PathGains:
-    """Everything between these positions. The true gains are the same whatever is known."""
-    true = mean = flat_gains(key, scenario, size, positions)
+    """Everything between these devices. The true gains are the same whatever is known."""
+    true = mean = flat_gains(key, scenario, devices)
+    unfaded, uplink = scenario.unchecked(fading="none"), None
+    if scenario.is_open_loop:
+        ues = devices._replace(size=devices.size._replace(pairs=0))
+        uplink = flat_gains(key, unfaded, ues).reshape(-1)[:: len(mean) + 1]
     if scenario.is_selective:
-        true = _selective(key, mean, size, padded_channels)
+        true = _selective(key, mean, devices, padded_channels)
     if scenario.csi == "perfect":
-        return PathGains(true)
+        return PathGains(true, None, uplink)
     if scenario.fading == "rayleigh":
-        mean = flat_gains(key, scenario.replace(fading="none"), size, positions)
+        mean = flat_gains(key, unfaded, devices)
     if scenario.csi == "large-scale" or scenario.fading == "none":
-        return PathGains(true, mean)
-    return PathGains(true, _stale(key, true, mean, size, scenario.csi_correlation))
+        return PathGains(true, mean, uplink)
+    return PathGains(true, _stale(key, true, mean, devices, scenario.csi_correlation), uplink)
+
+
+def true_gains_into(key: KeyWords, scenario: Scenario, rx: End, tx: End, channel: Array) -> Array:
+    """Those of `path_gains` that lead from some transmitters into one receiver, on one channel."""
+    gain = flat_gains_into(key, scenario, rx, tx)
+    if not scenario.is_selective:
+        return gain
+    row = rx.number + (channel >> 1 << _RECEIVER_BITS)
+    even, odd = uniforms(key, Stream.CHANNEL_FADE, row, tx.number)
+    return gain * -jnp.log(unfused(jnp.where, channel & 1 == 0, even, odd))
 
 
 def shapes_of(scenario: Scenario) -> PathGains:
     """The shapes of one drop's gains."""
     flat = scenario.links, scenario.links
     true = (scenario.channels, *flat) if scenario.is_selective else flat
-    return PathGains(true, {"perfect": None, "large-scale": flat, "stale": true}[scenario.csi])
+    known = {"perfect": None, "large-scale": flat, "stale": true}[scenario.csi]
+    return PathGains(true, known, flat[:1] if scenario.is_open_loop else None)

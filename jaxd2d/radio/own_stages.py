@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -16,8 +17,10 @@ from jaxd2d.backend.functions import TracedFunction, as_array, trace_function
 from jaxd2d.errors import InputError
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio import path_loss
+from jaxd2d.radio.drop import Size
+from jaxd2d.radio.hexagons import sites_m
 from jaxd2d.radio.path_loss import Path
-from jaxd2d.radio.placement import Positions
+from jaxd2d.radio.placement import Positions, link_ids
 from jaxd2d.radio.propagation import path_of
 from jaxd2d.radio.randomness import KeyWords, Stream, example_key, stream_key
 from jaxd2d.system.names import name_of
@@ -45,11 +48,15 @@ def draw_error(fault: int, scenario: Scenario, drop: str) -> InputError:
     )
 
 
+def _one_cell(scenario: Scenario) -> Scenario:
+    return scenario.without_functions().unchecked(cells=1)
+
+
 def _traced_placement(function: Any, scenario: Scenario) -> TracedFunction:
     def use(key: Array, scenario: Scenario) -> Positions:
         return as_positions(function(key, scenario), name_of(function), scenario.links)
 
-    return trace_function(function, use, example_key(), scenario.without_functions())
+    return trace_function(function, use, example_key(), _one_cell(scenario))
 
 
 def as_positions(found: Any, name: str, links: int, arrays: Any = jnp) -> Positions:
@@ -93,11 +100,26 @@ def traced_stage(
 
 
 def own_positions(key: KeyWords, scenario: Scenario) -> tuple[Positions, Bool[Array, ""]]:
-    """Where a user's placement puts the devices, and whether any place was not finite."""
-    assert callable(scenario.placement)
-    given = stream_key(key, Stream.OWN_PLACEMENT), lax.stop_gradient(scenario.without_functions())
-    tx_m, rx_m = (each.astype(float) for each in scenario.placement(*given))
-    rx_m = jnp.where(indices(scenario.links)[:, None] < scenario.cellular, 0, rx_m)
+    """Where a user's placement puts the devices, and whether any place was not finite.
+
+    It fills one cell at a time, about an eNB at the origin.
+    """
+    placement: Any = scenario.placement
+    plain, cellular = lax.stop_gradient(_one_cell(scenario)), scenario.cellular
+
+    def in_cell(cell: Array | int) -> Array:
+        given = stream_key(key, Stream.OWN_PLACEMENT, cell), plain
+        tx_m, rx_m = (each.astype(float) for each in placement(*given))
+        return jnp.stack([tx_m, jnp.where(indices(plain.links)[:, None] < cellular, 0, rx_m)])
+
+    if scenario.cells == 1:
+        tx_m, rx_m = in_cell(0)
+    else:
+        cell = indices(scenario.cells)
+        enb_m = lax.stop_gradient(sites_m(scenario, cell))
+        places_m = jax.vmap(in_cell, out_axes=1)(cell) + enb_m[None, :, None, :]
+        kinds = jnp.split(places_m, [cellular], axis=2)
+        tx_m, rx_m = jnp.concatenate([lax.collapse(each, 1, 3) for each in kinds], axis=1)
     is_faulty = ~(jnp.isfinite(tx_m).all() & jnp.isfinite(rx_m).all())
     # Later stages need not end on numbers that are not finite.
     return Positions(*(jnp.where(is_faulty, 0, each) for each in (tx_m, rx_m))), is_faulty
@@ -108,16 +130,19 @@ def own_fades(
 ) -> tuple[Float[Array, "rx tx"], Bool[Array, ""]]:
     """A user's fading on every path, and whether any fade was negative or not finite."""
     fading: Any = scenario.fading
-    cellular, links = scenario.cellular, scenario.links
-    first = max(cellular - 1, 0)  # the cellular links share the eNB, so one row stands for all
+    cells, cellular, links = scenario.cells, scenario.all_cellular, scenario.links
+    # A cell's UEs share its eNB, so one row stands for all.
+    enb_rows = range(0, cellular, max(scenario.cellular, 1))
+    rows = np.array([*enb_rows, *range(cellular, links)], np.int32)
     plain = lax.stop_gradient(scenario.without_functions())
 
     def into(receiver: Array, signed_m: Array) -> Array:
-        path = path_of(plain, receiver == 0, jnp.abs(signed_m), signed_m > 0)
+        path = path_of(plain, receiver < cells, jnp.abs(signed_m), signed_m > 0)
         return jnp.asarray(fading(stream_key(key, Stream.OWN_FADE, receiver), path), float)
 
-    receivers = indices(links - first) + (cellular == 0)
-    fade = jax.vmap(into)(receivers, signed_distance_m[first:links, :links])
+    _, receivers = link_ids(Size(cellular, links - cellular, None), cells, links)
+    fade = jax.vmap(into)(receivers[rows], signed_distance_m[rows, :links])
     is_faulty = ~((fade >= 0) & jnp.isfinite(fade)).all(axis=1).all()
-    into_enb = jnp.broadcast_to(fade[:1], (first, links))
-    return jnp.where(is_faulty, 1, jnp.concatenate([into_enb, fade])), is_faulty
+    into_enbs, into_pairs = jnp.split(fade, [len(enb_rows)])
+    fade = jnp.concatenate([jnp.repeat(into_enbs, scenario.cellular, axis=0), into_pairs])
+    return jnp.where(is_faulty, 1, fade), is_faulty

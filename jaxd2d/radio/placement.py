@@ -1,16 +1,18 @@
-"""Where devices stand. The eNB is at the origin."""
+"""Where devices stand. The first eNB is at the origin."""
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxd2d.backend.arrays import indices, int32
+from jaxd2d.backend.native import apart
 from jaxd2d.backend.rows import entry_by_entry
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.drop import Size
+from jaxd2d.radio.cells import places_in_cells
+from jaxd2d.radio.drop import Size, cell_of
+from jaxd2d.radio.hexagons import in_hexagon, sites_m
 from jaxd2d.radio.path_loss import has_own_path_loss
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 
@@ -22,13 +24,15 @@ class Positions(NamedTuple):
     rx_m: Float[Array, "*batch links 2"]
 
 
-def link_ids(cellular: ArrayLike, padded_links: int) -> Int[Array, " links"]:
-    """A number for each link that stays the same when links of either kind are added.
+def link_ids(size: Size, cells: int, padded_links: int) -> tuple[Array, Array]:
+    """Numbers for each link's transmitter and receiver, which stay as they are if N or M grows.
 
-    Draws are addressed by it, so the points of a sweep over N or M share their devices.
+    Draws are addressed by them, so the points of a sweep over N or M share their devices. The UEs
+    of a cell have one receiver, and those come first.
     """
-    index = indices(padded_links)
-    return jnp.where(index < cellular, 2 * index, 2 * (index - cellular) + 1)
+    (cell, index), cellular = places_in_cells(size, cells, padded_links), size.cellular // cells
+    tx = jnp.where(index < cellular, 2 * index, 2 * (index - cellular) + 1)
+    return tx * cells + cell, jnp.maximum(index - cellular + 1, 0) * cells + cell
 
 
 def _in_ring(
@@ -47,19 +51,18 @@ def _in_ring(
 
 
 def place(key: KeyWords, scenario: Scenario, size: Size, padded_links: int) -> Positions:
-    """Transmitters in the cell, and each pair's receiver around its transmitter."""
+    """Transmitters in their cells, and each pair's receiver around its transmitter."""
     cellular, links = size.cellular, size.cellular + size.pairs
     if has_own_path_loss(scenario):  # which sees the padding's paths too
         links = padded_links
-    ids = link_ids(cellular, padded_links)
-    tx_m = _in_ring(
-        uniforms(key, Stream.TRANSMITTER, 0, ids),
-        scenario.inner_radius_m,
-        scenario.cell_radius_m,
-        str(scenario.placement),
-        int32(0),
-        links,
-    )
+    ids, _ = link_ids(size, scenario.cells, padded_links)
+    uniform, enb_m = uniforms(key, Stream.TRANSMITTER, 0, ids), jnp.zeros(())
+    if scenario.cells == 1:
+        radii_m = scenario.inner_radius_m, scenario.cell_radius_m
+        tx_m = _in_ring(uniform, *radii_m, str(scenario.placement), int32(0), links)
+    else:
+        enb_m = sites_m(scenario, cell_of(indices(padded_links), size, scenario.cells))
+        tx_m = apart(enb_m + in_hexagon(uniform, scenario))
     offset_m = _in_ring(
         uniforms(key, Stream.RECEIVER, 0, ids),
         0.0,
@@ -69,4 +72,4 @@ def place(key: KeyWords, scenario: Scenario, size: Size, padded_links: int) -> P
         links,
     )
     is_cellular = indices(padded_links) < cellular
-    return Positions(tx_m, jnp.where(is_cellular[:, None], 0.0, tx_m + offset_m))
+    return Positions(tx_m, jnp.where(is_cellular[:, None], enb_m, tx_m + offset_m))

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import at, int32
+from jaxd2d.backend.arrays import at
 from jaxd2d.backend.native import apart, unfused
 from jaxd2d.backend.rows import packed_rows
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.drop import Size
+from jaxd2d.radio.devices import Devices, End
+from jaxd2d.radio.hexagons import squared_distances_m2
 from jaxd2d.radio.path_loss import Model, Path, has_own_path_loss, model_of
-from jaxd2d.radio.placement import Positions, link_ids
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 from jaxd2d.radio.units import fast_from_db
 
@@ -49,72 +49,82 @@ def _draws(key: KeyWords, stream: Stream, ends: Array) -> tuple[Array, Array]:
     return uniforms(key, stream, ends >> _ID_BITS, ends & (2**_ID_BITS - 1))
 
 
-def _over_paths(
-    key: KeyWords,
-    scenario: Scenario,
-    size: Size,
-    positions: Positions,
-    find: Callable[[Array, Path, Array, Array], Array],
-) -> Float[Array, "rx tx"]:
-    """`find(is_enb, path, uniform, ends)` for every path. `ends` numbers its two ends."""
-    padded_links, enb_row = len(positions.tx_m), int32(size.cellular) - 1
-    tx_x, tx_y, rx_x, rx_y = *positions.tx_m.T, *positions.rx_m.T
+def _between(scenario: Scenario, rx: End, tx: End) -> tuple[Array, Array]:
+    """The paths into one receiver: their squared lengths, and the numbers of their two ends."""
+    squared_m2 = squared_distances_m2(scenario, tx.x_m - rx.x_m, tx.y_m - rx.y_m)
+    return squared_m2, rx.number << _ID_BITS | tx.number
+
+
+def _along(
+    key: KeyWords, scenario: Scenario, is_enb: Array, squared_m2: Array, ends: Array
+) -> tuple[Path, Array]:
+    """Some paths with their line of sight drawn, and a uniform number for each one's fade."""
     enb, device = _models(scenario)
+    # Each part is a loop of its own, short enough for a CPU to overlap its turns.
+    distance_m = apart(jnp.maximum(jnp.sqrt(squared_m2), scenario.min_distance_m))
+    los_chance = _by_end(
+        is_enb,
+        functools.partial(_los_chance, distance_m=distance_m),
+        (enb.los_probability, scenario.enb_los or scenario.los),
+        (device.los_probability, scenario.los),
+    )
+    sight, fade = _draws(key, Stream.PATH, ends)
+    signed = apart(jnp.where(sight < los_chance, fade, -fade))  # so that the cipher runs once
+    return path_of(scenario, is_enb, distance_m, signed > 0), jnp.abs(signed)
+
+
+def _gains_along(
+    key: KeyWords, scenario: Scenario, is_enb: Array, squared_m2: Array, ends: Array
+) -> Array:
+    path, fade = _along(key, scenario, is_enb, squared_m2, ends)
+
+    def shadowed_loss_db(model: Model) -> Array:
+        if scenario.shadowing == "none":
+            return model.loss_db(path)
+        sigma_db: Array | float | None = scenario.shadowing_sigma_db
+        if sigma_db is None:
+            sigma_db = jnp.where(path.is_los, model.los_sigma_db, model.nlos_sigma_db)
+        level, _ = _draws(key, Stream.SHADOWING, ends)
+        return model.loss_db(path) + sigma_db * 2**0.5 * lax.erf_inv(2 * level - 1)
+
+    loss_db = _by_end(is_enb, shadowed_loss_db, *_models(scenario))
+    loss_db = unfused(lambda: jnp.broadcast_to(loss_db, fade.shape))
+    gain = unfused(fast_from_db, -loss_db)
+    return gain * -jnp.log(fade) if scenario.fading == "rayleigh" else gain
+
+
+def _over_paths(
+    scenario: Scenario, devices: Devices, find: Callable[[Array, Array, Array], Array]
+) -> Float[Array, "rx tx"]:
+    """`find(is_enb, squared_m2, ends)` for every path."""
 
     def into(row: Array) -> tuple[Array, Array]:
-        squared_m2 = (tx_x - at(rx_x, row)) ** 2 + (tx_y - at(rx_y, row)) ** 2
-        return squared_m2, (row - enb_row) << _ID_BITS | link_ids(size.cellular, padded_links)
-
-    def along(is_enb: Array, squared_m2: Array, ends: Array) -> Array:
-        # Each part is a loop of its own, short enough for a CPU to overlap its turns.
-        distance_m = apart(jnp.maximum(jnp.sqrt(squared_m2), scenario.min_distance_m))
-        los_chance = _by_end(
-            is_enb,
-            functools.partial(_los_chance, distance_m=distance_m),
-            (enb.los_probability, scenario.enb_los or scenario.los),
-            (device.los_probability, scenario.los),
-        )
-        sight, fade = _draws(key, Stream.PATH, ends)
-        signed = apart(jnp.where(sight < los_chance, fade, -fade))  # so that the cipher runs once
-        return find(
-            is_enb, path_of(scenario, is_enb, distance_m, signed > 0), jnp.abs(signed), ends
-        )
+        return _between(scenario, End(*(at(each, row) for each in devices.rx)), devices.tx)
 
     # A user's path loss is promised the paths into one receiver.
-    is_built_in = not has_own_path_loss(scenario)
-    like = jnp.zeros((padded_links, padded_links), tx_x.dtype)
-    return packed_rows(into, along, enb_row, int32(size.cellular + size.pairs), like, is_built_in)
+    is_built_in, x_m = not has_own_path_loss(scenario), devices.tx.x_m
+    like = jnp.zeros((len(x_m), len(x_m)), x_m.dtype)
+    return packed_rows(into, find, devices.enb_rows, devices.links, like, is_built_in)
 
 
 def signed_distances_m(
-    key: KeyWords, scenario: Scenario, size: Size, positions: Positions
+    key: KeyWords, scenario: Scenario, devices: Devices
 ) -> Float[Array, "rx tx"]:
     """The length of every path, negated where it has no line of sight."""
 
-    def signed_m(_is_enb: Array, path: Path, *_: Array) -> Array:
+    def signed_m(*paths: Array) -> Array:
+        path, _ = _along(key, scenario, *paths)
         return jnp.where(path.is_los, path.distance_m, -path.distance_m)
 
-    return _over_paths(key, scenario, size, positions, signed_m)
+    return _over_paths(scenario, devices, signed_m)
 
 
-def flat_gains(
-    key: KeyWords, scenario: Scenario, size: Size, positions: Positions
-) -> Float[Array, "rx tx"]:
+def flat_gains(key: KeyWords, scenario: Scenario, devices: Devices) -> Float[Array, "rx tx"]:
     """Linear power gains, without any fading that differs by channel."""
+    return _over_paths(scenario, devices, functools.partial(_gains_along, key, scenario))
 
-    def gain_of(is_enb: Array, path: Path, fade: Array, ends: Array) -> Array:
-        def shadowed_loss_db(model: Model) -> Array:
-            if scenario.shadowing == "none":
-                return model.loss_db(path)
-            sigma_db: Array | float | None = scenario.shadowing_sigma_db
-            if sigma_db is None:
-                sigma_db = jnp.where(path.is_los, model.los_sigma_db, model.nlos_sigma_db)
-            level, _ = _draws(key, Stream.SHADOWING, ends)
-            return model.loss_db(path) + sigma_db * 2**0.5 * lax.erf_inv(2 * level - 1)
 
-        loss_db = _by_end(is_enb, shadowed_loss_db, *_models(scenario))
-        loss_db = unfused(lambda: jnp.broadcast_to(loss_db, fade.shape))
-        gain = unfused(fast_from_db, -loss_db)
-        return gain * -jnp.log(fade) if scenario.fading == "rayleigh" else gain
-
-    return _over_paths(key, scenario, size, positions, gain_of)
+def flat_gains_into(key: KeyWords, scenario: Scenario, rx: End, tx: End) -> Array:
+    """Those of `flat_gains` that lead from some transmitters into one receiver."""
+    is_enb = rx.number < scenario.cells
+    return _gains_along(key, scenario, is_enb, *apart(_between(scenario, rx, tx)))

@@ -24,6 +24,13 @@ def interference_mw(drop: Drop, channel: Int[Array, " links"]) -> Float[Array, "
     return row_sums(jnp.where(interferes, drop.power_mw, 0))
 
 
+@functools.singledispatch
+def received_mw(drop: Drop, channel: Array, share: Array | None) -> tuple[Array, Array]:
+    """Each link's signal and interference under an allocation, if it is served."""
+    used = drop.in_use(channel, share)
+    return used.signal_mw, interference_mw(used, channel)
+
+
 def _per_link(name: str, given: Any, links: int) -> Array:
     expected = f"{name} needs a real number for each of {links} links"
     if (shape := getattr(given, "shape", (links,))) != (links,):
@@ -48,9 +55,8 @@ def _measured(
 def _of_each_link(
     measure: Callable[[Array, Array], Array], drop: Drop, channel: Array, share: Array | None
 ) -> Array:
-    used = drop.in_use(channel, share)
-    signal_mw = jnp.where(channel == UNSERVED, 0, used.signal_mw)
-    found = measure(signal_mw, used.noise_mw + interference_mw(used, channel))
+    signal_mw, others_mw = received_mw(drop, channel, share)
+    found = measure(jnp.where(channel == UNSERVED, 0, signal_mw), drop.noise_mw + others_mw)
     if drop.channel_power_mw is None:
         return found
     # A channel that does not exist has no gains.
@@ -100,7 +106,8 @@ def rates(
         rate_i = log2(1 + SINR_i)
 
     `sinr` defines the SINR. The rates are differentiable in the shares and in the drop, also at
-    zero power.
+    zero power. With several cells they count the interferers of every cell, and the capacity that
+    a simulation reports is their sum divided by `drop.cells`.
 
     Args:
         drop: One drop of V links and K channels. Use `jax.vmap` for a batch.

@@ -21,8 +21,8 @@ from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
 from jaxd2d.pipeline.batch import gain_bytes
 from jaxd2d.pipeline.job import DEFAULT_DROPS, Job, make_job
-from jaxd2d.radio.draw import noise_mw
 from jaxd2d.radio.fading import shapes_of
+from jaxd2d.radio.powers import noise_mw
 from jaxd2d.readers.containers.numpy_files import DATA_SET, DATA_SET_VERSION
 from jaxd2d.results.rows import LabelledDrops
 from jaxd2d.runs.local import ready, run_locally

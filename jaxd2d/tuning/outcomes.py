@@ -36,7 +36,7 @@ def make_trial(
 ) -> Trial:
     """A trial under a user's own transformations, on given gains or on drawn ones."""
     allocators = [allocator_of(allocator)]
-    check_fit(allocators, scenario.links, settings)
+    check_fit(allocators, scenario.links, settings, scenario.cells)
     if (on_host := allocators[0].on_host) and allocators[0].needs_host(scenario.links):
         raise InputError(
             f"For a gradient, {allocators[0].name} takes at most {on_host.past_links} links, and "

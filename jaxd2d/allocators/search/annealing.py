@@ -63,9 +63,13 @@ def _after_turn(
     home = jnp.where(is_displaced, queue.vacant, old)
     must_stay = at(problem.is_protected, x) & (home != UNSERVED)
     # On channels that are alike, a UE that may displace another has little use for a swap.
-    may_swap &= ~is_cellular | must_stay | problem.is_selective
+    may_swap &= ~is_cellular | must_stay | problem.is_selective | (problem.cells > 1)
     turn = Turn(x, home, must_stay, may_swap, penalty, noise[1:])
     state = apart(state.without_link(problem, x, old))
+    if problem.cells > 1:  # in one cell the start serves as many protected UEs as can be
+        is_waiting = at(problem.is_protected, x) & ~must_stay
+        is_free = state.rivals(problem, x) == UNSERVED
+        turn = turn._replace(noise=apart(turn.noise + (is_waiting & is_free) * (penalty / 4)))
     move = best_move(problem, state, turn, objective)
     if state.share is not None and other_share is not None:
         tried = state._replace(share=set_at(state.share, x, other_share))
@@ -74,7 +78,7 @@ def _after_turn(
 
     goes = move.score > jnp.where(must_stay, -penalty / 2, noise[0])
     k = jnp.where(goes, move.k, jnp.where(must_stay, home, UNSERVED))
-    rival = jnp.where(is_cellular, int32(at(state.ue_on_channel, k)), move.partner)
+    rival = jnp.where(is_cellular, at(state.rivals(problem, x), k), move.partner)
     displaced = jnp.where(goes, rival, NOBODY)
     state = state.without_link(problem, displaced, jnp.where(displaced == NOBODY, UNSERVED, k))
     state = apart(state.with_channel_cleared(jnp.where(goes & move.takes_over, k, UNSERVED)))
@@ -86,8 +90,13 @@ def _after_turn(
 
 def _total(problem: Problem, state: Occupancy, objective: str) -> Array:
     """The objective; -inf if a link is under its floor."""
-    each = state.terms(problem).feasible_utility(state.from_pairs + state.from_ue, objective)
+    each = state.terms(problem).feasible_utility(state.interference(), objective)
     return row_sums(jnp.where(state.channel == UNSERVED, 0, each))
+
+
+def protected_served(problem: Problem, channel: Array) -> Array:
+    """How many protected UEs have a channel. That counts before the objective."""
+    return row_sums(problem.is_protected & (channel != UNSERVED))
 
 
 def _scarcity(problem: Problem) -> Array:
@@ -173,7 +182,11 @@ def anneal(
         reached = int32(state.channel), state.share
         state = Occupancy.of(problem, *reached, padded_channels)
         total = _total(problem, state, objective)
-        best = tree_where(total > run.best_total, (reached, total), (run.best, run.best_total))
+        is_better = total > run.best_total
+        if problem.cells > 1:
+            more = protected_served(problem, reached[0]) - protected_served(problem, run.best[0])
+            is_better = jnp.where(more == 0, is_better, (more > 0) & (total > -jnp.inf))
+        best = tree_where(is_better, (reached, total), (run.best, run.best_total))
         return _Run(state, queue, *best)
 
     def one_cooling(cooling: Array, run: _Run) -> _Run:

@@ -1,8 +1,9 @@
 """The best move of a link that has just left its channel, and what it adds to the objective.
 
-It can join a channel as it is, or take it over and leave its users unserved. Or it can swap: one
-link of its own kind makes way, and goes to the channel that it left if that adds anything. Joining
-and taking over are priced on every channel, and a swap only with the likeliest partner.
+It can join a channel as it is, or take it over and leave its users unserved. Or it can swap: a
+pair makes way for a pair, or a UE for one of its own cell, and goes to the channel that the mover
+left if that adds anything. Joining and taking over are priced on every channel, and a swap only
+with the likeliest partner.
 """
 
 from typing import NamedTuple
@@ -61,13 +62,12 @@ def _utility(terms: LinkTerms, interference: Array | float, objective: str) -> A
 
 
 def _effects(problem: Problem, state: Occupancy, turn: Turn, objective: str) -> _Effects:
-    x, is_cellular = turn.x, at(problem.is_cellular, turn.x)
-    terms = state.terms(problem)
-    is_served, is_rival = state.channel != UNSERVED, is_cellular & problem.is_cellular
+    x, terms = turn.x, state.terms(problem)
+    is_served, is_rival = state.channel != UNSERVED, problem.rivals_of(x)
     from_x = scaled(problem.from_each(x, int32(state.channel)), state.share_of(x))
     into_x = scaled(problem.into_from_each(x, int32(state.channel)), state.share)
-    now = apart(terms.utility(state.from_pairs + state.from_ue, objective, rough_log2_1p))
-    after = apart(state.from_pairs + state.from_ue * ~is_cellular + from_x)
+    now = apart(terms.utility(state.interference(), objective, rough_log2_1p))
+    after = apart(state.interference(but_for=problem.cell_if_ue(x)) + from_x)
     if_displaced = jnp.where(turn.must_stay, -jnp.inf, 0)
     change = jnp.where(is_rival, if_displaced, _utility(terms, after, objective)) - now
     change = jnp.where(change > -turn.penalty, change, -turn.penalty)
@@ -96,9 +96,9 @@ def _likeliest_partner(
     in_place = apart(_utility(own, positive(heard - effects.into_x), objective))
     has_no_home = (turn.home == UNSERVED) | (channel == turn.home)
     promise = in_place + others - effects.change + jnp.where(has_no_home, 0, at_home) - effects.now
-    is_cellular = at(problem.is_cellular, turn.x)
-    is_partner = (channel != UNSERVED) & (problem.is_cellular == is_cellular)
-    is_partner &= is_cellular | (effects.into_x > _CHIEF_SHARE * heard)
+    is_chief = ~problem.is_cellular & (effects.into_x > _CHIEF_SHARE * heard)
+    is_partner = problem.rivals_of(turn.x) | (is_chief & ~at(problem.is_cellular, turn.x))
+    is_partner &= channel != UNSERVED
     y = bitset.rough_argmax(jnp.where(is_partner, promise, -jnp.inf))
     return y, jnp.where(at(is_partner, y), at(in_place, y), -jnp.inf)
 
@@ -113,7 +113,7 @@ def _swap_gain(
     interference = jnp.where(
         is_there,
         positive(effects.after - relief),
-        state.from_pairs + state.from_ue + state.sent_by(problem, y, home),
+        state.interference() + state.sent_by(problem, y, home),
     )
     change = apart(_utility(effects.terms, interference, objective) - effects.now)
     into_y = row_sums(jnp.where(is_at_home, scaled(problem.into_link(y, home), state.share), 0))

@@ -1,14 +1,17 @@
 """The links on each channel and their interference, kept up to date as links come and go."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxd2d.allocators.problem import LinkTerms, Problem
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at, indices, int32, is_index, put, row_sums, set_at
+from jaxd2d.backend.loops import each_of
 from jaxd2d.backend.native import apart
 from jaxd2d.backend.rows import sum_of_rows
 from jaxd2d.backend.segments import sums_by_channel
@@ -33,8 +36,8 @@ class Occupancy(NamedTuple):
 
     channel: Int[Array, " links"]
     from_pairs: Float[Array, " links"]
-    from_ue: Float[Array, " links"]
-    ue_on_channel: Int[Array, " channels"]  # each channel's cellular UE, or UNSERVED
+    from_ue: Float[Array, "cells links"]
+    ue_on_channel: Int[Array, "cells channels"]  # each cell's UE there, or UNSERVED
     share: Float[Array, " links"] | None  # of full power; change it only for an unserved link
     on_own_channel: LinkTerms | None  # where channels differ
 
@@ -44,10 +47,13 @@ class Occupancy(NamedTuple):
     ) -> Self:
         """Works out the interference from each link's channel and power."""
         zeros, ues = jnp.zeros_like(problem.weight), int32(row_sums(problem.is_cellular))
-        number = apart(
-            jnp.where(problem.is_cellular & (channel >= 0), indices(len(channel)) + 1, 0)
-        )
-        (ue_number,) = sums_by_channel([number], channel, ues, padded_channels)
+        each_cell = lax.div(ues, int32(problem.cells))
+
+        def ues_of(is_ue: Array) -> Array:
+            number = apart(jnp.where(is_ue & (channel >= 0), indices(len(channel)) + 1, 0))
+            return sums_by_channel([number], channel, ues, padded_channels)[0]
+
+        ue_number = each_of(ues_of, problem.ues_by_cell)
         state = cls(
             channel.astype(bitset.member_type(padded_channels)),
             zeros,
@@ -60,10 +66,27 @@ class Occupancy(NamedTuple):
         def heard(x: Array) -> Array:
             return jnp.where(state.is_on(k := at(channel, x)), state.sent_by(problem, x, k), 0)
 
+        def from_ues_of(cell: Array) -> Array:
+            return sum_of_rows(heard, cell * each_cell, (cell + 1) * each_cell, zeros)
+
         return state._replace(
             from_pairs=sum_of_rows(heard, ues, problem.links, zeros),
-            from_ue=sum_of_rows(heard, int32(0), ues, zeros),
+            from_ue=each_of(from_ues_of, indices(problem.cells)),
         )
+
+    def interference(self, but_for: Bool[Array, " cells"] | None = None) -> Float[Array, " links"]:
+        """What each served link gets from the others; `but_for` the UEs of some cells."""
+        from_ue = self.from_ue if but_for is None else self.from_ue * ~but_for[:, None]
+        return functools.reduce(jnp.add, from_ue, self.from_pairs)
+
+    def rivals(self, problem: Problem, x: Array) -> Int[Array, " channels"]:
+        """On each channel, the UE that x would have to displace, or UNSERVED."""
+        own = jnp.where(problem.cell_if_ue(x)[:, None], int32(self.ue_on_channel), UNSERVED)
+        return functools.reduce(jnp.maximum, own)
+
+    def _with_ue(self, cells: Bool[Array, " cells"], k: Array, ue: Array | int) -> Array:
+        is_there = cells[:, None] & is_index(self.ue_on_channel.shape[1], k)[None, :]
+        return jnp.where(is_there, jnp.asarray(ue, self.ue_on_channel.dtype), self.ue_on_channel)
 
     def terms(self, problem: Problem) -> LinkTerms:
         """Each served link's terms, on its channel and at its power."""
@@ -83,29 +106,30 @@ class Occupancy(NamedTuple):
 
     def without_link(self, problem: Problem, x: Array, k: Array) -> Self:
         """Takes link x off its channel k. Nothing happens if k is UNSERVED."""
-        is_cellular = at(problem.is_cellular, x)
+        is_cellular, cell = at(problem.is_cellular, x), problem.cell_if_ue(x)
         gone = jnp.where(self.is_on(k), self.sent_by(problem, x, k), 0)
         return self._replace(
             channel=put(self.channel, jnp.where(k == UNSERVED, -1, x), UNSERVED),
             from_pairs=positive(self.from_pairs - gone * ~is_cellular),
-            from_ue=self.from_ue * ~(self.is_on(k) & is_cellular),
-            ue_on_channel=put(self.ue_on_channel, jnp.where(is_cellular, k, UNSERVED), UNSERVED),
+            from_ue=self.from_ue * ~(self.is_on(k)[None, :] & cell[:, None]),
+            ue_on_channel=self._with_ue(cell, k, UNSERVED),
         )
 
     def with_channel_cleared(self, k: Array) -> Self:
         """Takes every link off channel k. Nothing happens if k is UNSERVED."""
         return self._replace(
             channel=jnp.where(self.is_on(k), UNSERVED, self.channel),
-            ue_on_channel=put(self.ue_on_channel, k, UNSERVED),
+            ue_on_channel=self._with_ue(jnp.ones(len(self.from_ue), bool), k, UNSERVED),
         )
 
     def with_link(self, problem: Problem, x: Array, k: Array) -> Self:
-        """Puts the unserved link x on channel k. If x is a cellular UE, k must have none."""
+        """Puts the unserved link x on channel k. If x is a UE, k must have none of its cell."""
         is_cellular, is_x = at(problem.is_cellular, x), is_index(len(self.channel), x)
         sent = jnp.where(self.is_on(k), self.sent_by(problem, x, k), 0)
         into_x = scaled(problem.into_link(x, k), self.share)
         from_pairs = row_sums(jnp.where(self.is_on(k) & ~problem.is_cellular, into_x, 0))
-        ue = at(self.ue_on_channel, k)
+        ues, cell = at(self.ue_on_channel, k, axis=1), problem.cell_if_ue(x)
+        from_ues = jnp.stack([at(into_x, ue) * (ue != UNSERVED) for ue in ues])
         own, there = self.on_own_channel, problem.terms_on(k).of(x)
         own = own and jax.tree.map(lambda each, term: set_at(each, x, term), own, there)
         return self._replace(
@@ -113,7 +137,7 @@ class Occupancy(NamedTuple):
             channel=put(self.channel, x, k),
             from_pairs=jnp.where(is_x, from_pairs, self.from_pairs + sent * ~is_cellular),
             from_ue=jnp.where(
-                is_x, at(into_x, ue) * (ue != UNSERVED), self.from_ue + sent * is_cellular
+                is_x[None, :], from_ues[:, None], self.from_ue + sent[None, :] * cell[:, None]
             ),
-            ue_on_channel=put(self.ue_on_channel, jnp.where(is_cellular, k, UNSERVED), x),
+            ue_on_channel=self._with_ue(cell, k, x),
         )

@@ -60,6 +60,11 @@ def _made_feasible(
     return jnp.where((is_harmed | has_harmed_ue.any(1)) & ~drop.is_cellular, UNSERVED, channel)
 
 
+def _must_find_room(drop: Drop, settings: Settings) -> bool:
+    """Whether UEs of other cells may keep a protected UE from its floor."""
+    return drop.cells > 1 and settings.protect_sinr_db is not None
+
+
 @kernel
 def _better(drop: Drop, settings: Settings, start: Allocation, found: Allocation) -> Allocation:
     """`found` if, worked out afresh, it beats `start`."""
@@ -68,29 +73,32 @@ def _better(drop: Drop, settings: Settings, start: Allocation, found: Allocation
         rate = rates(drop, each.channel, each.power_share)
         return link_weights(drop, settings) * utility(rate, settings.objective)
 
-    return tree_where(row_sums(utilities(found) - utilities(start)) > 0, found, start)
+    is_better = row_sums(utilities(found) - utilities(start)) > 0
+    if _must_find_room(drop, settings):
+        more = row_sums(drop.is_cellular * (int32(found.is_sending) - start.is_sending))
+        is_better = jnp.where(more == 0, is_better, more > 0)
+    return tree_where(is_better, found, start)
 
 
 def search(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
     """Uses the objective, weights, floors and effort, and under joint power control sets powers."""
     problem, padded_channels = problem_of(drop, settings), whole_words(drop.padded_channels)
     effort, start = jnp.asarray(settings.effort), hypergraph(key, drop, settings).channel
-    if settings.has_floor:
-        start = _made_feasible(with_noise_in_range(drop), settings, problem, start, padded_channels)
     annealed = functools.partial(
-        anneal,
-        key_words(key),
-        problem,
-        padded_channels=padded_channels,
-        objective=settings.objective,
+        anneal, key_words(key), padded_channels=padded_channels, objective=settings.objective
     )
+    if _must_find_room(drop, settings):  # for the UEs first, with no pair in their way
+        nobody = jnp.full_like(start, UNSERVED), None
+        start, _ = annealed(problem._replace(links=int32(drop.cellular)), nobody, effort)
+    elif settings.has_floor:
+        start = _made_feasible(with_noise_in_range(drop), settings, problem, start, padded_channels)
     is_harder = settings.has_floor or problem.is_selective
-    channel, _ = annealed((start, None), _HARDER_EFFORT * effort if is_harder else effort)
+    channel, _ = annealed(problem, (start, None), _HARDER_EFFORT * effort if is_harder else effort)
     fixed = _better(drop, settings, Allocation(start), Allocation(channel))
     if settings.power_control != "joint":
         return fixed
     channel, share = annealed(
-        (fixed.channel, jnp.ones_like(problem.weight)), _JOINT_EFFORT * effort
+        problem, (fixed.channel, jnp.ones_like(problem.weight)), _JOINT_EFFORT * effort
     )
     both = fixed, Allocation(channel, power_share=share)
     best = _better(drop, settings, *(wmmse(drop, settings, each) for each in both))
