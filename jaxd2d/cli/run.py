@@ -64,6 +64,8 @@ def run(
         return
     console = Console(highlight=False)
     sizes = f"N = {scenario.cellular}, M = {scenario.pairs}, K = {scenario.channels}"
+    if scenario.cells > 1:
+        sizes = f"{scenario.cells} cells of {sizes}, {settings.coordination}; sums are for one cell"
     console.print(f"{sizes}; {point.done:,} drops")
     for table in summary_tables(*summary):
         console.print("", table)

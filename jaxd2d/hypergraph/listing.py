@@ -12,7 +12,8 @@ from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.conflicts import SLACK, Victims
 from jaxd2d.hypergraph.explicit import Hypergraph
 from jaxd2d.options.limits import MAX_LISTED_HYPEREDGES
-from jaxd2d.options.settings import Settings, check_numbers
+from jaxd2d.options.settings import Settings, check_numbers, runs_of
+from jaxd2d.radio.cells import Membership, each_cell
 from jaxd2d.radio.drop import Drop, check_one_drop
 from jaxd2d.system.forks import check_not_forked
 
@@ -44,6 +45,23 @@ def _hyperedges(
     return extend((), 0.0, 0)
 
 
+def _sets(drop: Drop, settings: Settings) -> Iterator[tuple[int, ...]]:
+    links, padded = int(drop.links), conflicts.padded_to_words(drop.as_known())
+    is_neighbour = _members(conflicts.hypergraph_edges(padded, settings))
+    yield from map(tuple, np.argwhere(np.triu(is_neighbour)))
+    q = settings.q if isinstance(settings.q, int) else links
+    if q > 1:
+        victims = jax.device_get(conflicts.victims_of(padded, settings))
+        for victim in range(links):
+            yield from _hyperedges(victims, is_neighbour[victim], victim, q)
+
+
+def _sets_by_cell(drop: Drop, settings: Settings) -> Iterator[tuple[int, ...]]:
+    members = np.asarray(Membership.in_drop(drop).members)
+    for links, own in zip(members, each_cell(drop, settings), strict=True):
+        yield from (tuple(links[list(each)]) for each in _sets(*own))
+
+
 def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph:
     """Lists the edges and hyperedges that Algorithm II colours in one drop.
 
@@ -51,11 +69,12 @@ def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph
     not work under `jit`. With P[v, u] the power that link v's receiver gets from link u's
     transmitter, and δ and η v's own linear thresholds:
 
-        {v, u} is an edge         if both are cellular, or P[v, v] < δ P[v, u]
+        {v, u} is an edge         if both are UEs of one cell, or P[v, v] < δ P[v, u]
         {v, a, b} is a hyperedge  if P[v, v] < η (P[v, a] + P[v, b]), and v has no edge to a or b
 
     That is for Q = 2; docs/model.md gives the other values of Q. The powers are those that an
-    allocator knows, averaged over the channels if these differ.
+    allocator knows, averaged over the channels if these differ. Under coordination "per-cell", no
+    set has links of two cells.
 
     Args:
         drop: One drop, from `draw_drop` or `drop_from_gains`.
@@ -85,16 +104,9 @@ def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph
     check_not_forked()
     check_one_drop(drop)
     settings = settings or Settings()
-    links, padded = int(drop.links), conflicts.padded_to_words(drop.as_known())
-    check_numbers(settings, links)
-    edge = conflicts.hypergraph_edges(padded, settings)
-    is_neighbour = _members(edge)
-    found: list[Iterator[tuple[int, ...]]] = [map(tuple, np.argwhere(np.triu(is_neighbour)))]
-    q = settings.q if isinstance(settings.q, int) else links
-    if q > 1:
-        victims = jax.device_get(conflicts.victims_of(padded, settings))
-        found += [_hyperedges(victims, is_neighbour[v], v, q) for v in range(links)]
-    sets = list(itertools.islice(itertools.chain(*found), MAX_LISTED_HYPEREDGES + 1))
+    check_numbers(settings, links := int(drop.links))
+    found = (_sets_by_cell if runs_of(drop.cells, settings) > 1 else _sets)(drop, settings)
+    sets = list(itertools.islice(found, MAX_LISTED_HYPEREDGES + 1))
     if len(sets) > MAX_LISTED_HYPEREDGES:
         raise InputError(
             f"This drop has over {MAX_LISTED_HYPEREDGES:,} edges and hyperedges, too many to list. "

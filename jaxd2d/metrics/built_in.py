@@ -51,10 +51,14 @@ def _scale(rate: Array) -> Array:
     return jnp.where(largest_power(rate) < 2.0**-40, 2.0**90, 1)
 
 
+def _full_mw(drop: Drop) -> Array:
+    assert drop.full_power_mw is not None
+    return drop.full_power_mw
+
+
 def _unit_mw(drop: Drop) -> tuple[Array, Array]:
     """The full power of the first link, a UE, and of the last, a pair."""
-    full_mw: Any = drop.full_power_mw
-    return full_mw[0], at(full_mw, drop.links - 1)
+    return _full_mw(drop)[0], at(_full_mw(drop), drop.links - 1)
 
 
 def _sums(drop: Drop, allocation: Scored) -> _Sums:
@@ -62,7 +66,7 @@ def _sums(drop: Drop, allocation: Scored) -> _Sums:
     if "sums" not in (kept := vars(allocation)):
         rate, kinds = allocation.rate, (drop.is_cellular, ~drop.is_cellular)
         # Without an open loop this ratio is exactly 1, so links at full power add up exactly.
-        share = allocation.power_share * (drop.full_power_mw / drop.by_kind(*_unit_mw(drop)))
+        share = allocation.power_share * (_full_mw(drop) / drop.by_kind(*_unit_mw(drop)))
         terms = rate, allocation.is_sending, share
         by_kind = (jnp.where(kind, each, 0).astype(rate.dtype) for each in terms for kind in kinds)
         kept["sums"] = _Sums(*sums_in_order([rate, (rate * _scale(rate)) ** 2, *by_kind]))

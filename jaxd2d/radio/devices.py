@@ -33,7 +33,9 @@ class Devices(NamedTuple):
     def at(cls, positions: Positions, size: Size, cells: int) -> Self:
         """A whole network."""
         ids = apart(link_ids(size, cells, len(positions.tx_m)))
-        tx, rx = (End(*each.T, own) for each, own in zip(positions, ids, strict=True))
+        tx, rx = (
+            End(each[:, 0], each[:, 1], own) for each, own in zip(positions, ids, strict=True)
+        )
         return cls(tx, rx, size, cells)
 
     @property

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
@@ -13,7 +14,7 @@ from jaxd2d.backend.kernels import kernel, with_gradients
 from jaxd2d.options.scenario import Scenario, check_layout
 from jaxd2d.options.spec import is_traced
 from jaxd2d.radio.devices import Devices
-from jaxd2d.radio.drop import Drop, PaddedSize, Size, with_padding, without_padding
+from jaxd2d.radio.drop import Drop, PaddedSize, Size, cell_of, with_padding, without_padding
 from jaxd2d.radio.fading import PathGains, path_gains
 from jaxd2d.radio.own_stages import DrawFault, draw_error, own_fades, own_positions, traced_stage
 from jaxd2d.radio.path_loss import has_own_path_loss
@@ -28,6 +29,12 @@ from jaxd2d.system.forks import check_not_forked
 def size_of(scenario: Scenario) -> Size:
     """A scenario's sizes."""
     return Size(scenario.all_cellular, scenario.cells * scenario.pairs, scenario.channels)
+
+
+def link_cells(scenario: Scenario) -> np.ndarray:
+    """Each link's cell."""
+    link = np.arange(scenario.links, dtype=np.int32)
+    return np.asarray(cell_of(link, size_of(scenario), scenario.cells, np))
 
 
 def with_traced_stages(scenario: Scenario, padded_links: int | None = None) -> Scenario:

@@ -132,6 +132,7 @@ def _interference_mw(
 
 @received_mw.register
 def _received_mw(drop: SparseDrop, channel: Array, share: Array | None) -> tuple[Array, Array]:
+    assert drop.full_power_mw is not None
     signal_mw, sent_mw, links = drop.signal_mw, drop.full_power_mw, drop.padded_links
     if drop.channel_power_mw is not None:
         own = jnp.maximum(channel, 0) * links + indices(links)

@@ -80,7 +80,7 @@ def _agree(rows: np.ndarray) -> np.ndarray:
     return np.asarray(np.isclose(rows, rows[..., :1, :], rtol=1e-5, atol=0).all(axis=(-2, -1)))
 
 
-def check_not_transposed(batch: Batch, fix: str) -> None:
+def _check_not_transposed(batch: Batch, fix: str) -> None:
     """Cellular links share a receiver, so their rows agree; in a transposed drop, their columns."""
     if (cellular := batch.scenario.cellular) < 2:
         return
@@ -96,8 +96,49 @@ def check_not_transposed(batch: Batch, fix: str) -> None:
         )
 
 
+def _rows_of_each_cell(gains: np.ndarray, scenario: Scenario) -> np.ndarray:
+    """`[drop, channel, cell, UE, tx]`, without the gains among one cell's UEs, which are idle."""
+    rows = gains[..., : scenario.all_cellular, :]
+    rows = rows.reshape(*rows.shape[:2], scenario.cells, scenario.cellular, -1)
+    is_own_ue = np.arange(scenario.links) // scenario.cellular == np.arange(scenario.cells)[:, None]
+    return np.where(is_own_ue[:, None, :], 0, rows)
+
+
+def _check_cells(batch: Batch, fix: str) -> None:
+    scenario, cellular = batch.scenario, batch.scenario.cellular
+    order = (
+        f"The first {scenario.all_cellular} links must be the UEs, {cellular} of each cell in "
+        "turn. Check cells, and N, which counts one cell's."
+    )
+    if not (do_agree := _agree(_rows_of_each_cell(batch.gains, scenario))).all():
+        drop, _, cell = first_where(~do_agree)
+        if _agree(_rows_of_each_cell(batch.gains.mT, scenario)).all():
+            order = f"Their columns agree, so it seems transposed. {fix}"
+        raise InputError(
+            f"In drop {batch.first_drop + drop}, the UEs of cell {cell} do not share an eNB: the "
+            f"rows of links {cell * cellular} to {(cell + 1) * cellular - 1} differ. {order}"
+        )
+    rows = batch.gains[..., : scenario.all_cellular : cellular, :]
+    is_repeated = (rows[..., 1:, :] == rows[..., :-1, :]).all(-1) & (
+        np.ptp(rows[..., 1:, :], -1) > 0
+    )
+    if is_repeated.all(axis=(0, 1)).any():
+        cell = int(is_repeated.all(axis=(0, 1)).argmax())
+        raise InputError(
+            f"The UEs of cells {cell} and {cell + 1} have the same rows, and so one eNB. {order}"
+        )
+
+
+def check_receivers(batch: Batch, if_transposed: str) -> None:
+    """Refuses gains in which the UEs' rows cannot be those of their eNBs."""
+    if batch.scenario.cells == 1:
+        _check_not_transposed(batch, if_transposed)
+    elif batch.scenario.cellular:
+        _check_cells(batch, if_transposed)
+
+
 def _several_receivers(batch: Batch) -> str | None:
-    if (cellular := batch.scenario.cellular) < 2:
+    if (cellular := batch.scenario.cellular) < 2 or batch.scenario.cells > 1:
         return None
     rows = batch.gains[..., :cellular, cellular:]
     if not rows.any():
@@ -109,7 +150,7 @@ def _several_receivers(batch: Batch) -> str | None:
         return None
     return (
         f"The first {cellular} links, the cellular ones, do not share a receiver. "
-        "Check their number, and the axes."
+        "Check their number, and the axes. If they are in several cells, set cells."
     )
 
 
@@ -168,7 +209,7 @@ def node_for_link(batch: Batch) -> str | None:
     else:
         link, found = int(typical.argmax()), f"{typical.max():.2g}, far above all the others'"
         # Pairs are far shorter than uplinks, so with few others a pair must stand out more.
-        pairs = np.delete(np.arange(len(typical)), link) >= batch.scenario.cellular
+        pairs = np.delete(np.arange(len(typical)), link) >= batch.scenario.all_cellular
         next_best = np.delete(typical, link).max(initial=0)
         least = _MOST_REAL_GAIN / 10 if pairs.sum() > 2 else _MOST_REAL_GAIN * 100
         if not (typical[link] > least and 0 < next_best < typical[link] * _MOST_REAL_GAIN):

@@ -44,7 +44,7 @@ class Conversion:
         cell = self.scenario
         gains = linear_powers(written, self.unit, self.reading.format.missing, place)
         if self.unit.milliwatts:
-            is_cellular = np.arange(cell.links) < cell.cellular
+            is_cellular = np.arange(cell.links) < cell.all_cellular
             sent_dbm = np.where(is_cellular, cell.cellular_power_dbm, cell.d2d_power_dbm)
             gains = gains * (self.unit.milliwatts / 10 ** (sent_dbm / 10))
         return checks.Batch(drops[0], written, gains, self.unit, cell, place)
@@ -65,7 +65,7 @@ class Conversion:
                 )
             batch = self._batch(drops, written)
             checks.check_range(batch)
-            checks.check_not_transposed(batch, advice.if_transposed)
+            checks.check_receivers(batch, advice.if_transposed)
             for check in checks.WARNINGS:
                 found[check] = found.get(check) or check(batch)
             if is_first and not any(found.values()):  # any other finding explains an odd link too

@@ -8,9 +8,12 @@ import numpy as np
 
 from jaxd2d.backend.failures import explaining_failures
 from jaxd2d.errors import InputError
+from jaxd2d.options.limits import LAYOUTS
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.draw import Drawn, draw_padded, size_of, unless_faulty, with_traced_stages
 from jaxd2d.radio.drop import PaddedSize
+from jaxd2d.radio.fading import PathGains
+from jaxd2d.radio.hexagons import sites
 from jaxd2d.radio.path_loss import traced_path_loss
 from jaxd2d.radio.placement import Positions
 from jaxd2d.radio.randomness import drop_key
@@ -20,6 +23,7 @@ from jaxd2d.readers.request import Reading
 
 _LONGEST_LIKELY_M, _FARTHEST_M = 2e4, 1e6
 _WIDEST_CELL_DEGREES = 0.5
+_ON_SITE = 0.005  # of the radius, which allows for rounded coordinates
 
 
 @functools.partial(jax.jit, static_argnames="padded")
@@ -52,7 +56,7 @@ def _warn_of_lengths(coordinates_m: np.ndarray, scenario: Scenario, reading: Rea
             "receiver is an eNB at (0, 0)."
         )
     # In km, uplinks may still pass for a few metres, but pairs do not.
-    longest_m = lengths_m[scenario.cellular if scenario.pairs else 0 :].max()
+    longest_m = lengths_m[scenario.all_cellular if scenario.pairs else 0 :].max()
     if longest_m < scenario.min_distance_m:
         reading.warn(
             f"the longest {'D2D ' * bool(scenario.pairs)}link is {longest_m:g} m, and "
@@ -76,16 +80,46 @@ def _warn_of_fades(scenario: Scenario, reading: Reading) -> None:
         reading.warn("nothing is left to draw, so --fades repeats the same drop.")
 
 
+def _enbs_m(coordinates_m: np.ndarray, scenario: Scenario) -> np.ndarray:
+    """Each cell's eNB as a complex number, `[layout, cell]`; none without UEs."""
+    cells, cellular = scenario.cells, scenario.cellular
+    places_m = coordinates_m[:, : scenario.all_cellular, 2:] @ np.array([1, 1j])
+    enbs_m = places_m[:, :: max(cellular, 1)]
+    if (places_m != enbs_m.repeat(cellular, axis=1)).any():
+        if cells > 1:
+            raise InputError(
+                f"The first {scenario.all_cellular} links must be the UEs, {cellular} of each cell "
+                "in turn, with that cell's eNB as their receiver."
+            )
+        raise InputError(
+            f"The first {cellular} links are cellular, so their receivers must be one eNB. If they "
+            "are in several cells, set cells."
+        )
+    if (np.diff(np.sort(enbs_m), axis=1) == 0).any():
+        raise InputError(f"Two of its {cells} cells have one eNB. Give each UE its eNB's position.")
+    return enbs_m
+
+
+def _wrapping(enbs_m: np.ndarray, scenario: Scenario, reading: Reading) -> str:
+    """Positions wrap around only if they have the scenario's own layout."""
+    if scenario.cells == 1:
+        return scenario.wrap_around
+    if scenario.cells in LAYOUTS and enbs_m.size:
+        off_m = np.abs(enbs_m - enbs_m[:, :1] - scenario.cell_radius_m * sites(scenario.cells))
+        reading.is_on_layout = bool(off_m.max() < _ON_SITE * scenario.cell_radius_m)
+    is_wrapped = reading.is_on_layout and scenario.wrap_around == "on"
+    why = "" if reading.is_on_layout else ", as its eNBs are not on a layout of cell_radius_m"
+    reading.summary.append("with wrap-around" if is_wrapped else f"without wrap-around{why}")
+    return "on" if is_wrapped else "off"
+
+
 def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
     """Drops through the scenario's path loss, shadowing and fading, some for each layout."""
     fades, count = reading.format.fades, len(layouts.coordinates_m)
     scenario = reading.scenario_for(layouts.coordinates_m.shape[1], layouts.cellular)
     _check_not_degrees(layouts.coordinates_m, scenario)
-    coordinates_m, cellular = np.nan_to_num(layouts.coordinates_m), scenario.cellular
-    if (coordinates_m[:, :cellular, 2:] != coordinates_m[:, :1, 2:]).any():
-        raise InputError(
-            f"The first {cellular} links are cellular, so their receivers must be one eNB."
-        )
+    coordinates_m = np.nan_to_num(layouts.coordinates_m)
+    enbs_m = _enbs_m(coordinates_m, scenario)
     # Measured from the first receiver, since float32 would round map coordinates to half a metre.
     coordinates_m = coordinates_m - np.tile(coordinates_m[:, :1, 2:], 2)
     if not np.abs(coordinates_m).max() <= _FARTHEST_M:
@@ -100,18 +134,24 @@ def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
     )
     # Once for the warning of a gain, which needs more paths than a small cell has.
     scenario.with_own_path_losses(functools.partial(traced_path_loss, links=32))
-    model = with_traced_stages(scenario.replace(placement=Scenario.placement), scenario.links)
-    unpadded = PaddedSize(scenario.links, scenario.channels, scenario.links, scenario.channels)
+    placed = {"placement": Scenario.placement, "wrap_around": _wrapping(enbs_m, scenario, reading)}
+    model = with_traced_stages(scenario.replace(**placed, open_loop_p0_dbm=None), scenario.links)
+    unpadded = PaddedSize(*(scenario.links, scenario.channels) * 2, scenario.cells)
 
-    def draw(drop: np.uint32) -> Any:
+    def draw(drop: np.uint32, model: Scenario) -> Any:
         where_m = coordinates_m[drop // fades]
-        gains, _, fault = _drawn_at(np.uint32(reading.seed), drop, where_m, model, unpadded)
+        gains, _, fault, _ = _drawn_at(np.uint32(reading.seed), drop, where_m, model, unpadded)
         return unless_faulty(gains, fault, scenario, f"drop {drop}")
 
     @explaining_failures()
-    def read(part: int, index: np.ndarray) -> np.ndarray:
-        return np.array([draw(np.uint32(each))[part] for each in index])
+    def read(part: str, index: np.ndarray) -> np.ndarray:
+        # An open loop may be set after the reading, and its gains do not depend on P0.
+        own = model.unchecked(open_loop_p0_dbm=0.0) if part == "uplink" else model
+        return np.array([getattr(draw(np.uint32(each), own), part) for each in index])
 
     _warn_of_fades(scenario, reading)
-    known = None if scenario.csi == "perfect" else functools.partial(read, 1)
-    return Gains(functools.partial(read, 0), count * fades, scenario, layouts.labels, known)
+    true, known, uplink = (functools.partial(read, part) for part in PathGains._fields)
+    is_known_apart = scenario.csi != "perfect"
+    return Gains(
+        true, count * fades, scenario, layouts.labels, known if is_known_apart else None, uplink
+    )

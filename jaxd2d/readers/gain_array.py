@@ -12,7 +12,7 @@ from jaxd2d.options.scenario import Scenario
 from jaxd2d.readers.axes import Axes, resolve_axes, stated_axes
 from jaxd2d.readers.columns import Columns
 from jaxd2d.readers.conversion import Advice, Conversion
-from jaxd2d.readers.gains import Gains, scenario_for_gains
+from jaxd2d.readers.gains import Gains, Read, scenario_for_gains
 from jaxd2d.readers.labelled import Labelled, check_readable
 from jaxd2d.readers.links import links_by_label, links_of_nodes
 from jaxd2d.readers.oriented import Oriented
@@ -68,6 +68,14 @@ def _export_in_words(options: Mapping[str, Any], scenario: Scenario) -> str:
     return text
 
 
+def _uplink_of(array: Labelled, oriented: Oriented) -> Read:
+    uplink, shape = array.uplink, (oriented.size("drop"), oriented.size("tx"))
+    is_real = uplink.shape == shape and uplink.dtype.kind == "f"
+    if not (is_real and uplink.min() >= 0 and np.isfinite(uplink.max())):
+        raise InputError(f"Its uplink_gains must be linear gains of the shape {shape}.")
+    return lambda drops: np.asarray(uplink[drops])[:, oriented.tx]
+
+
 def gains_of_array(array: Labelled, reading: Reading, nodes: Columns | None) -> Gains:
     """Checked gains. `nodes` is the table of links, for gains between nodes."""
     format = reading.format
@@ -82,7 +90,7 @@ def gains_of_array(array: Labelled, reading: Reading, nodes: Columns | None) -> 
     else:
         links = links_of_nodes(array, axes, nodes, format.first_node)
     oriented, options = Oriented(array, axes, links.rx, links.tx), dict(array.options)
-    cellular = options.pop("cellular", links.cellular)
+    cellular = options.pop("cellular") * options["cells"] if options else links.cellular
     channels = oriented.size("channel") if "channel" in axes else None
     stated = options | ({"channels": channels} if channels else {})
     known_as = options.get("csi", "perfect") if array.known else "perfect"
@@ -111,16 +119,18 @@ def gains_of_array(array: Labelled, reading: Reading, nodes: Columns | None) -> 
         known = Oriented(array.known, resolve_axes(array.known, FileFormat()), links.rx, links.tx)
         read_known = dataclasses.replace(conversion, oriented=known).checked(advice)
 
+    read_uplink = None if array.uplink is None else _uplink_of(array, oriented)
+
     ends = oriented.counted("rx", "receiver"), oriented.counted("tx", "transmitter")
     reading.summary.append(conversion.in_words(*ends))
     if nodes is not None:
         reading.summary.append(
-            f"{scenario.links} links among those nodes, {scenario.cellular} cellular"
+            f"{scenario.links} links among those nodes, {scenario.all_cellular} cellular"
         )
     elif not np.array_equal(links.rx, links.tx):
         reading.summary.append("put in one order by their labels")
     if options:
         reading.summary.append(_export_in_words(options, scenario))
-    gains = Gains(read, oriented.size("drop"), scenario, links.labels, read_known)
+    gains = Gains(read, oriented.size("drop"), scenario, links.labels, read_known, read_uplink)
     gains._exported = {k: v for k, v in options.items() if k not in reading.given}
     return gains

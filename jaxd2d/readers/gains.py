@@ -24,7 +24,7 @@ class Gains:
     link j sends: a plain ratio, not dB.
 
     Attributes:
-        scenario: The N, M and K that fit the gains, with the transmit powers and the noise.
+        scenario: The cells, N, M and K that fit the gains, with the transmit powers and the noise.
         labels: A name for each of the V links, cellular UEs first.
 
     Example:
@@ -42,7 +42,11 @@ class Gains:
         scenario: Scenario,
         labels: list[str] | None = None,
         read_known: Read | None = None,
+        read_uplink: Read | None = None,
     ) -> None:
+        if scenario.is_open_loop and read_uplink is None:
+            check_unfaded(scenario)
+        self._read_uplink = read_uplink
         self._read, self._read_known, self._drops, self.scenario = read, read_known, drops, scenario
         self.labels = labels or [str(link) for link in range(scenario.links)]
         self._read_with: Scenario | None = None  # what `read_gains` was given
@@ -73,9 +77,20 @@ class Gains:
         return np.asarray(self[:], dtype)
 
 
+def check_unfaded(scenario: Scenario) -> None:
+    """An open loop may go by given gains only if those are said to have no fading."""
+    if scenario.fading != "none":
+        raise InputError(
+            "open_loop_p0_dbm needs each UE's loss without fading. It works on random drops, on "
+            "positions, and as `jaxd2d export` stored it. If these gains have no fading, and are "
+            "the same on all channels, set fading to none."
+        )
+
+
 def paths_of(gains: Gains, drops: Any) -> PathGains:
-    """Some drops in float32, with what allocators know of them."""
-    reads = gains._read, gains._read_known
+    """Some drops in float32, with what allocators and an open loop know of them."""
+    uplink = gains._read_uplink or (lambda drops: gains._read(drops).diagonal(0, -2, -1))
+    reads = gains._read, gains._read_known, uplink if gains.scenario.is_open_loop else None
     return PathGains(*(read and np.asarray(gains._take(read, drops), np.float32) for read in reads))
 
 
@@ -118,9 +133,14 @@ def with_scenario(gains: Gains, scenario: Scenario) -> Gains:
             f"The scenario's N and M are not those that the gains were read with, {own.cellular} "
             f"and {own.pairs}. Leave the scenario out, or start from gains.scenario."
         )
+    if scenario.cells != own.cells:
+        raise InputError(
+            f"The scenario has {scenario.cells} cell(s), and the gains were read with {own.cells}. "
+            "Leave the scenario out, or start from gains.scenario."
+        )
     channels = own.channels if own.is_selective else None
     scenario = scenario_for_gains(scenario, channels, (own.csi, own.csi_correlation))
     known = None if scenario.csi == "perfect" else gains._read_known
-    found = Gains(gains._read, len(gains), scenario, gains.labels, known)
+    found = Gains(gains._read, len(gains), scenario, gains.labels, known, gains._read_uplink)
     found._exported = {k: v for k, v in gains._exported.items() if getattr(scenario, k) == v}
     return found

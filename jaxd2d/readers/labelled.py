@@ -26,9 +26,11 @@ class Labelled:
     is_sparse: bool = False
     is_from_table: bool = False  # from a table of paths, whose order says nothing
     needs_layout: bool = False  # where neither way round is the usual one
-    #: From `jaxd2d export`: the options it was made with, and the gains that allocators knew.
+    #: From `jaxd2d export`: the options it was made with, the gains that allocators knew, and
+    #: those that an open loop went by.
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     known: "Labelled | None" = None
+    uplink: Any = None
     name: str = ""  # of its variable
 
     @property

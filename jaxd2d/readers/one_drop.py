@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 from jaxd2d.errors import InputError
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.constraints import is_concrete
-from jaxd2d.radio.draw import unpadded_drop
+from jaxd2d.radio.draw import size_of, unpadded_drop
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.readers.gains import check_unfaded
 from jaxd2d.readers.plain_array import checked_array
 from jaxd2d.system.forks import check_not_forked
 from jaxd2d.system.progress import notify_a_few_times
@@ -25,9 +26,10 @@ def _checked(given: Any, name: str, scenario: Scenario) -> jax.Array:
     except (TypeError, ValueError):
         raise InputError(f"The rows of the {name} differ in length.") from None
     if gain.shape not in (flat, (scenario.channels, *flat)):
+        size = size_of(scenario)
         raise InputError(
-            f"The {name} have shape {gain.shape}, but {scenario.cellular} cellular UEs and "
-            f"{scenario.pairs} pairs need {flat}, or {(scenario.channels, *flat)} for each channel."
+            f"The {name} have shape {gain.shape}, but {size.cellular} cellular UEs and "
+            f"{size.pairs} pairs need {flat}, or {(scenario.channels, *flat)} for each channel."
         )
     if np.issubdtype(gain.dtype, np.complexfloating):
         raise InputError(f"The {name} must be linear powers, not complex. Pass abs(h) ** 2.")
@@ -43,7 +45,11 @@ def checked_gains(gain: ArrayLike, scenario: Scenario, known: ArrayLike | None =
     if known is None and scenario.csi != "perfect":
         raise InputError(f"Under csi {scenario.csi}, also pass the gains that are `known`.")
     true = _checked(gain, "gains", scenario)
-    return PathGains(true, None if known is None else _checked(known, "known gains", scenario))
+    gains = PathGains(true, None if known is None else _checked(known, "known gains", scenario))
+    if not scenario.is_open_loop:
+        return gains
+    check_unfaded(scenario if true.ndim == 2 else scenario.unchecked(fading="selective"))
+    return gains._replace(uplink=jnp.diagonal(true))
 
 
 def drop_from_gains(gain: ArrayLike, scenario: Scenario, known: ArrayLike | None = None) -> Drop:
@@ -57,7 +63,8 @@ def drop_from_gains(gain: ArrayLike, scenario: Scenario, known: ArrayLike | None
     Args:
         gain: Linear power gains, `[V, V]` as `[rx, tx]`, or `[K, V, V]` if each channel has its
             own. The N cellular UEs come first. They share the eNB, so their rows are equal.
-        scenario: Gives N, M and K, the transmit powers and the noise.
+            With several cells, the UEs come cell by cell, and then the pairs do.
+        scenario: Gives the cells, N, M and K, the transmit powers and the noise.
         known: The gains that allocators get in place of the true ones, in either shape.
 
     Returns:

@@ -137,8 +137,12 @@ def open_gains(source: Any, reading: Reading, typed: Collection[str] = ()) -> Ga
 
     if reading.advice:
         reading.warn(reading.advice)
-    idle = PLACING if reading.is_of_positions else (*PLACING, *PROPAGATING)
-    asked = {*typed} - ({"fading"} if gains.scenario.is_selective else set())
+    idle = [*PLACING, "wrap_around", *PROPAGATING * (not reading.is_of_positions)]
+    is_unfaded = gains.scenario.is_open_loop and gains.scenario.fading == "none"
+    asked = {*typed} - ({"fading"} if gains.scenario.is_selective or is_unfaded else set())
+    if gains.scenario.cells > 1:
+        reading.summary.append(f"{gains.scenario.cells} cells")
+        asked -= {"wrap_around", "cell_radius_m"} if reading.is_on_layout else set()
     if unused := [name for name in idle if name in asked or name in reading.scenario.functions]:
         reading.warn(f"{', '.join(unused)} cannot change what the file holds.")
     if encoding == "guessed" and not "".join(gains.labels).isascii():

@@ -23,7 +23,8 @@ def read_gains(
 
     The result goes to `allocate_gains`, `simulate` or `tune`, in place of random drops. Entry
     `[i, j]` of a drop is the linear power gain from link j's transmitter to link i's receiver.
-    The first N links are the cellular UEs, whose receiver is the eNB. One line on standard error
+    The first N links are the cellular UEs, whose receiver is the eNB. For several cells, set the
+    scenario's `cells`: the UEs come cell by cell, and then the pairs do. One line on standard error
     says how the source was read. docs/your-data.md describes the formats.
 
     Args:
@@ -32,8 +33,8 @@ def read_gains(
             `axes` says otherwise.
         scenario: Gives N, the transmit powers and the noise, and for positions the radio model.
             The source gives M. An option that is left at its default is taken from the source
-            where that states it: N, K, and an export's powers, noise and `csi`. The scenario can
-            be left out if the source states N.
+            where that states it: N, K, and an export's cells, powers, noise and `csi`. The
+            scenario can be left out if the source states N.
         seed: Draws the line of sight, shadowing and fading at positions.
         **format: The file options of docs/options.md. The usual ones are `unit` ("linear",
             "db", "loss-db", "dbm", "watts", "mw" or "amplitude"), `layout`, `axes`, `variable`

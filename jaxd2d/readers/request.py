@@ -41,6 +41,7 @@ class Reading:
     default_cellular: int | None = None  # N, where neither the user nor the source gives it
     is_from_python: bool = False
     is_of_positions: bool = False
+    is_on_layout: bool = False  # whether those put the eNBs where the scenario would
     advice: str = ""  # to end any error with
     summary: list[str] = dataclasses.field(default_factory=list)  # parts of the reading line
     warnings: list[str] = dataclasses.field(default_factory=list)
@@ -95,21 +96,34 @@ class Reading:
         """V, if the user set both N and M."""
         return self.scenario.links if {"cellular", "pairs"} <= {*self.given} else None
 
-    def _cellular(self, links: int, stated: int | None) -> int:
+    def _cells(self, links: int, cellular: int | None, stated: int | None) -> int:
+        cells = stated or self.scenario.cells
+        if "cells" in self.given and cells != self.scenario.cells:
+            raise InputError(f"It has {cells} cell(s), not {self.scenario.cells}. Leave out cells.")
+        for count, noun in (links, "links"), (cellular or 0, "cellular UEs"):
+            if count % cells:
+                raise InputError(
+                    f"It has {count} {noun}, which {cells} cells cannot share equally. Every cell "
+                    "needs the same N and the same M."
+                )
+        return cells
+
+    def _cellular(self, links: int, stated: int | None, has: str) -> int:
         given, pairs = self.size_given("cellular"), self.size_given("pairs")
         if None not in (given, stated) and given != stated:
-            raise InputError(f"It has {stated} cellular UEs, not {given}. Leave out -N.")
-        usual = self.scenario.cellular if links == self.scenario.links else self.default_cellular
+            raise InputError(f"{has} {stated} cellular UEs, not {given}. Leave out -N.")
+        is_as_set = links == self.scenario.cellular + self.scenario.pairs
+        usual = self.scenario.cellular if is_as_set else self.default_cellular
         choices = given, stated, None if pairs is None else max(links - pairs, 0), usual
         cellular = next((each for each in choices if each is not None), None)
         if cellular is not None and pairs is not None and cellular + pairs != links:
             raise InputError(
-                f"It has {links} links, but -N {cellular} and -M {pairs} make {cellular + pairs}."
+                f"{has} {links} links, but -N {cellular} and -M {pairs} make {cellular + pairs}."
             )
         if cellular is None or cellular > links:
             too_few = f", too few for {cellular} cellular UEs" if cellular else ""
             raise InputError(
-                f"It has {links} links{too_few}. Say how many of them, from the first, are "
+                f"{has} {links} links{too_few}. Say how many of them, from the first, are "
                 "cellular UEs with -N (0 for none)."
             )
         return cellular
@@ -117,9 +131,11 @@ class Reading:
     def scenario_for(
         self, links: int, cellular: int | None, options: Mapping[str, Any] | None = None
     ) -> Scenario:
-        """The user's scenario, completed by the sizes and options that a source states."""
+        """The user's scenario, completed by what a source states: its sizes, over all its cells."""
         if links > MAX_LINKS:
             raise InputError(f"It has {links:,} links, and V is at most {MAX_LINKS}.")
-        cellular = self._cellular(links, cellular)
+        cells = self._cells(links, cellular, (options or {}).get("cells"))
+        has = "It has" if cells == 1 else f"Each of its {cells} cells has"
+        cellular = self._cellular(links // cells, cellular and cellular // cells, has)
         taken = {name: value for name, value in (options or {}).items() if name not in self.given}
-        return self.scenario.replace(**taken, cellular=cellular, pairs=links - cellular)
+        return self.scenario.replace(**taken, cellular=cellular, pairs=links // cells - cellular)

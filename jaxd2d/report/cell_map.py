@@ -6,10 +6,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
+from matplotlib.ticker import MaxNLocator
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.one_drop import allocate
@@ -21,11 +24,12 @@ from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.pipeline.stages import Fault, outcome_error
 from jaxd2d.radio.constraints import breaks_constraints
-from jaxd2d.radio.draw import draw_drop, draw_positions
+from jaxd2d.radio.draw import draw_drop, draw_positions, link_cells
+from jaxd2d.radio.hexagons import CORNERS, sites
 from jaxd2d.radio.rates import rates
 from jaxd2d.report.figures import as_text, new_figure
 
-_MOST_NUMBERED_LINKS = 150
+_MOST_NUMBERED_LINKS, _MOST_NUMBERED_IN_NETWORK = 150, 250
 
 
 def _marker(shape: str, label: str, face: str = "0.7") -> Line2D:
@@ -35,9 +39,13 @@ def _marker(shape: str, label: str, face: str = "0.7") -> Line2D:
 def _draw_links(
     panel: Axes, scenario: Scenario, tx_m: np.ndarray, rx_m: np.ndarray, found: Allocation
 ) -> None:
-    channel = np.asarray(found.channel)
-    is_served, is_pair = np.asarray(found.is_sending), np.arange(len(channel)) >= scenario.cellular
-    colour = colormaps["turbo"]((channel + 0.5) / scenario.channels)
+    channel, is_served = np.asarray(found.channel), np.asarray(found.is_sending)
+    is_pair = np.arange(len(channel)) >= scenario.all_cellular
+    area = 1 if scenario.cells == 1 else float(np.clip(170 / max(len(channel), 1), 0.3, 1))
+    palette = ListedColormap(
+        colormaps["turbo"]((np.arange(scenario.channels) + 0.5) / scenario.channels)
+    )
+    colour = palette(channel)
     colour[~is_served] = 1, 1, 1, 1
     x_m, y_m = tx_m.T
     paths = np.stack([tx_m, rx_m], axis=1)[is_pair]
@@ -45,7 +53,7 @@ def _draw_links(
     panel.scatter(
         rx_m[is_pair, 0],
         rx_m[is_pair, 1],
-        s=8,
+        s=8 * area,
         c=colour[is_pair],
         edgecolors="black",
         lw=0.5,
@@ -55,22 +63,51 @@ def _draw_links(
         panel.scatter(
             x_m[members],
             y_m[members],
-            s=45,
+            s=45 * area,
             c=colour[members],
             marker=shape,
             edgecolors="black",
             lw=0.6,
             zorder=4,
         )
-    panel.scatter(x_m[~is_served], y_m[~is_served], s=70, c="black", marker="x", lw=1.1, zorder=6)
-    panel.scatter([0], [0], s=130, c="black", marker="^", zorder=4)
-    if len(channel) <= _MOST_NUMBERED_LINKS:  # the numbers carry the channels in greyscale
+    panel.scatter(
+        x_m[~is_served],
+        y_m[~is_served],
+        s=70 * area,
+        c="black",
+        marker="x",
+        lw=1.1 * area**0.5,
+        zorder=6,
+    )
+    most = _MOST_NUMBERED_LINKS if scenario.cells == 1 else _MOST_NUMBERED_IN_NETWORK
+    if len(channel) > most:
+        scale = ScalarMappable(Normalize(-0.5, scenario.channels - 0.5), palette)
+        ticks = MaxNLocator(integer=True, min_n_ticks=1)
+        panel.figure.colorbar(scale, ax=panel, label="Channel", shrink=0.6, ticks=ticks)
+    else:  # the numbers carry the channels in greyscale
         for link in np.flatnonzero(is_served):
             level_db = (
                 0 if found.power_share is None else round(10 * math.log10(found.power_share[link]))
             )
             text = f"{channel[link]} ({level_db} dB)" if level_db else str(channel[link])
             panel.annotate(text, tx_m[link], (4, 4), textcoords="offset points", size=7, zorder=7)
+
+
+def _draw_cells(panel: Axes, scenario: Scenario, places_m: np.ndarray) -> float:
+    """The eNBs and their cells' borders. Returns how far from the origin the map must reach."""
+    radius_m = scenario.cell_radius_m
+    sites_m = radius_m * sites(scenario.cells)
+    panel.scatter(sites_m.real, sites_m.imag, s=130, c="black", marker="^", zorder=4)
+    farthest_m = np.abs(places_m).max(initial=1)  # a user's placement need not keep to the cells
+    if scenario.cells > 1:
+        corners_m = sites_m[:, None] + radius_m * CORNERS[None, :]
+        hexagons = np.stack([corners_m.real, corners_m.imag], axis=-1)
+        panel.add_collection(PolyCollection(list(hexagons), facecolors="none", edgecolors="0.45"))
+        return float(1.02 * max(np.abs(hexagons).max(), farthest_m))
+    if callable(scenario.placement):
+        return float(1.05 * farthest_m)
+    panel.add_patch(Circle((0, 0), radius_m, fill=False, color="0.5", ls="--"))
+    return 1.03 * (radius_m + scenario.pair_distance_m)
 
 
 @explaining_failures()
@@ -86,7 +123,9 @@ def plot_drop(
     """Draws a map of one drop, with each link coloured and numbered by its channel.
 
     An unserved link is crossed out. A link that sends below full power is labelled with its
-    reduction in dB. Past 150 links the numbers are left out.
+    reduction in dB. Past 150 links, or 250 in several cells, a colour bar replaces the numbers.
+    Several cells are drawn as hexagons around their eNBs. A conflict that wraps around is drawn
+    straight across the map.
 
     Args:
         key: A JAX random key. The drop is that of `draw_drop(key, scenario)`.
@@ -94,7 +133,7 @@ def plot_drop(
         settings: The allocator's options. By default, `Settings()`.
         allocator: The name of a built-in allocator, or your function `(key, drop, settings)`.
         edges: Whether to draw each edge, as a line between two transmitters. The edges between
-            cellular UEs are in every drop, and are left out.
+            one cell's UEs are in every drop, and are left out.
         hyperedges: Whether to draw each hyperedge, as a polygon with transmitters at its corners.
 
     Returns:
@@ -114,14 +153,10 @@ def plot_drop(
     (label,) = by_label([allocator])
     if breaks_constraints(drop, given.channel, given.power_share):
         raise outcome_error(Fault.CONSTRAINTS, label, (), scenario, "this drop")
-    capacity = float(rates(drop, given.channel, given.power_share).sum())
+    capacity = float(rates(drop, given.channel, given.power_share).sum()) / scenario.cells
     tx_m, rx_m = map(np.asarray, draw_positions(key, scenario))
-    figure, (panel,) = new_figure(panel_in=(6.6, 7.0))
-    if callable(scenario.placement):  # which need not keep to the disc
-        reach_m = 1.05 * np.abs([tx_m, rx_m]).max(initial=1)
-    else:
-        reach_m = 1.03 * (scenario.cell_radius_m + scenario.pair_distance_m)
-        panel.add_patch(Circle((0, 0), scenario.cell_radius_m, fill=False, color="0.5", ls="--"))
+    figure, (panel,) = new_figure(panel_in=(6.6, 7.0) if scenario.cells == 1 else (9.6, 10.0))
+    reach_m = _draw_cells(panel, scenario, np.stack([tx_m, rx_m]))
     _draw_links(panel, scenario, tx_m, rx_m, given)
     legend: list[Line2D | Patch] = [
         _marker("^", "eNB", "black"),
@@ -132,9 +167,11 @@ def plot_drop(
     ]
     found = build_hypergraph(drop, settings) if edges or hyperedges else None
     if found and edges:
-        lines = [tx_m[list(pair)] for pair in found.edges if pair[1] >= scenario.cellular]
+        cell, ues = link_cells(scenario), scenario.all_cellular
+        lines = [tx_m[[a, b]] for a, b in found.edges if b >= ues or cell[a] != cell[b]]
+        kind = "with a pair" if scenario.cells == 1 else "with a pair, or between cells"
         panel.add_collection(LineCollection(lines, colors="0.35", linewidths=0.4, alpha=0.6))
-        legend.append(Line2D([], [], color="0.35", lw=0.6, label=f"{len(lines)} edges with a pair"))
+        legend.append(Line2D([], [], color="0.35", lw=0.6, label=f"{len(lines)} edges {kind}"))
     if found and hyperedges:
         shapes = [_around(tx_m[list(members)]) for members in found.hyperedges]
         alpha = float(np.clip(4 / max(len(shapes), 1), 0.01, 0.25))
@@ -144,9 +181,11 @@ def plot_drop(
     panel.set(
         xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), xlabel="x (m)", ylabel="y (m)", aspect=1
     )
+    coordination = (settings or Settings()).coordination
+    each_cell = f" a cell, {coordination}" * (scenario.cells > 1)
     panel.set_title(
-        f"{as_text(label)}: {capacity:.1f} {RATE_UNIT}; "
-        f"colour and number give the channel, of {scenario.channels}",
+        f"{as_text(label)}: {capacity:.1f} {RATE_UNIT}{each_cell}; "
+        f"{'colour and number give' if panel.texts else 'colour gives'} the channel, of {scenario.channels}",
         fontsize="medium",
     )
     figure.legend(

@@ -31,7 +31,7 @@ def _titles(tuned: Tuned) -> dict[str, str]:
 
 
 def _applying(tuned: Tuned) -> list[str]:
-    idle = idle_parameters(tuned.parameters, tuned.scenario)
+    idle = idle_parameters(tuned.parameters, tuned.scenario, tuned.settings)
     return [name for name in tuned.parameters if name not in idle]
 
 
@@ -47,7 +47,7 @@ def _axis_of(name: str) -> str:
 def _plot_parameters(panel: Axes, tuned: Tuned, names: list[str]) -> None:
     panel.set_ylabel(_axis_of(names[0]))
     if names == [OFFSETS]:
-        kinds = np.split(np.array(tuned.trajectory[OFFSETS]), [tuned.scenario.cellular], axis=1)
+        kinds = np.split(np.array(tuned.trajectory[OFFSETS]), [tuned.scenario.all_cellular], axis=1)
         for index, (label, paths) in enumerate(zip(("each UE", "each pair"), kinds, strict=True)):
             lines = panel.plot(paths, color=line_style(index)["color"], linewidth=0.6)
             for line in lines[:1]:

@@ -56,7 +56,7 @@ class Allocations(Keep):
 
 @dataclasses.dataclass(frozen=True)
 class LabelledDrops(Allocations):
-    """Gives the drops themselves too, as (true and known gains, positions, `Allocated`)."""
+    """Gives the drops themselves too, as (`PathGains`, positions, full powers, `Allocated`)."""
 
     def of_drop(self, trial: Trial, *_: Any) -> tuple[Any, Sequence[Outcome]]:
         allocated, outcomes = super().of_drop(trial)
@@ -66,7 +66,9 @@ class LabelledDrops(Allocations):
         )
         cut = functools.partial(without_padding, size=size_of(scenario))
         positions = jax.tree.map(lambda each: each[:links], positions)
-        return (jax.tree.map(cut, drawn.gains), positions, allocated), outcomes
+        full_mw = trial.drop().full_power_mw if scenario.is_open_loop else None
+        gains, full_mw = jax.tree.map(cut, (drawn.gains, full_mw))
+        return (gains, positions, full_mw, allocated), outcomes
 
     def host_bytes(self, job: Job) -> int:
         return super().host_bytes(job) + gain_bytes(job.scenario)

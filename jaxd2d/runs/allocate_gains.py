@@ -12,6 +12,7 @@ from jaxd2d.metrics.metric import RATE_UNIT
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.pipeline.job import Job, make_job
+from jaxd2d.radio.draw import link_cells
 from jaxd2d.readers.gains import Gains
 from jaxd2d.readers.reading import as_gains
 from jaxd2d.results.rows import Allocated, Allocations
@@ -70,6 +71,9 @@ def allocate_gains(
         `[drop, link]`, the colouring `order` `[drop, step]`, and `monodegree_bound`, `upper_bound`
         and `bound_gap`, each `[drop]`. docs/results.md defines the last three.
 
+        With several cells, the coordinate `cell` gives each link's. The capacity and the upper
+        bound are then for one cell, as the mean over them.
+
     Raises:
         InputError: If the array does not fit the scenario, or a gain is negative or not finite.
 
@@ -85,10 +89,12 @@ def allocate_gains(
     machine = {"device": device, "batch_size": batch_size, "threads": threads}
     spans = allocate_spans(job_on(gains, settings, allocator, seed, **machine), len(gains))
     found = jax.tree.map(lambda *parts: np.concatenate(parts), *spans)
+    cells = gains.scenario.cells
+    capacity = found.rate.sum(axis=1, dtype=np.float64) / cells
     variables: dict[str, Any] = {
         "channel": (("drop", "link"), found.channel),
         "rate": (("drop", "link"), found.rate, {"units": RATE_UNIT}),
-        "capacity": ("drop", found.rate.sum(axis=1, dtype=np.float64), {"units": RATE_UNIT}),
+        "capacity": ("drop", capacity, {"units": RATE_UNIT}),
     }
     if found.power_share is not None:
         variables["power_share"] = ("drop", "link"), found.power_share
@@ -96,5 +102,8 @@ def allocate_gains(
         variables["order"] = ("drop", "step"), found.order
     for name in "monodegree_bound", "upper_bound", "bound_gap":
         if (bound := getattr(found, name)) is not None:
-            variables[name] = "drop", bound
-    return xr.Dataset(variables, {"label": ("link", gains.labels)})
+            variables[name] = "drop", bound / cells if name == "upper_bound" else bound
+    coordinates: dict[str, Any] = {"label": ("link", gains.labels)}
+    if cells > 1:
+        coordinates["cell"] = "link", link_cells(gains.scenario)
+    return xr.Dataset(variables, coordinates)

@@ -21,6 +21,7 @@ from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
 from jaxd2d.pipeline.batch import gain_bytes
 from jaxd2d.pipeline.job import DEFAULT_DROPS, Job, make_job
+from jaxd2d.radio.draw import link_cells
 from jaxd2d.radio.fading import shapes_of
 from jaxd2d.radio.powers import noise_mw
 from jaxd2d.readers.containers.numpy_files import DATA_SET, DATA_SET_VERSION
@@ -69,17 +70,17 @@ def _write_together(
 
 def _arrays(job: Job, drops: int, progress: bool) -> Iterator[dict[str, Any]]:
     """The largest comes first, so that it need not wait on disk."""
-    for gains, positions, found in run_locally(job, LabelledDrops(), drops, progress):
+    for gains, positions, full_mw, found in run_locally(job, LabelledDrops(), drops, progress):
         share = found.channel >= 0 if found.power_share is None else found.power_share
         reals = {"gains": gains.true, "known_gains": gains.known, "power_share": share}
-        reals |= positions._asdict()
+        reals |= {"uplink_gains": gains.uplink, "full_power_mw": full_mw} | positions._asdict()
         labels = {"channel": found.channel, "rate": found.rate, "upper_bound": found.upper_bound}
         yield {k: np.asarray(v, np.float32) for k, v in reals.items() if v is not None} | labels
 
 
 def _facts(job: Job) -> dict[str, Any]:
     scenario, (allocator,) = job.scenario, job.allocators.values()
-    is_cellular = np.arange(scenario.links) < scenario.cellular
+    is_cellular = np.arange(scenario.links) < scenario.all_cellular
     sent_dbm = np.where(is_cellular, scenario.cellular_power_dbm, scenario.d2d_power_dbm)
     configuration = {
         "options": as_dict(scenario, job.settings),
@@ -88,18 +89,20 @@ def _facts(job: Job) -> dict[str, Any]:
         "seed": job.seed,
         "versions": job.versions(),
     }
+    # Version 1 means one cell at fixed powers, so older releases read that, and refuse the rest.
+    is_plain = scenario.cells == 1 and not scenario.is_open_loop
     return {
         "format": DATA_SET,
-        "format_version": DATA_SET_VERSION,
+        "format_version": 1 if is_plain else DATA_SET_VERSION,
         "configuration": json.dumps(configuration, default=as_stored),
         "is_cellular": is_cellular,
-        "full_power_mw": 10 ** (sent_dbm / 10),
+        "cell": link_cells(scenario),
         "noise_mw": noise_mw(scenario, scenario.channels),
-    }
+    } | ({} if scenario.is_open_loop else {"full_power_mw": 10 ** (sent_dbm / 10)})
 
 
 def _check_room(path: Path, scenario: Scenario, drops: int) -> None:
-    whole = gain_bytes(scenario) + 4 * 7 * scenario.links
+    whole = gain_bytes(scenario) + 4 * (7 + scenario.is_open_loop) * scenario.links
     waiting = whole - 4 * math.prod(shapes_of(scenario).true)  # and so on disk twice
     needed, free = drops * (whole + waiting), shutil.disk_usage(path.parent).free
     if needed > free:

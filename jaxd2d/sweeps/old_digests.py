@@ -1,6 +1,6 @@
 """Takes the digests of a user's functions as a stored sweep took them, to compare the two.
 
-A digest covers the function's arguments, so it is taken without the settings that are newer than
+A digest covers the function's arguments, so it is taken without the options that are newer than
 the file. In version 2 it also covers the whole traced program of `allocate`, with the names of its
 classes, fields and jitted functions. So that program is written out here, under its old names.
 Nothing runs it.
@@ -24,6 +24,7 @@ from jaxd2d.backend.functions import TracedFunction, trace_function
 from jaxd2d.backend.pytrees import register_by_value, register_options
 from jaxd2d.hypergraph.conflicts import padded_to_words
 from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import Options
 from jaxd2d.pipeline.job import Job, Stage
 from jaxd2d.pipeline.tracing import example_drop, with_traced_functions
 from jaxd2d.radio import drop as today
@@ -120,18 +121,20 @@ def _as_traced_in_version_2(job: Job, known: dict[Any, TracedFunction]) -> Job:
 
 
 @functools.cache
-def _settings_without(names: frozenset[str]) -> type[Settings]:
+def _without(group: type[Options], names: frozenset[str]) -> Any:
     """A class of the same name, whose pytree leaves these options at their defaults."""
-    kind = type(Settings.__name__, (Settings,), {"__module__": Settings.__module__})
-    register_options(kind, [name for name in Settings.specs() if name not in names])
+    kind = type(group.__name__, (group,), {"__module__": group.__module__})
+    register_options(kind, [name for name in group.specs() if name not in names])
     return kind
 
 
 def as_traced_then(
     job: Job, version: int, newer: frozenset[str], known: dict[Any, TracedFunction]
 ) -> Job:
-    """The job with its functions traced as for a file that lacks the `newer` settings."""
-    job = dataclasses.replace(job, settings=_settings_without(newer)(**vars(job.settings)))
+    """The job with its functions traced as for a file that lacks the `newer` options."""
+    groups: list[Any] = [job.scenario, job.settings]
+    scenario, settings = (_without(type(each), newer)(**vars(each)) for each in groups)
+    job = dataclasses.replace(job, scenario=scenario, settings=settings)
     if version == 2:
         return _as_traced_in_version_2(job, known)
     return with_traced_functions(job.with_functions(lambda traced, _: traced.function), known)

@@ -10,9 +10,8 @@ from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.backend.functions import TracedFunction, digest_of
 from jaxd2d.errors import InputError
 from jaxd2d.options.axes import TIE, Axes
-from jaxd2d.options.groups import as_dict, changed
+from jaxd2d.options.groups import SPECS, as_dict, changed
 from jaxd2d.options.limits import MAX_PER_DROP_VALUES
-from jaxd2d.options.settings import Settings
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.tracing import with_traced_functions
 from jaxd2d.results.point import Point, Targets
@@ -89,7 +88,7 @@ class Study:
     def record_like(self, stored: Record, points: list[Point]) -> Record:
         """The same, with its digests taken as those of a stored record were, to compare the two."""
         held = {*stored["options"], *(name for axis in stored["vary"] for name in axis.split(TIE))}
-        version, newer = version_of(stored), frozenset(Settings.specs().keys() - held)
+        version, newer = version_of(stored), frozenset(SPECS.keys() - held)
         if version == 1 or not (newer and any(point.job.functions for point in points)):
             return self.record(points)
         known: dict[Any, TracedFunction] = {}

@@ -16,7 +16,7 @@ from jaxd2d.allocators.table import Choice, allocator_of, check_fit
 from jaxd2d.backend.meshes import on_mesh_of
 from jaxd2d.errors import InputError
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import OFFSETS, SLOPES, Settings
+from jaxd2d.options.settings import OFFSETS, SLOPES, Settings, runs_of
 from jaxd2d.pipeline.stages import Outcome, Trial, given, padding_of
 from jaxd2d.radio.draw import draw_gains, size_of
 from jaxd2d.radio.drop import Drop
@@ -37,10 +37,11 @@ def make_trial(
     """A trial under a user's own transformations, on given gains or on drawn ones."""
     allocators = [allocator_of(allocator)]
     check_fit(allocators, scenario.links, settings, scenario.cells)
-    if (on_host := allocators[0].on_host) and allocators[0].needs_host(scenario.links):
+    links = scenario.links // runs_of(scenario.cells, settings)
+    if (on_host := allocators[0].on_host) and allocators[0].needs_host(links):
         raise InputError(
             f"For a gradient, {allocators[0].name} takes at most {on_host.past_links} links, and "
-            f"this has {scenario.links}. Use the allocator search."
+            f"this has {links}. Use the allocator search."
         )
     if gains is None:
         gains = draw_gains(key, scenario)
@@ -56,9 +57,9 @@ def make_trial(
 
 def _scores(drop: Drop, settings: Settings, served: Array, rate: Array) -> Scores:
     weighted_utility = link_weights(drop, settings) * utility(rate, settings.objective)
-    cellular_rate = drop.is_cellular * rate / jnp.maximum(drop.cellular, 1)
+    cellular_rate = drop.is_cellular * rate / jnp.maximum(drop.cellular // drop.cells, 1)
     totals = [(served * each).sum() for each in (weighted_utility, rate, cellular_rate)]
-    return jnp.stack([*totals, (drop.is_cellular * (1 - served)).sum()])
+    return jnp.stack([*totals, (drop.is_cellular * (1 - served)).sum()]) / drop.cells
 
 
 def hard_outcome(trial: Trial, parameters: Parameters) -> tuple[Scores, list[Outcome]]:
@@ -80,7 +81,7 @@ def soft_outcome(
     """The OUTCOMES of the relaxation at a temperature of `smoothing_db`."""
     trial, (allocator,) = trial.at(coordinates.parameters(point)), trial.allocators
     name = "" if allocator.is_own else allocator.name
-    drop, settings = trial.drop().trimmed(size_of(trial.scenario)), trial.settings
+    drop, settings = trial.whole_drop().trimmed(size_of(trial.scenario)), trial.settings
     return _scores(
         drop, settings, *soft_service(trial.key, drop, settings, name, smoothing_db, order)
     )

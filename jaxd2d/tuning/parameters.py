@@ -10,7 +10,7 @@ from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.axes import plain_name
 from jaxd2d.options.groups import as_dict, spec_of
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, runs_of
 
 Bounds = dict[str, tuple[float, float]]
 Parameters = dict[str, Any]  # a number for each name, but an array for the offsets
@@ -77,12 +77,14 @@ def parse_bounds(parameters: Any, allocator: Allocator, start: Parameters) -> Bo
     return bounds
 
 
-def idle_parameters(names: Iterable[str], scenario: Scenario) -> list[str]:
-    """The parameters that apply to no link of this cell. Without pairs, no threshold does."""
+def idle_parameters(names: Iterable[str], scenario: Scenario, settings: Settings) -> list[str]:
+    """The parameters that apply to no link. No threshold does among the UEs of one cell."""
+    sees_other_cells = runs_of(scenario.cells, settings) < scenario.cells
 
     def is_idle(name: str) -> bool:
         is_cellular = name.startswith("cellular") or name.endswith(("_c_db", "_c"))
         needs_pairs = name != "cellular_power_dbm"
+        needs_pairs &= not (sees_other_cells and (is_cellular or name == OFFSETS))
         return (is_cellular and not scenario.cellular) or (needs_pairs and not scenario.pairs)
 
     return list(filter(is_idle, names))

@@ -27,7 +27,7 @@ def _mean_and_error(values: np.ndarray, distinct: int) -> tuple[np.ndarray, np.n
 def choose(trials: Trials, plan: Plan, paths: list[list[Step]]) -> tuple[Parameters, list[Step]]:
     """The best averaged stretch of any path, on drops that training did not see, and that path."""
     drops = _FLOOR_DROPS if plan.min_cellular_rate else _CHOOSING_DROPS
-    start, count = paths[0][0].parameters, for_size(drops, trials.scenario.links)
+    start, count = paths[0][0].parameters, for_size(drops, trials.job)
     ends = np.cumsum([np.size(each) for each in start.values()])
 
     def named(point: np.ndarray) -> Parameters:

@@ -10,14 +10,16 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxd2d.allocators.coordination import in_each_cell, is_per_cell
 from jaxd2d.allocators.one_drop import allocate
 from jaxd2d.backend.arrays import indices, off_diagonal
 from jaxd2d.backend.meshes import on_mesh_of, varying_like
 from jaxd2d.errors import InputError
 from jaxd2d.hypergraph import thresholds
 from jaxd2d.options.settings import Settings
+from jaxd2d.radio.cells import Membership, places_in_cells
 from jaxd2d.radio.constraints import is_concrete
-from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.drop import Drop, size_in
 from jaxd2d.radio.randomness import Stream, key_words, uniforms
 from jaxd2d.radio.shannon import power_ratio, shannon_rate
 
@@ -64,8 +66,9 @@ def _soft_channels(
     is_harmless = 1 - _under(delta_db[:, None], share, temperature_db)
     if allocator == "hypergraph" and settings.q == 1:
         is_harmless = jnp.minimum(is_harmless, 1 - _under(eta_db[:, None], share, temperature_db))
-    both_cellular = drop.is_cellular[:, None] & drop.is_cellular[None, :]
-    no_edge = jnp.where(both_cellular | ~is_other, 0, is_harmless * is_harmless.T)
+    are_rivals = drop.is_cellular[:, None] & drop.is_cellular[None, :]
+    are_rivals &= drop.cell[:, None] == drop.cell[None, :]
+    no_edge = jnp.where(are_rivals | ~is_other, 0, is_harmless * is_harmless.T)
 
     def hyperedges_with(x: Array) -> Array:
         """[a, b]: how much {x, a, b} is a hyperedge with x or a as its victim."""
@@ -101,6 +104,28 @@ def _soft_channels(
     with on_mesh_of(mixed_in):
         nothing = varying_like(jnp.zeros((len(link), len(k)), share.dtype), mixed_in)
         return lax.scan(colour_next, nothing, order)[0]
+
+
+def _soft_channels_by_cell(
+    key: PRNGKeyArray,
+    drop: Drop,
+    settings: Settings,
+    allocator: str,
+    order: Array,
+    temperature_db: ArrayLike,
+) -> Float[Array, "links channels"]:
+    """The same where each cell colours its own links, in the order that they have in `order`."""
+    size = size_in(drop)
+    cell, index = (each[order] for each in places_in_cells(size, drop.cells, drop.padded_links))
+    orders = index[jnp.argsort(cell, stable=True, dtype=jnp.int32)].reshape(drop.cells, -1)
+
+    def in_cell(key: PRNGKeyArray, own: Drop, settings: Settings, order: Array) -> Array:
+        alone = own.trimmed(size.of_cell(drop.cells))
+        found = _soft_channels(key, alone, settings, allocator, order, temperature_db)
+        return jnp.pad(found, [(0, own.padded_links - len(found)), (0, 0)])
+
+    on_channel = in_each_cell(in_cell, key, drop, settings, orders)
+    return jax.vmap(Membership.in_drop(drop).joined, 2, 1)(on_channel)
 
 
 def _expected_rates(drop: Drop, shares_channel: Float[Array, "rx tx"]) -> Array:
@@ -176,7 +201,8 @@ def soft_service(
     else:
         _check_order(order, drop.padded_links)
     known = drop.as_known()
-    on_channel = _soft_channels(key, known, settings, allocator, jnp.asarray(order), temperature_db)
+    coloured = _soft_channels_by_cell if is_per_cell(drop, settings) else _soft_channels
+    on_channel = coloured(key, known, settings, allocator, jnp.asarray(order), temperature_db)
     served, is_other = on_channel.sum(1), off_diagonal(drop.padded_links)
     if drop.channel_power_mw is None:
         together = jnp.matmul(on_channel, on_channel.T, precision="highest") / (

@@ -26,9 +26,9 @@ _MOST_LINE_SEARCH_DROPS = 64
 LEAST_DROPS_TO_HOLD_OUT = 8
 
 
-def for_size(drops: int, links: int) -> int:
-    """`drops` up to 64 links. Larger cells get fewer, each of which says more and costs more."""
-    return 16 * max(round(drops * (64 / max(links, 64)) ** 2.3 / 16), 1)
+def for_size(drops: int, job: Job) -> int:
+    """`drops` for a cell of up to 64 links. Larger drops say more and cost more, so are fewer."""
+    return 16 * max(round(drops / job.runs * (64 / max(job.links_a_run, 64)) ** 2.3 / 16), 1)
 
 
 class Split(IntEnum):
@@ -74,8 +74,13 @@ class Trials:
     """The drops of one tuning run, for a ready job. Close it to free its threads."""
 
     def __init__(self, job: Job, gains: Gains | None, drops_per_step: int) -> None:
-        self._pool, self.scenario = LocalPool([job]), job.scenario
-        drop_bytes = 2 * max(job.scenario.links, 64) ** 3 + 16 * gain_bytes(job.scenario)
+        self._pool, self.job = LocalPool([job]), job
+        # The soft gradient's tape: of the colouring, and of the rates across the cells.
+        tape_bytes = max(
+            2 * max(job.links_a_run, 64) ** 3 * job.runs,
+            512 * job.scenario.links**2 * (job.runs > 1),
+        )
+        drop_bytes = tape_bytes + 16 * gain_bytes(job.scenario)
         self._span = -(-drops_per_step // self._pool.width())
         self._batch_size = max(min(self._span, _BATCH_BYTES // drop_bytes), 1)
         self._few = min(self._batch_size, _MOST_LINE_SEARCH_DROPS)

@@ -52,14 +52,15 @@ def _start(values: Parameters, bounds: Bounds) -> Parameters:
 def _coordinates(trials: Trials, start: Parameters, allocator: Allocator) -> Coordinates:
     if start.keys().isdisjoint(SLOPES):
         return AS_THEY_ARE
-    count = for_size(_PIVOT_DROPS, trials.scenario.links)
+    count = for_size(_PIVOT_DROPS, trials.job)
     means_db = trials.run(MeanSnrs(), Split.TRAINING, 0, count, start).mean(0).tolist()
     return Coordinates.about(means_db, start, held={*allocator.thresholds} - start.keys())
 
 
 def _are_links_alike(job: Job) -> bool:
     """Whether nothing tells one link from another of its kind, from drop to drop."""
-    return not (job.read_gains or job.scenario.functions or job.settings.link_weights)
+    has_edge = job.scenario.cells > 1 and job.scenario.wrap_around == "off"
+    return not (job.read_gains or job.scenario.functions or job.settings.link_weights or has_edge)
 
 
 def tune(
@@ -104,7 +105,7 @@ def tune(
         steps: Steps in one descent. The perturbed gradient descends twice, from a narrow smoothing
             and from a wide one, and the better path is kept.
         drops_per_step: Drops to average each gradient over. By default 256 for "perturbed" and 32
-            for "soft", and fewer in cells of over 64 links.
+            for "soft", and fewer for several cells, or over 64 links.
         seed: Fixes all the random numbers.
         device: "auto", "cpu", "gpu" or "tpu", as for `simulate`.
         threads: The most cores or accelerators to use.
@@ -140,11 +141,12 @@ def tune(
         scenario = gains.scenario
     job = make_job(scenario, settings, [allocator], seed, device=device, threads=threads)
     scenario, settings = job.scenario, job.settings
+    job = job if gains is None else job.on_gains(gains)
     job.check_fit()
     values = values_of(scenario, settings)
     (record,) = job.allocators.values()
     bounds = parse_bounds(parameters, record, values)
-    job = ready(job if gains is None else job.on_gains(gains), OBJECTIVE)
+    job = ready(job, OBJECTIVE)
     if gradient not in GRADIENTS:
         raise unknown_name("gradient", gradient, GRADIENTS)
     if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):
@@ -152,7 +154,7 @@ def tune(
     if min_cellular_rate is not None:
         min_cellular_rate = check_number("min_cellular_rate", min_cellular_rate, 0, 100)
     if drops_per_step is None:
-        drops_per_step = for_size(DROPS_PER_STEP[gradient], scenario.links)
+        drops_per_step = for_size(DROPS_PER_STEP[gradient], job)
     plan = Plan(
         bounds,
         gradient,
@@ -167,7 +169,7 @@ def tune(
             f"Warning: these drops place every link anew, so {OFFSETS} has nothing to learn that "
             "the thresholds cannot. Tune it on your own drops, or under your own placement."
         )
-    if idle := {name: start[name] for name in idle_parameters(start, scenario)}:
+    if idle := {name: start[name] for name in idle_parameters(start, scenario, settings)}:
         notify(f"These apply to no link of this cell, and stay as they are: {', '.join(idle)}.")
 
     with contextlib.closing(Trials(job, gains, plan.drops_per_step)) as trials:
@@ -181,7 +183,7 @@ def tune(
                     report(sum(map(len, paths)), len(paths) * plan.steps)
             found, path = choose(trials, plan, paths)
             found |= idle
-        count = for_size(_SCORING_DROPS, scenario.links)
+        count = for_size(_SCORING_DROPS, job)
         before, after = (trials.hard(Split.SCORING, 0, count, each) for each in (start, found))
         distinct = trials.distinct(Split.SCORING, count)
         warn_of_units([(job, trials.link_counts)])

@@ -8,9 +8,10 @@ import pytest
 from benchmarks.throughput import instruction_sets
 from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at, row_sums
+from jaxd2d.backend.groups import sums_over_sharers
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.native import both_apart
-from jaxd2d.backend.rows import packed_rows
+from jaxd2d.backend.rows import Repeats, packed_rows
 from jaxd2d.backend.segments import sums_by_channel
 from jaxd2d.backend.target import tracing_for
 
@@ -31,22 +32,35 @@ def test_row_sums_count_a_mask_of_several_words():
     assert np.array_equal(row_sums(jnp.asarray(mask)), np.arange(97))
 
 
+@pytest.mark.parametrize("runs", [1, 3])
 @pytest.mark.parametrize("is_elementwise", [True, False])
-def test_packed_rows_at_every_size(each, is_elementwise):
-    sizes = np.array([(first, stop) for stop in range(33) for first in range(-1, stop)], np.int32)
+def test_packed_rows_at_every_size(each, is_elementwise, runs):
+    sizes = np.array([(n, stop) for stop in range(33) for n in range(0, stop + 1, runs)], np.int32)
     given = RNG.integers(1, 999, (32, 32)).astype(np.float32)
 
     def square(size):
-        def work(is_first, values):
-            return values + 1000 * is_first
+        def work(is_repeated, values):
+            return values + 1000 * is_repeated
 
-        return packed_rows(lambda row: [at(given, row)], work, *size, given, is_elementwise)
+        rows = Repeats(size[0], runs), size[1]
+        return packed_rows(lambda row: [at(given, row)], work, *rows, given, is_elementwise)
 
-    for (first, stop), found in zip(sizes, each(square, sizes), strict=True):
+    for (repeated, stop), found in zip(sizes, each(square, sizes), strict=True):
         expected = np.zeros_like(given)
         expected[:stop, :stop] = given[:stop, :stop]
-        expected[: first + 1, :stop] = given[first, :stop] + 1000
+        for run in np.split(np.arange(repeated), runs) if repeated else []:
+            expected[run, :stop] = given[run[-1], :stop] + 1000
         np.testing.assert_array_equal(found, expected)
+
+
+def test_sums_over_sharers_for_groups_of_every_size(each):
+    counts = np.array([1, 1, 2, 3, 4, 9, 32])[:, None]
+    channel = RNG.integers(-1, counts, (len(counts), 96)).astype(np.int32)
+    channel[0], channel[-1, :40] = 31, -1
+    own, others = RNG.integers(1, 99, (2, *channel.shape)).astype(np.float32)
+    found = each(lambda *x: sums_over_sharers(jnp.multiply, *x, 32), own, others, channel)
+    shares = (channel[:, :, None] == channel[:, None]) & ~np.eye(96, dtype=bool)
+    np.testing.assert_array_equal(found, (channel >= 0) * own * (shares * others[:, None]).sum(2))
 
 
 def test_sums_by_channel(each):

@@ -145,6 +145,10 @@ def _in_words(name: str, block: Oriented) -> str:
 
 def gains_of_blocks(arrays: dict[str, Labelled], reading: Reading) -> Gains:
     """Checked gains from the arrays of the blocks that are not empty."""
+    if reading.scenario.cells > 1:
+        raise InputError(
+            "Blocks have one eNB, so they do not go with several cells. Give the whole matrix."
+        )
     sizes, axes = resolve_blocks(arrays, reading)
     absent = _absent_blocks(arrays, sizes, reading.format.missing)
     cellular, channels = sizes["cellular"], sizes.get("channel")

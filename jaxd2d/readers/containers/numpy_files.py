@@ -19,10 +19,11 @@ from jaxd2d.readers.containers.variables import Variable, Variables, listed, of_
 from jaxd2d.readers.labelled import Labelled, check_loadable
 
 NPY_MARK = b"\x93NUMPY"
-DATA_SET, DATA_SET_VERSION = "jaxd2d drops", 1
+DATA_SET, DATA_SET_VERSION = "jaxd2d drops", 2
 # What bears on the meaning of a data set's gains.
 _TAKEN_OVER = """cellular channels cellular_power_dbm d2d_power_dbm bandwidth_mhz noise_figure_db
 noise_band noise_dbm csi csi_correlation""".split()
+_FROM_VERSION_2 = "cells", "open_loop_p0_dbm", "open_loop_alpha"
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -63,10 +64,11 @@ def _member(path: Path, name: str) -> np.ndarray:
 
 def data_set(member: Callable[[str], np.ndarray], found: Variables) -> Variables:
     """An export's gains, with the options that they were made with."""
-    if int(member("format_version")) > DATA_SET_VERSION:
+    if (version := int(member("format_version"))) > DATA_SET_VERSION:
         raise InputError("It is from a newer jaxd2d. Upgrade to read it.")
     stored = json.loads(str(member("configuration")))["options"]
     options = {name: stored[name] for name in _TAKEN_OVER}
+    options |= {k: stored[k] for k in _FROM_VERSION_2} if version > 1 else {"cells": 1}
 
     def array(name: str) -> Labelled:
         values = member(name)
@@ -75,7 +77,8 @@ def data_set(member: Callable[[str], np.ndarray], found: Variables) -> Variables
 
     def gains() -> Labelled:
         known = array("known_gains") if "known_gains" in found else None
-        return dataclasses.replace(array("gains"), options=options, known=known)
+        uplink = member("uplink_gains") if "uplink_gains" in found else None
+        return dataclasses.replace(array("gains"), options=options, known=known, uplink=uplink)
 
     return {"gains": Variable(found["gains"].shape, gains)}
 
