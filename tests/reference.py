@@ -22,18 +22,21 @@ def thresholds(power, noise, cellular, levels_db, slopes=(0, 0), offsets_db=None
     return [own(v) for v in range(len(power))]
 
 
-def edges(power, cellular, delta):
+def edges(power, cellular, delta, cell=None):
     def harms(v, u):
         return power[v][v] < delta[v] * power[v][u]
 
+    def are_rivals(v, u):
+        return u < cellular and (cell is None or cell[v] == cell[u])
+
     pairs = combinations(range(len(power)), 2)
-    return {frozenset((v, u)) for v, u in pairs if u < cellular or harms(v, u) or harms(u, v)}
+    return {frozenset((v, u)) for v, u in pairs if are_rivals(v, u) or harms(v, u) or harms(u, v)}
 
 
-def hypergraph(power, cellular, delta, eta, q):
+def hypergraph(power, cellular, delta, eta, q, cell=None):
     """Every edge and hyperedge, as frozensets."""
     links = len(power)
-    pairwise = edges(power, cellular, delta)
+    pairwise = edges(power, cellular, delta, cell)
     found = set(pairwise)
     for v in range(links):
         others = [u for u in range(links) if u != v and frozenset((u, v)) not in pairwise]

@@ -1,4 +1,6 @@
-"""Compiles every allocator, both gradients and a user's stages for a GPU, and tries any card.
+"""Compiles every allocator, both gradients, several cells and a user's stages for a GPU.
+
+It also tries any card.
 
 make gpu-check
 """
@@ -24,7 +26,7 @@ from jaxd2d.tuning.outcomes import GRADIENTS
 MOST_BYTES_A_DROP = 120_000
 # A perturbed gradient runs four allocations a drop, and a soft one keeps its tape.
 MOST_GRADIENT_BYTES_A_DROP = {"perturbed": 4 * MOST_BYTES_A_DROP, "soft": 5 * MOST_BYTES_A_DROP}
-_SELECTIVE_BATCH = 8192
+_SELECTIVE_BATCH, _NETWORK_BATCH = 8192, 1024
 _GRADIENT_BATCH, _COMPARED_DROPS, _ROUND_S = 256, 4096, 4.0
 EXTENDED = jaxd2d.Settings(snr_slope_d=0.1, threshold_offsets_db=[1] * 60, colour_choice="best")
 
@@ -53,6 +55,20 @@ def beyond_the_paper() -> dict[str, Job]:
     }
 
 
+def several_cells() -> dict[str, Job]:
+    """Seven cells at 10, 20, 10 under both coordinations, and nineteen at 30, 30, 20."""
+    seven = jaxd2d.Scenario(cells=7, cellular=10, pairs=20, channels=10)
+    harder = seven.replace(fading="selective", csi="stale", open_loop_p0_dbm=-60)
+    powered = jaxd2d.Settings(protect_sinr_db=0, power_control="wmmse")
+    central = powered.replace(coordination="central")
+    return {
+        "7 cells": make_job(seven, None, "hypergraph", 0),
+        "7 cells, selective, open loop and wmmse": make_job(harder, powered, "search", 0),
+        "7 cells, central": make_job(seven, central, ["graph", "search", "random"], 0),
+        "19 cells": make_job(jaxd2d.Scenario(cells=19), None, "hypergraph", 0),
+    }
+
+
 def own_stages() -> Job:
     """Algorithm II and the example's allocator, with the example's placement, fading and metric."""
     folder = Path(__file__).parents[2] / "examples"
@@ -77,6 +93,8 @@ def compiles() -> bool:
             _SELECTIVE_BATCH,
             bytes_per_drop(job),
         )
+    for name, job in several_cells().items():
+        cases[name] = programs.of_job(job, _NETWORK_BATCH), _NETWORK_BATCH, bytes_per_drop(job)
     for name in "graph", "hypergraph":
         job = make_job(None, EXTENDED, name, 0)
         limit = min(bytes_per_drop(job), MOST_BYTES_A_DROP)
@@ -102,12 +120,12 @@ def compiles() -> bool:
     return all(fits)
 
 
-def agrees(name: str, device: str) -> bool:
+def agrees(name: str, device: str, scenario: jaxd2d.Scenario | None = None) -> bool:
     """Compares an allocator on a device with the CPU, and prints its speed there."""
 
     def simulated(device: str, drops: int, per_drop: bool = False) -> np.ndarray:
         choices = {"drops": drops, "device": device, "per_drop": per_drop, "progress": False}
-        result = jaxd2d.simulate(programs.scenario_for(name), None, name, **choices)
+        result = jaxd2d.simulate(scenario or programs.scenario_for(name), None, name, **choices)
         return result["capacity_per_drop" if per_drop else "capacity"].values
 
     found, expected = (simulated(each, _COMPARED_DROPS, True) for each in (device, "cpu"))
@@ -131,6 +149,8 @@ def main() -> int:
         print(f"On {jax.devices()[0].device_kind}, beside the CPU:")
         for name in BUILT_IN:
             is_good &= agrees(name, "gpu")
+        print("On 7 cells:")
+        is_good &= agrees("hypergraph", "gpu", several_cells()["7 cells"].scenario)
     else:
         print("JAX finds no GPU here, so nothing was run or timed on one.")
     return 0 if is_good else 1

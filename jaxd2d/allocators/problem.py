@@ -1,7 +1,7 @@
 """One drop as an optimisation problem, read the same way with or without per-channel gains."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -62,10 +62,10 @@ class Problem(NamedTuple):
     headroom: Float[Array, "*channel links"]
     weight: Array
     is_cellular: Array
-    ues_by_cell: Bool[Array, "cells links"]
     is_protected: Array  # as many of these UEs must be served as can be
     links: Array
     channels: Array
+    ues_by_cell: Any = None  # `[cells, links]`
 
     @property
     def is_selective(self) -> bool:
@@ -160,6 +160,7 @@ def with_noise_in_range(drop: Drop) -> Drop:
 def problem_of(drop: Drop, settings: Settings) -> Problem:
     """The problem that the settings make of a drop."""
     problem = in_units_of_noise(with_noise_in_range(drop), settings)
+    problem = problem._replace(ues_by_cell=ues_by_cell(drop))
     if settings.has_floor:
         return problem
     # The same for every drop, so an accelerator keeps one copy.
@@ -168,7 +169,7 @@ def problem_of(drop: Drop, settings: Settings) -> Problem:
 
 
 def in_units_of_noise(drop: Drop, settings: Settings) -> Problem:
-    """`problem_of`, for a drop whose noise is known to be in range."""
+    """The powers of `problem_of`, for a drop whose noise is known to be in range."""
     power_mw, padded_links = drop.power_mw, drop.padded_links
     snr, is_other = drop.signal_mw / drop.noise_mw, off_diagonal(padded_links)
     if drop.channel_power_mw is not None:
@@ -191,7 +192,6 @@ def in_units_of_noise(drop: Drop, settings: Settings) -> Problem:
         headroom=headroom,
         weight=link_weights(drop, settings),
         is_cellular=drop.is_cellular,
-        ues_by_cell=ues_by_cell(drop),
         is_protected=drop.is_cellular & (floor > 0) & may_serve,
         links=int32(drop.links),
         channels=int32(drop.channels),

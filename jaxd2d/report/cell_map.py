@@ -183,9 +183,10 @@ def plot_drop(
     )
     coordination = (settings or Settings()).coordination
     each_cell = f" a cell, {coordination}" * (scenario.cells > 1)
+    marks = "colour and number give" if panel.texts else "colour gives"
     panel.set_title(
         f"{as_text(label)}: {capacity:.1f} {RATE_UNIT}{each_cell}; "
-        f"{'colour and number give' if panel.texts else 'colour gives'} the channel, of {scenario.channels}",
+        f"{marks} the channel, of {scenario.channels}",
         fontsize="medium",
     )
     figure.legend(

@@ -81,7 +81,7 @@ def test_every_number_changes_the_result_or_is_named(start, capsys):
 
     usual = capacity()
     for name in (name for name, spec in SPECS.items() if not spec.static and options[name]):
-        step = 0.5 if name == "csi_correlation" else 2.5
+        step = 0.5 if name in ("csi_correlation", "open_loop_alpha") else 2.5
         found = capacity(**{name: options[name] * step})
         assert (found == usual) == (f"{name} has no effect" in capsys.readouterr().err), name
 

@@ -190,12 +190,19 @@ def anneal(
         return _Run(state, queue, *best)
 
     def one_cooling(cooling: Array, run: _Run) -> _Run:
+        channel, in_line = run.state.channel, run.queue.in_line
+        turn, first = uniforms(key, Stream.SEARCH_NOISE, 1, cooling)
         if problem.is_selective:  # whole groups change channels, as no link's move can make them
-            channel, turn = run.state.channel, uniforms(key, Stream.SEARCH_NOISE, 1, cooling)[0]
             shift = jnp.where(cooling > 0, pick(turn, problem.channels), 0)
             channel = jnp.where(channel == UNSERVED, UNSERVED, (channel + shift) % problem.channels)
+        if problem.cells > 1:  # no move makes a protected UE give way to one of another cell
+            is_anew = (cooling > 0) & (row_sums(problem.is_protected) > 0)
+            channel = jnp.where(is_anew, UNSERVED, channel)
+            in_line = jnp.where(is_anew, pick(first, row_sums(problem.is_cellular)), in_line)
+        if problem.is_selective or problem.cells > 1:
             state = Occupancy.of(problem, channel, run.state.share, padded_channels)
-            run = run._replace(state=state, queue=run.queue._replace(displaced=int32(NOBODY)))
+            queue = run.queue._replace(in_line=int32(in_line), displaced=int32(NOBODY))
+            run = run._replace(state=state, queue=queue)
         return lax.fori_loop(cooling * rounds, (cooling + 1) * rounds, one_round, run)
 
     state = Occupancy.of(problem, *start, padded_channels)
