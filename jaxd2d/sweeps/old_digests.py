@@ -23,6 +23,7 @@ from jaxd2d.backend.devices import using_jax_config
 from jaxd2d.backend.functions import TracedFunction, trace_function
 from jaxd2d.backend.pytrees import register_by_value, register_options
 from jaxd2d.hypergraph.conflicts import padded_to_words
+from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Options
 from jaxd2d.pipeline.job import Job, Stage
@@ -132,8 +133,8 @@ def as_traced_then(
     job: Job, version: int, newer: frozenset[str], known: dict[Any, TracedFunction]
 ) -> Job:
     """The job with its functions traced as for a file that lacks the `newer` options."""
-    groups: list[Any] = [job.scenario, job.settings]
-    scenario, settings = (_without(type(each), newer)(**vars(each)) for each in groups)
+    groups: list[tuple[Any, Options]] = [(Scenario, job.scenario), (Settings, job.settings)]
+    scenario, settings = (_without(kind, newer)(**vars(each)) for kind, each in groups)
     job = dataclasses.replace(job, scenario=scenario, settings=settings)
     if version == 2:
         return _as_traced_in_version_2(job, known)

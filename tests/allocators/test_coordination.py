@@ -156,11 +156,12 @@ def test_central_search_against_brute_force(sizes, floor_db, is_selective):
     every = map(np.array, itertools.product(range(-1, 2), repeat=6))
     allowed = [x for x in every if not networks.has_two_ues_of_a_cell(scenario, x)]
     rng, settings = np.random.default_rng(1), CENTRAL.replace(protect_sinr_db=floor_db)
+    settings = settings.replace(effort=10 if floor else 1)  # floors bar most moves
     for key in map(key_of, range(12)):
         drop = tiny_network(rng, scenario, is_selective)
         power = np.asarray(drop.channel_power_mw if is_selective else drop.power_mw)
 
-        def merit(channel, power=power, noise=float(drop.noise_mw)):  # noqa: B008
+        def merit(channel, power=power, noise=float(drop.noise_mw)):
             sinr, is_served = networks.sinrs(power, noise, channel), channel[:ues] >= 0
             is_kept = (sinr[:ues] >= floor)[is_served].all()
             return is_kept, is_served.sum() * (floor > 0), np.log2(1 + sinr).sum()

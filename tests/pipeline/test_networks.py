@@ -187,7 +187,8 @@ class TestOwnFiles:
         sinr = networks.sinrs(power_mw, 10**-16.9 * 1e7, np.array(drop["channel"]))
         assert drop["capacity"] == pytest.approx(np.log2(1 + sinr).sum() / 3, rel=1e-5)
         assert "a cell" in cli(line, path).out
-        assert cli(line, path, "--out", out := tmp_path / "a.csv").code == 0
+        out = tmp_path / "a.csv"
+        assert cli(line, path, "--out", out).code == 0
         rows = list(csv.DictReader(out.read_text(encoding="utf-8-sig").splitlines()))
         assert [(row["kind"], row["cell"]) for row in rows[5:7]] == [
             ("cellular", "2"),

@@ -16,7 +16,7 @@ from jaxd2d.allocators.objective import utility
 from jaxd2d.allocators.problem import Problem
 from jaxd2d.allocators.search.moves import Turn, best_move
 from jaxd2d.allocators.search.occupancy import Occupancy, positive
-from jaxd2d.backend.arrays import at, indices, int32, row_sums, set_at
+from jaxd2d.backend.arrays import at, indices, int32, put, row_sums, set_at
 from jaxd2d.backend.bitset import NOBODY
 from jaxd2d.backend.kernels import kernel
 from jaxd2d.backend.loops import tree_where
@@ -160,6 +160,10 @@ def anneal(
     table, _ = uniforms(key, Stream.SEARCH_NOISE, 0, indices(_NOISE_WINDOWS + padded_channels + 8))
     table = materialised(-jnp.log(-jnp.log(table)))
 
+    def is_anew(cooling: Array) -> Array:
+        """No move makes a protected UE give way to one of another cell, so coolings start anew."""
+        return (cooling > 0) & (row_sums(problem.is_protected) > 0)
+
     def one_round(number: Array, run: _Run) -> _Run:
         left = jnp.maximum(rounds - 2 - number % rounds, 0) / rounds  # the last two have no noise
         temperature = scale.temperature(problem, left, run.best_total).astype(table.dtype)
@@ -168,15 +172,22 @@ def anneal(
         level_db = _LEAST_SHARE_DB + (_MOST_SHARE_DB - _LEAST_SHARE_DB) * level
         other_shares = None if start[1] is None else fast_from_db(jnp.minimum(level_db, 0))
 
+        sits_out = None
+        if problem.cells > 1:  # a new start goes to half of the UEs, on channels taken by chance
+            is_first = is_anew(number // rounds) & (number % rounds == 0)
+            temperature = jnp.where(is_first, scale.ideal / 4, temperature).astype(table.dtype)
+            sits_out = is_first & ((level < 0.5) | ~problem.is_cellular)
+
         def turn(step: Array, now: tuple[Occupancy, _Queue]) -> tuple[Occupancy, _Queue]:
             noise = lax.dynamic_slice_in_dim(
                 table, at(windows, step), padded_channels + 1, allow_negative_indices=False
             )
+            noise = temperature * noise
+            if sits_out is not None:
+                noise = put(noise, jnp.where(at(sits_out, step), 0, -1), jnp.inf)
             other = None if other_shares is None else at(other_shares, step)
             may_swap = step < problem.links - 1  # so that none is half made at the end
-            return _after_turn(
-                problem, *now, temperature * noise, other, may_swap, 8 * scale.ideal, objective
-            )
+            return _after_turn(problem, *now, noise, other, may_swap, 8 * scale.ideal, objective)
 
         state, queue = lax.fori_loop(int32(0), problem.links, turn, (run.state, run.queue))
         reached = int32(state.channel), state.share
@@ -191,14 +202,12 @@ def anneal(
 
     def one_cooling(cooling: Array, run: _Run) -> _Run:
         channel, in_line = run.state.channel, run.queue.in_line
-        turn, first = uniforms(key, Stream.SEARCH_NOISE, 1, cooling)
         if problem.is_selective:  # whole groups change channels, as no link's move can make them
+            turn, _ = uniforms(key, Stream.SEARCH_NOISE, 1, cooling)
             shift = jnp.where(cooling > 0, pick(turn, problem.channels), 0)
             channel = jnp.where(channel == UNSERVED, UNSERVED, (channel + shift) % problem.channels)
-        if problem.cells > 1:  # no move makes a protected UE give way to one of another cell
-            is_anew = (cooling > 0) & (row_sums(problem.is_protected) > 0)
-            channel = jnp.where(is_anew, UNSERVED, channel)
-            in_line = jnp.where(is_anew, pick(first, row_sums(problem.is_cellular)), in_line)
+        if problem.cells > 1:
+            channel, in_line = tree_where(is_anew(cooling), (UNSERVED, 0), (channel, in_line))
         if problem.is_selective or problem.cells > 1:
             state = Occupancy.of(problem, channel, run.state.share, padded_channels)
             queue = run.queue._replace(in_line=int32(in_line), displaced=int32(NOBODY))
