@@ -13,14 +13,20 @@ from matplotlib.figure import Figure
 import jaxd2d
 
 TUNED = ["delta_c_db", "delta_d_db", "eta_c_db", "eta_d_db"]
-STYLES = ("#000000", "o-"), ("#0072B2", "s--"), ("#D55E00", "D-."), ("#009E73", "^:")
-STYLES += (("#CC79A7", "v-"),)
-# Each is one of the capacities below, minus another on the same drops.
+STYLES = {
+    "Central search": ("#000000", "o-"),
+    "Search": ("#0072B2", "s--"),
+    "Algorithm II, tuned": ("#D55E00", "D-."),
+    "Algorithm II": ("#009E73", "^-"),
+    "Algorithm I": ("#CC79A7", "v--"),
+    "Algorithm II, isolated": ("#999999", "x:"),
+}
+# Each is one capacity minus another on the same drops, and is drawn in the style of the first.
 GAINS = {
-    "II over I, in an isolated cell": ("isolated II", "isolated I"),
-    "II over I": ("Algorithm II", "Algorithm I"),
-    "Tuned II over II": ("Algorithm II, tuned", "Algorithm II"),
     "Central search over search": ("Central search", "Search"),
+    "Tuned II over II": ("Algorithm II, tuned", "Algorithm II"),
+    "II over I": ("Algorithm II", "Algorithm I"),
+    "II over I, isolated": ("Algorithm II, isolated", "Algorithm I, isolated"),
 }
 
 
@@ -39,7 +45,8 @@ def capacities(study: dict[str, Any], **tuning: Any) -> xr.Dataset:
     radii = {"cell_radius_m": study["vary"]["cell_radius_m"]}
     both, one_cell = run(), study["scenario"].replace(cells=1)
     per_cell, central = (both.sel(coordination=x, drop=True) for x in ("per-cell", "central"))
-    isolated = run(scenario=one_cell, allocators=["graph", "hypergraph"], vary=radii)
+    as_many = study["drops"] * study["scenario"].cells
+    isolated = run(scenario=one_cell, allocators=["graph", "hypergraph"], vary=radii, drops=as_many)
     tuned = xr.concat([tuned_at(each) for each in radii["cell_radius_m"]], "cell_radius_m")
     curves = {
         "Central search": (central, "search"),
@@ -47,31 +54,34 @@ def capacities(study: dict[str, Any], **tuning: Any) -> xr.Dataset:
         "Algorithm II, tuned": (tuned, "hypergraph"),
         "Algorithm II": (per_cell, "hypergraph"),
         "Algorithm I": (per_cell, "graph"),
-        "central II": (central, "hypergraph"),
-        "isolated II": (isolated, "hypergraph"),
-        "isolated I": (isolated, "graph"),
+        "Algorithm II, central": (central, "hypergraph"),
+        "Algorithm II, isolated": (isolated, "hypergraph"),
+        "Algorithm I, isolated": (isolated, "graph"),
     }
-    return xr.Dataset({k: x.sel(allocator=name, drop=True) for k, (x, name) in curves.items()})
+    longest = {"drop": range(as_many)}  # the others are filled up with NaN
+    return xr.Dataset(
+        {k: x.sel(allocator=name, drop=True).reindex(longest) for k, (x, name) in curves.items()}
+    )
 
 
 def picture(found: xr.Dataset) -> Figure:
     """The capacities and the gains, with their 95% intervals."""
     figure = Figure(figsize=(10.4, 4.2), layout="constrained")
     apart_m = 3**0.5 * found.cell_radius_m
-    shown = {name: found[name] for name in list(found)[: len(STYLES)]}
-    gains = {name: found[more] - found[less] for name, (more, less) in GAINS.items()}
+    shown = {name: (found[name], style) for name, style in STYLES.items()}
+    gains = {name: (found[a] - found[b], STYLES[a]) for name, (a, b) in GAINS.items()}
     titles = "Capacity a cell (bit/s/Hz)", "Gain a cell (bit/s/Hz)"
     for panel, curves, title in zip(figure.subplots(1, 2), (shown, gains), titles, strict=True):
-        for (name, values), (colour, line) in zip(curves.items(), STYLES, strict=False):
-            mean, error = values.mean("drop"), values.std("drop") / values.sizes["drop"] ** 0.5
+        for name, (values, (colour, line)) in curves.items():
+            mean, error = values.mean("drop"), values.std("drop") / values.count("drop") ** 0.5
             panel.errorbar(apart_m, mean, 1.96 * error, fmt=line, c=colour, ms=4, label=name)
         panel.set(xlabel="Distance between sites (m)", ylabel=title, ylim=(0, None))
         panel.grid(color="0.9")
-        panel.legend(fontsize="small")
+        panel.legend(fontsize="small", loc="lower right")
     return figure
 
 
 if __name__ == "__main__":
     result = capacities(jaxd2d.read_study(Path(__file__).with_suffix(".toml")))
-    print(result.mean("drop").to_dataframe().T.round(1))
+    print(result.mean("drop").to_dataframe().T.astype(float).round(1))
     picture(result).savefig(sys.argv[1] if sys.argv[1:] else "close-sites.png", dpi=100)

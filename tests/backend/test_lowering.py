@@ -21,6 +21,7 @@ from jaxd2d.results.tally import Totals
 from jaxd2d.tuning.outcomes import GRADIENTS
 from tests.conftest import python
 from tests.drops import key_of, many
+from tests.networks import CENTRAL, NETWORK
 
 CELL = Scenario(cellular=3, pairs=7, channels=3)
 COLLECTIVES = r"all[-_](reduce|gather|to[-_]all)|collective[-_]|reduce[-_]scatter"
@@ -84,6 +85,8 @@ def test_every_allocator_traces_with_64_bit_types(platform):
             (CELL, None, list(BUILT_IN)),
             (CELL, Settings(colour_choice="best", threshold_offsets_db=[1] * 10), "graph"),
             (CELL.replace(fading="selective"), hard, ["search", "matching"]),
+            (NETWORK.replace(fading="selective", open_loop_p0_dbm=-60), None, "graph"),
+            (NETWORK, hard.replace(coordination="central"), "search"),
         ):
             job = make_job(cell, settings, names, 0)
             run, arguments = programs.of_job(job, 16, on_cpu=platform == "cpu")
@@ -96,6 +99,20 @@ def test_selective_fading_floors_and_power_control_lower_for_cuda():
     assert not faults(lowered_pipeline(["optimal", "fplinq", "sisa"], settings, cell))
     joint = settings.replace(power_control="joint")
     assert not faults(lowered_pipeline(["search", "matching"], joint, cell))
+
+
+def test_several_cells_lower_for_cuda():
+    scenario = NETWORK.replace(fading="selective", open_loop_p0_dbm=-60)
+    assert not faults(lowered_pipeline("graph", None, scenario))
+    central = CENTRAL.replace(protect_sinr_db=0)
+    assert not faults(lowered_pipeline("search", central, NETWORK))
+
+
+def test_per_cell_stays_native_on_a_cpu_and_never_draws_the_whole_matrix():
+    scenario = Scenario(cells=7, cellular=10, pairs=20, channels=10)
+    text = lowered_pipeline("hypergraph", scenario=scenario, platform="cpu").mlir_module()
+    assert "256x256" not in text
+    assert text.count("xla_cpu_small_call") == 9
 
 
 @pytest.mark.parametrize("method", GRADIENTS)
@@ -133,6 +150,9 @@ for settings, names in (None, ["search", "optimal", "fplinq"]), (strong, "hyperg
     print(*simulate(cell, settings, names, drops=16, batch_size=16).capacity.values)
 cell, settings = cell.replace(fading="selective", csi="stale"), Settings(power_control="wmmse")
 print(*simulate(cell, settings, ["sisa", "matching"], drops=16, batch_size=16).capacity.values)
+network = cell.replace(cells=7, channels=2, open_loop_p0_dbm=-60)
+for settings in settings, Settings(coordination="central"):
+    print(*simulate(network, settings, "graph", drops=16, batch_size=16).capacity.values)
 """
     usual, portable = (python(code, JAXD2D_PORTABLE=value).split() for value in "01")
     np.testing.assert_allclose(np.array(portable, float), np.array(usual, float), rtol=1e-4)

@@ -1,6 +1,7 @@
 """Several cells through every entry point."""
 
 import csv
+import runpy
 
 import jax
 import numpy as np
@@ -117,6 +118,18 @@ def test_tuning_scores_one_cell_of_the_network():
         score = tuned.scores[name]
         error = np.hypot(score["after_se"], result[f"{name}_se"].item())
         assert abs(score["after"] - result[name].item()) < 4 * error
+
+
+@pytest.mark.slow
+def test_the_example_study_draws_its_picture():
+    example = runpy.run_path(ROOT / "examples/close_sites.py")
+    study = jaxd2d.read_study(ROOT / "examples/close_sites.toml")
+    study["vary"]["cell_radius_m"] = [60, 200]
+    found = example["capacities"](study | {"scenario": NETWORK, "drops": 20}, steps=2)
+    expected = jaxd2d.simulate(NETWORK, None, "graph", drops=20).capacity.item()
+    assert found["Algorithm I"][0].mean().item() == pytest.approx(expected)
+    assert (found["Central search"] - found["Search"]).mean("drop").min() > 0
+    assert [len(panel.containers) for panel in example["picture"](found).axes] == [6, 4]
 
 
 def test_the_map_has_the_hexagons_the_sites_and_the_channels():
