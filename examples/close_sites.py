@@ -34,7 +34,8 @@ def capacities(study: dict[str, Any], **tuning: Any) -> xr.Dataset:
     """Each drop's capacity a cell, at each radius, for every way to allocate."""
 
     def run(**changes: Any) -> xr.DataArray:
-        return jaxd2d.sweep(**study | changes | {"per_drop": True}).capacity_per_drop
+        found = jaxd2d.sweep(**study | changes | {"per_drop": True}).capacity_per_drop
+        return found.assign_coords(drop=range(found.sizes["drop"]))
 
     def tuned_at(radius_m: float) -> xr.DataArray:
         network = study["scenario"].replace(cell_radius_m=radius_m)

@@ -1,7 +1,6 @@
 """`allocate`: any allocator on one drop of the user's, with or without their `jit`."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,11 +50,6 @@ def _built_in_choice(
         )
     solved = built_in(allocator.on_host.solve)(problem, settings)
     return decide(key, drop, settings, allocator, solved=resized(solved, drop.padded_links))
-
-
-def _has_values(*arguments: Any) -> bool:
-    """Whether what is computed from these is concrete. Under `jit` it is not, even if they are."""
-    return is_concrete(*arguments, jnp.zeros(()) + 0)
 
 
 def _cell_by_cell(
@@ -114,7 +108,7 @@ def allocate(
     record, settings, links = allocator_of(allocator), settings or Settings(), drop.padded_links
     check_fit([record], links, settings, drop.cells)
     settings, runs = as_arguments(settings), runs_of(drop.cells, settings)
-    if runs > 1 and _has_values(key, drop, settings):
+    if runs > 1 and is_concrete(key, drop, settings):
         return _cell_by_cell(key, drop, settings, allocator)
     if record.is_own:
         found = decide(key, drop, settings, record)

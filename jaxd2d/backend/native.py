@@ -29,10 +29,10 @@ _PLAIN_PRIMITIVES = frozenset(
     concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div
     dynamic_slice dynamic_update_slice eq erf_inv exp exp2 floor gather ge gt imag integer_pow iota
     is_finite jit le log log1p log2 lt max min mul ne neg not optimization_barrier or pad
-    population_count pow pvary random_unwrap real reduce reduce_and reduce_max reduce_min reduce_or
-    reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub transpose
-    unstack while xla_metadata_value xor
+    population_count pow pvary random_unwrap random_wrap real reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub transpose unstack while xla_metadata_value xor
     """.split()
 )
 

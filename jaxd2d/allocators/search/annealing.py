@@ -94,7 +94,7 @@ def _total(problem: Problem, state: Occupancy, objective: str) -> Array:
     return row_sums(jnp.where(state.channel == UNSERVED, 0, each))
 
 
-def protected_served(problem: Problem, channel: Array) -> Array:
+def _protected_served(problem: Problem, channel: Array) -> Array:
     """How many protected UEs have a channel. That counts before the objective."""
     return row_sums(problem.is_protected & (channel != UNSERVED))
 
@@ -195,7 +195,7 @@ def anneal(
         total = _total(problem, state, objective)
         is_better = total > run.best_total
         if problem.cells > 1:
-            more = protected_served(problem, reached[0]) - protected_served(problem, run.best[0])
+            more = _protected_served(problem, reached[0]) - _protected_served(problem, run.best[0])
             is_better = jnp.where(more == 0, is_better, (more > 0) & (total > -jnp.inf))
         best = tree_where(is_better, (reached, total), (run.best, run.best_total))
         return _Run(state, queue, *best)
