@@ -153,8 +153,8 @@ def check_fit(
     for each in allocators:
         if runs < cells and not each.runs_centrally:
             raise InputError(
-                f"{each.name} allows a channel one UE in all, so it does not go with coordination "
-                f"central. Use per-cell, or one of {', '.join(built_in_with('runs_centrally'))}."
+                f"{each.name} cannot put UEs of several cells on a channel, as coordination "
+                f"central needs. Use per-cell, or one of {', '.join(built_in_with('runs_centrally'))}."
             )
         if links // runs > each.most_links:
             raise InputError(

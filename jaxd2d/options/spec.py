@@ -129,12 +129,11 @@ def choice(*names: str, help: str, or_function: bool = False, optional: bool = F
 
 
 def switch(help: str) -> Any:
-    """A static option that is "on" or "off", and takes a bool for those."""
+    """A static option that is "on" or "off", and takes true and false for those."""
     named = choice("on", "off", help=help).metadata["spec"]
 
     def parse(name: str, value: Any) -> Any:
-        is_bool = isinstance(truth := _plain(value), bool)
-        return named.parse(name, ("on" if truth else "off") if is_bool else value)
+        return named.parse(name, {"true": "on", "false": "off"}.get(str(value).lower(), value))
 
     return dataclasses.replace(named, parse=parse).field("on")
 

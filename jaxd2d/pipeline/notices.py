@@ -25,6 +25,10 @@ def _returns_powers(allocator: Allocator) -> bool:
     return results.unflatten(range(results.num_leaves)).power_share is not None
 
 
+def _has_bound(job: Job) -> bool:
+    return job.settings.power_control == "none" and job.scenario.csi == "perfect"
+
+
 def _set_by_user(job: Job) -> set[str]:
     """The options that are not at their defaults, unless a preset or an export set them."""
     options = as_dict(job.scenario, job.settings)
@@ -61,14 +65,12 @@ def _remarks(jobs: Sequence[Job], also_used: Collection[str]) -> Iterator[str]:
             + f" The bound of {prover} does not hold then, and is left out."
             * bool(prover)
         )
-    elif prover and per_cell:
+    elif prover and any(job.runs > 1 and _has_bound(job) for job in jobs):
         yield f"{prover} solves each cell alone, so its bound is that of isolated cells."
     powered = [label for label, each in allocators.items() if _returns_powers(each)]
     if powered and prover:
         yield f"The bound of {prover} is for full power, so {', '.join(powered)} may pass it."
-    if prover and any(
-        j.settings.power_control != "none" or j.scenario.csi != "perfect" for j in jobs
-    ):
+    if prover and not all(map(_has_bound, jobs)):
         yield (
             f"{prover} picks the best channels at full power on the gains that it knows. Under "
             "power control or imperfect csi its bound does not hold, and is left out."

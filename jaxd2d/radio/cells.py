@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxd2d.backend.arrays import at, indices, int32, lookup
@@ -64,7 +65,8 @@ class Membership(NamedTuple):
 
     def blocks(self, matrices: Array) -> Array:
         """Each cell's own part of `[..., rx, tx]`, with the cells on a new first axis."""
-        links, flat = matrices.shape[-1], matrices.reshape(*matrices.shape[:-2], -1)
+        links, flat = matrices.shape[-1], lax.collapse(matrices, matrices.ndim - 2)
+        flat = flat if links else jnp.zeros((*flat.shape[:-1], 1), flat.dtype)
         rx, tx = self.members[:, :, None], self.members[:, None, :]
         found = jnp.take(flat, rx * links + tx, axis=-1, mode="clip")
         is_path = jnp.broadcast_to((rx >= 0) & (tx >= 0), found.shape)

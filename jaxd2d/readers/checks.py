@@ -110,13 +110,16 @@ def _check_cells(batch: Batch, fix: str) -> None:
         f"The first {scenario.all_cellular} links must be the UEs, {cellular} of each cell in "
         "turn. Check cells, and N, which counts one cell's."
     )
-    if not (do_agree := _agree(_rows_of_each_cell(batch.gains, scenario))).all():
-        drop, _, cell = first_where(~do_agree)
+    if not (do_agree := _agree(rows := _rows_of_each_cell(batch.gains, scenario))).all():
+        drop, channel, cell = first_where(~do_agree)
+        own = rows[drop, channel, cell]
+        ue, tx = first_where(~np.isclose(own, own[:1], rtol=1e-5, atol=0))
+        where = batch.place((drop, channel, cell * cellular + ue, tx))
         if _agree(_rows_of_each_cell(batch.gains.mT, scenario)).all():
             order = f"Their columns agree, so it seems transposed. {fix}"
         raise InputError(
-            f"In drop {batch.first_drop + drop}, the UEs of cell {cell} do not share an eNB: the "
-            f"rows of links {cell * cellular} to {(cell + 1) * cellular - 1} differ. {order}"
+            f"The UEs of cell {cell} do not share an eNB: their rows must be equal, but the gain "
+            f"at {where} is {own[ue, tx]:.6g}, and the first UE's {own[0, tx]:.6g}. {order}"
         )
     rows = batch.gains[..., : scenario.all_cellular : cellular, :]
     is_repeated = (rows[..., 1:, :] == rows[..., :-1, :]).all(-1) & (

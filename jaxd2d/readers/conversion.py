@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxd2d.errors import InputError
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.readers import checks
 from jaxd2d.readers.gains import Read
@@ -56,6 +57,11 @@ class Conversion:
 
     def checked(self, advice: Advice) -> Read:
         """Goes through every drop now, so that no fault turns up in the middle of the output."""
+        if self.unit.milliwatts and self.scenario.is_open_loop:
+            raise InputError(
+                "Received powers do not go with open_loop_p0_dbm, since what each UE sent is then "
+                "unknown. Divide each column by what was sent, and give those gains."
+            )
         found: dict[object, str | None] = {}  # each check's first warning
         for drops in self.oriented.batches():
             written, is_first = self._written(drops), drops[0] == 0

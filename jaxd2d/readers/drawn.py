@@ -10,7 +10,14 @@ from jaxd2d.backend.failures import explaining_failures
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import LAYOUTS
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.draw import Drawn, draw_padded, size_of, unless_faulty, with_traced_stages
+from jaxd2d.radio.draw import (
+    Drawn,
+    draw_padded,
+    link_cells,
+    size_of,
+    unless_faulty,
+    with_traced_stages,
+)
 from jaxd2d.radio.drop import PaddedSize
 from jaxd2d.radio.fading import PathGains
 from jaxd2d.radio.hexagons import sites
@@ -100,6 +107,23 @@ def _enbs_m(coordinates_m: np.ndarray, scenario: Scenario) -> np.ndarray:
     return enbs_m
 
 
+def _warn_of_strays(
+    coordinates_m: np.ndarray, enbs_m: np.ndarray, scenario: Scenario, reading: Reading
+) -> None:
+    """A pair's cell follows from its row alone, so rows in another order would pass unnoticed."""
+    first = scenario.all_cellular
+    if not (enbs_m.size and scenario.pairs):
+        return
+    apart_m = np.abs((coordinates_m[0, first:, :2] @ np.array([1, 1j]))[:, None] - enbs_m[0])
+    cell = link_cells(scenario)[first:]
+    if (is_stray := apart_m[range(len(cell)), cell] > 2 * apart_m.min(axis=1)).any():
+        pair = int(is_stray.argmax())
+        reading.warn(
+            f"link {first + pair} (from 0) is in cell {cell[pair]} by its row, but is far nearer "
+            f"the eNB of cell {apart_m[pair].argmin()}. The pairs must come cell by cell."
+        )
+
+
 def _wrapping(enbs_m: np.ndarray, scenario: Scenario, reading: Reading) -> str:
     """Positions wrap around only if they have the scenario's own layout."""
     if scenario.cells == 1:
@@ -108,7 +132,7 @@ def _wrapping(enbs_m: np.ndarray, scenario: Scenario, reading: Reading) -> str:
         off_m = np.abs(enbs_m - enbs_m[:, :1] - scenario.cell_radius_m * sites(scenario.cells))
         reading.is_on_layout = bool(off_m.max() < _ON_SITE * scenario.cell_radius_m)
     is_wrapped = reading.is_on_layout and scenario.wrap_around == "on"
-    why = "" if reading.is_on_layout else ", as its eNBs are not on a layout of cell_radius_m"
+    why = "" if reading.is_on_layout else ", which needs eNBs on the layout of cell_radius_m"
     reading.summary.append("with wrap-around" if is_wrapped else f"without wrap-around{why}")
     return "on" if is_wrapped else "off"
 
@@ -120,6 +144,7 @@ def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
     _check_not_degrees(layouts.coordinates_m, scenario)
     coordinates_m = np.nan_to_num(layouts.coordinates_m)
     enbs_m = _enbs_m(coordinates_m, scenario)
+    _warn_of_strays(coordinates_m, enbs_m, scenario, reading)
     # Measured from the first receiver, since float32 would round map coordinates to half a metre.
     coordinates_m = coordinates_m - np.tile(coordinates_m[:, :1, 2:], 2)
     if not np.abs(coordinates_m).max() <= _FARTHEST_M:
@@ -134,8 +159,9 @@ def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
     )
     # Once for the warning of a gain, which needs more paths than a small cell has.
     scenario.with_own_path_losses(functools.partial(traced_path_loss, links=32))
-    placed = {"placement": Scenario.placement, "wrap_around": _wrapping(enbs_m, scenario, reading)}
-    model = with_traced_stages(scenario.replace(**placed, open_loop_p0_dbm=None), scenario.links)
+    scenario = scenario.replace(wrap_around=_wrapping(enbs_m, scenario, reading))
+    model = scenario.replace(placement=Scenario.placement, open_loop_p0_dbm=None)
+    model = with_traced_stages(model, scenario.links)
     unpadded = PaddedSize(*(scenario.links, scenario.channels) * 2, scenario.cells)
 
     def draw(drop: np.uint32, model: Scenario) -> Any:

@@ -60,7 +60,7 @@ def _export_in_words(options: Mapping[str, Any], scenario: Scenario) -> str:
     kept = [
         f"{name} = {value}"
         for name, value in options.items()
-        if name != "channels" and value == now[name] != getattr(Scenario, name)
+        if name not in ("channels", "cells") and value == now[name] != getattr(Scenario, name)
     ]
     replaced = [f"{k} = {now[k]} in place of its {v}" for k, v in options.items() if v != now[k]]
     for start, items in ("its", kept), ("your", replaced):
@@ -120,6 +120,11 @@ def gains_of_array(array: Labelled, reading: Reading, nodes: Columns | None) -> 
         read_known = dataclasses.replace(conversion, oriented=known).checked(advice)
 
     read_uplink = None if array.uplink is None else _uplink_of(array, oriented)
+    if options and scenario.is_open_loop and read_uplink is None:
+        raise InputError(
+            "open_loop_p0_dbm needs each UE's loss without fading, which this export lacks. Export "
+            "it again with the open loop."
+        )
 
     ends = oriented.counted("rx", "receiver"), oriented.counted("tx", "transmitter")
     reading.summary.append(conversion.in_words(*ends))

@@ -81,9 +81,10 @@ def check_unfaded(scenario: Scenario) -> None:
     """An open loop may go by given gains only if those are said to have no fading."""
     if scenario.fading != "none":
         raise InputError(
-            "open_loop_p0_dbm needs each UE's loss without fading. It works on random drops, on "
-            "positions, and as `jaxd2d export` stored it. If these gains have no fading, and are "
-            "the same on all channels, set fading to none."
+            "open_loop_p0_dbm needs each UE's loss without fading, which an array of gains lacks. "
+            "It works on random drops, and on positions or an export as they are read from a file."
+            + " If these gains have no fading, set fading to none."
+            * (not scenario.is_selective)
         )
 
 

@@ -182,7 +182,7 @@ def plot_drop(
         xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), xlabel="x (m)", ylabel="y (m)", aspect=1
     )
     coordination = (settings or Settings()).coordination
-    each_cell = f" a cell, {coordination}" * (scenario.cells > 1)
+    each_cell = f" a cell (coordination {coordination})" * (scenario.cells > 1)
     marks = "colour and number give" if panel.texts else "colour gives"
     panel.set_title(
         f"{as_text(label)}: {capacity:.1f} {RATE_UNIT}{each_cell}; "

@@ -1,5 +1,8 @@
 """The two differentiable capacities that users build on."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,7 +16,9 @@ from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
 from jaxd2d.options.spec import check_count, check_number, is_traced
 from jaxd2d.tuning.coordinates import Coordinates, mean_snrs_db
 from jaxd2d.tuning.outcomes import CAPACITY, make_trial, perturbed_outcome, soft_outcome
-from jaxd2d.tuning.parameters import POWERS
+from jaxd2d.tuning.parameters import P0, POWERS
+
+_USUAL_LOSS_DB = 100  # of an uplink
 
 
 def _width(name: str, value: ArrayLike) -> ArrayLike:
@@ -52,9 +57,10 @@ def soft_capacity(
     present with the probability that those fractions give. As T falls, the mean over keys tends to
     the algorithm's own capacity, and the gradient gets noisier. docs/tuning.md gives each step.
 
-    It is differentiable in the four thresholds, their slopes and offsets, and the two transmit
-    powers. It works under `grad`, `jit` and `vmap`. The gradient in a `Settings` covers the slopes
-    and offsets that you gave it, even as 0, and holds None for the others.
+    It is differentiable in the four thresholds, their slopes and offsets, the two transmit powers,
+    and an open loop's P0 and α. It works under `grad`, `jit` and `vmap`. The gradient in a
+    `Settings` covers the slopes and offsets that you gave it, even as 0, and holds None for the
+    others.
 
     Args:
         key: A JAX random key. The drop is that of `draw_drop(key, scenario)`.
@@ -110,7 +116,8 @@ def perturbed_capacity(
         ∇F(θ) = E[(C(θ + σ z) - C(θ)) z] / σ
 
     The gradient is unbiased for F, and includes the effect of changes in the colouring order. It is
-    noisy, so average it over hundreds of keys. It works under `grad`, `jit` and `vmap`.
+    noisy, so average it over hundreds of keys. It works under `grad`, `jit` and `vmap`. Under an
+    open loop, θ also holds P0 and α, whose noise is σ / 100 dB.
 
     It is differentiable in the slopes and the offsets too. Their derivatives are estimated in the
     same way, from further runs in which they alone get noise: σ on each offset, and σ / 10 dB on
@@ -152,7 +159,10 @@ def perturbed_capacity(
     options = as_dict(trial.scenario, trial.settings)
     samples, sigma_db = check_count("samples", samples, 1, 10_000), _width("sigma_db", sigma_db)
 
-    by_kind = {name: options[name] for name in (*THRESHOLDS, *POWERS)}
+    open_loop = (P0, "open_loop_alpha") * trial.scenario.is_open_loop
+    by_kind = {name: options[name] for name in (*THRESHOLDS, *POWERS, *open_loop)}
+    most_db: dict[str, Any] = {"open_loop_alpha": sigma_db / _USUAL_LOSS_DB}
+    outcome = functools.partial(perturbed_outcome, trial, samples=samples, most_db=most_db)
     # Only what is traced can be differentiated. The value does not depend on which those are.
     by_link = {
         name: jnp.asarray(options[name], float)
@@ -160,14 +170,14 @@ def perturbed_capacity(
         if any(map(is_traced, jax.tree.leaves(options[name])))
     }
     if not by_link:
-        return perturbed_outcome(trial, by_kind, sigma_db, samples=samples)[CAPACITY]
+        return outcome(by_kind, sigma_db)[CAPACITY]
     # A slope turns its thresholds about the mean SNR, and also shifts them as a whole. That part of
     # its derivative is taken from theirs, so that the errors cancel along the valley between them.
     coordinates = Coordinates.about(lax.stop_gradient(mean_snrs_db(trial.drop())), by_link)
     shifted = coordinates.shifted(by_kind, jax.tree.map(_only_derivatives, by_link))
     point = coordinates.point(by_kind | by_link)
     point |= lax.stop_gradient({name: point[name] for name in by_kind})
-    turned = perturbed_outcome(trial, point, sigma_db, coordinates, samples, still=by_kind)
-    value = perturbed_outcome(trial, shifted, sigma_db, samples=samples)
+    turned = outcome(point, sigma_db, coordinates, still=by_kind)
+    value = outcome(shifted, sigma_db)
     value = unless_diverged(trial.settings, value[CAPACITY], jnp.nan)
     return value + _only_derivatives(turned[CAPACITY])

@@ -23,7 +23,7 @@ from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.randomness import Stream, key_in_32_bits
 from jaxd2d.readers.one_drop import checked_gains
 from jaxd2d.tuning.coordinates import AS_THEY_ARE, Coordinates
-from jaxd2d.tuning.parameters import POWERS, Parameters
+from jaxd2d.tuning.parameters import P0, POWERS, Parameters
 from jaxd2d.tuning.soft import soft_service
 
 OUTCOMES = "objective", "capacity", "cellular_rate", "cellular_outage"
@@ -125,7 +125,7 @@ def perturbed_outcome(
 
 
 # Wide noise is for finding the thresholds' higher peak. On the others it would drown the rest.
-_MOST_NOISE_DB = dict.fromkeys(POWERS, 2.0) | dict.fromkeys([*SLOPES, OFFSETS], 4.0)
+_MOST_NOISE_DB = dict.fromkeys([*POWERS, P0], 2.0) | dict.fromkeys([*SLOPES, OFFSETS], 4.0)
 GRADIENTS: dict[str, Callable[..., Scores]] = {
     "perturbed": functools.partial(perturbed_outcome, most_db=_MOST_NOISE_DB),
     "soft": soft_outcome,

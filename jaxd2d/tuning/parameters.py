@@ -15,9 +15,11 @@ from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, runs_
 Bounds = dict[str, tuple[float, float]]
 Parameters = dict[str, Any]  # a number for each name, but an array for the offsets
 POWERS = "cellular_power_dbm", "d2d_power_dbm"
+P0 = "open_loop_p0_dbm"
 DEFAULT_BOUNDS: Bounds = {
     **dict.fromkeys(THRESHOLDS, (-60.0, 90.0)),
     **dict.fromkeys(POWERS, (-20.0, 23.0)),  # the usual limit of a device is 23 dBm
+    P0: (-130.0, 0.0),
     **dict.fromkeys(SLOPES, (-1.0, 2.0)),
     OFFSETS: (-60.0, 60.0),
 }
@@ -66,6 +68,8 @@ def parse_bounds(parameters: Any, allocator: Allocator, start: Parameters) -> Bo
             raise unknown_name("parameter to tune", name, DEFAULT_BOUNDS)
         if name in THRESHOLDS and name not in allocator.thresholds:
             raise InputError(f"{allocator.name} does not use {name}, so it cannot be tuned.")
+        if start[name] is None:
+            raise InputError(f"{name} is unset. Give it a value for tuning to start from.")
         low, high = DEFAULT_BOUNDS[name]
         stretched = (
             float(np.min(start[name], initial=low)),
@@ -82,9 +86,9 @@ def idle_parameters(names: Iterable[str], scenario: Scenario, settings: Settings
     sees_other_cells = runs_of(scenario.cells, settings) < scenario.cells
 
     def is_idle(name: str) -> bool:
-        is_cellular = name.startswith("cellular") or name.endswith(("_c_db", "_c"))
-        needs_pairs = name != "cellular_power_dbm"
-        needs_pairs &= not (sees_other_cells and (is_cellular or name == OFFSETS))
+        is_ue_power = name in ("cellular_power_dbm", P0)
+        is_cellular = is_ue_power or name.endswith(("_c_db", "_c"))
+        needs_pairs = not (is_ue_power or (sees_other_cells and (is_cellular or name == OFFSETS)))
         return (is_cellular and not scenario.cellular) or (needs_pairs and not scenario.pairs)
 
     return list(filter(is_idle, names))

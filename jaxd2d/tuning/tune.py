@@ -94,8 +94,9 @@ def tune(
         allocator: "hypergraph" or "graph".
         parameters: What to tune: a list of names, or a mapping from names to `(low, high)`. The
             names are those of the four thresholds, "snr_slope_c", "snr_slope_d",
-            "threshold_offsets_db", "cellular_power_dbm" and "d2d_power_dbm". By default, the
-            thresholds that the allocator uses. Name a slope together with its kind's thresholds.
+            "threshold_offsets_db", "cellular_power_dbm", "d2d_power_dbm" and "open_loop_p0_dbm". By
+            default, the thresholds that the allocator uses. Name a slope together with its kind's
+            thresholds.
         min_cellular_rate: A floor on the mean rate of a cellular UE, in bit/s/Hz.
         gains: Your own drops, in place of random ones, in any form that `allocate_gains` takes.
         gradient: "perturbed" or "soft".

@@ -164,6 +164,54 @@ def test_bad_input_is_refused_before_any_work(cli, tmp_path, line, words):
     assert not list(tmp_path.iterdir())
 
 
+def test_cells_without_links():
+    empty = NETWORK.replace(cellular=0, pairs=0)
+    drop = jaxd2d.draw_drop(key_of(0), empty)
+    assert jaxd2d.allocate(key_of(0), drop, None, "random").channel.shape == (0,)
+    assert jaxd2d.build_hypergraph(drop).edges == []
+
+
+def test_an_export_allows_an_open_loop_only_if_it_knows_the_losses(tmp_path):
+    cell, asked = NETWORK.replace(cells=1), Scenario(open_loop_p0_dbm=-70)
+    jaxd2d.export_drops(tmp_path / "faded.npz", cell, None, "random", drops=1)
+    with pytest.raises(jaxd2d.InputError, match="which this export lacks"):
+        jaxd2d.read_gains(tmp_path / "faded.npz", asked.replace(fading="none"))
+    jaxd2d.export_drops(
+        tmp_path / "d.npz", cell := cell.replace(fading="none"), None, "random", drops=1
+    )
+    assert np.load(tmp_path / "d.npz")["format_version"] == 1
+    found = jaxd2d.allocate_gains(jaxd2d.read_gains(tmp_path / "d.npz", asked), allocator="random")
+    drop = jaxd2d.draw_drop(key_of(0), cell.replace(open_loop_p0_dbm=-70))
+    np.testing.assert_allclose(
+        found.rate[0], jaxd2d.rates(drop, found.channel.values[0]), rtol=1e-5
+    )
+
+
+@pytest.mark.slow
+def test_an_open_loop_has_a_gradient_and_can_be_tuned():
+    scenario = NETWORK.replace(cell_radius_m=100, open_loop_p0_dbm=-70)
+
+    def slope_at(key):
+        return jax.grad(lambda x: jaxd2d.perturbed_capacity(key, x, None, "graph", sigma_db=1))(
+            scenario
+        )
+
+    slopes = jax.jit(jax.vmap(slope_at))(jax.vmap(key_of)(np.arange(6000)))
+    for name, step in ("open_loop_p0_dbm", 1.5), ("open_loop_alpha", 0.015):
+        vary = {name: getattr(scenario, name) + np.array([-step, step])}
+        low, high = (
+            jaxd2d.sweep(scenario, None, "graph", vary=vary, drops=30_000).capacity[0].values
+        )
+        found = np.asarray(getattr(slopes, name))
+        assert found.mean() == pytest.approx(
+            (high - low) / (2 * step), abs=4 * found.std() / 6000**0.5
+        )
+        assert found.mean() > 6 * found.std() / 6000**0.5
+    assert jaxd2d.tune(scenario, None, "graph", parameters="open_loop_p0_dbm", steps=10).improved
+    with pytest.raises(jaxd2d.InputError, match="open_loop_p0_dbm is unset"):
+        jaxd2d.tune(NETWORK, parameters="open_loop_p0_dbm")
+
+
 def test_one_drop_needs_a_layout_too():
     for draw in jaxd2d.draw_drop, jaxd2d.draw_positions:
         with pytest.raises(jaxd2d.InputError, match="no layout"):
@@ -234,6 +282,8 @@ class TestOwnFiles:
             with pytest.raises(jaxd2d.InputError, match="open_loop_p0_dbm needs"):
                 use(gains, scenario)
         drop = jaxd2d.drop_from_gains(gains, scenario := scenario.replace(fading="none"))
+        with pytest.raises(jaxd2d.InputError, match="Received powers do not go"):
+            jaxd2d.read_gains(gains, scenario, unit="mw")
         expected_mw = np.minimum(1e-7 * gains.diagonal()[:6] ** -0.8, 10**2.3)
         np.testing.assert_allclose(drop.full_power_mw[:6], expected_mw, rtol=1e-5)
         found = jaxd2d.allocate_gains(gains, scenario, None, "random")
@@ -254,6 +304,10 @@ class TestOwnFiles:
         found = jaxd2d.allocate_gains(gains, allocator="random")
         rate = jaxd2d.rates(drop, found.channel.values[0])
         np.testing.assert_allclose(found.rate[0], rate, rtol=1e-3)
+        assert gains.scenario.wrap_around == "off"
+        assert "far nearer" not in capsys.readouterr().err
+        jaxd2d.read_gains(np.r_[table[:14], table[:13:-1]], scenario, **columns)
+        assert "link 14 (from 0) is in cell 0 by its row" in capsys.readouterr().err
         for wrong, words in (
             (np.roll(table, 1, 0), "each cell in turn"),
             (table * [1, 1, 0, 0], "one eNB"),

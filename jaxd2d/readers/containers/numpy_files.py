@@ -77,8 +77,12 @@ def data_set(member: Callable[[str], np.ndarray], found: Variables) -> Variables
 
     def gains() -> Labelled:
         known = array("known_gains") if "known_gains" in found else None
-        uplink = member("uplink_gains") if "uplink_gains" in found else None
-        return dataclasses.replace(array("gains"), options=options, known=known, uplink=uplink)
+        true, uplink = array("gains"), None
+        if "uplink_gains" in found:
+            uplink = member("uplink_gains")
+        elif stored["fading"] == "none":
+            uplink = true.values.diagonal(0, -2, -1)
+        return dataclasses.replace(true, options=options, known=known, uplink=uplink)
 
     return {"gains": Variable(found["gains"].shape, gains)}
 
