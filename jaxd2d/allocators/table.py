@@ -152,9 +152,10 @@ def check_fit(
     is_joint, runs = settings.power_control == "joint", runs_of(cells, settings)
     for each in allocators:
         if runs < cells and not each.runs_centrally:
+            others = ", ".join(built_in_with("runs_centrally"))
             raise InputError(
                 f"{each.name} cannot put UEs of several cells on a channel, as coordination "
-                f"central needs. Use per-cell, or one of {', '.join(built_in_with('runs_centrally'))}."
+                f"central needs. Use per-cell, or one of {others}."
             )
         if links // runs > each.most_links:
             raise InputError(

@@ -202,7 +202,7 @@ def test_an_open_loop_has_a_gradient_and_can_be_tuned():
         low, high = (
             jaxd2d.sweep(scenario, None, "graph", vary=vary, drops=30_000).capacity[0].values
         )
-        found = np.asarray(getattr(slopes, name))
+        found = np.asarray(getattr(slopes, name), float)
         assert found.mean() == pytest.approx(
             (high - low) / (2 * step), abs=4 * found.std() / 6000**0.5
         )
