@@ -1,6 +1,7 @@
 """One drop as an optimisation problem, read the same way with or without per-channel gains."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxd2d.allocators.logarithms import quick_log2_1p
 from jaxd2d.allocators.objective import Log2, link_weights, sinr_floors, utility
-from jaxd2d.backend import bitset
 from jaxd2d.backend.arrays import at, indices, int32, lookup, off_diagonal, row_sums
+from jaxd2d.backend.bitset import whole_words
 from jaxd2d.backend.native import materialised, unfused
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.cells import ues_by_cell
@@ -93,7 +94,8 @@ class Problem(NamedTuple):
 
     def rivals_of(self, x: Array) -> Bool[Array, " links"]:
         """The UEs of x's cell if x is a UE, and no link if it is a pair."""
-        return bitset.is_occupied(self.ues_by_cell & self.cell_if_ue(x)[:, None])
+        rows = [self.is_cellular] if self.cells == 1 else self.ues_by_cell  # slicing is not free
+        return functools.reduce(jnp.logical_or, (ues & at(ues, x) for ues in rows))
 
     def on(self, k: Array) -> "Problem":
         """The problem if every channel were like channel k."""
@@ -175,7 +177,7 @@ def in_units_of_noise(drop: Drop, settings: Settings) -> Problem:
     if drop.channel_power_mw is not None:
         power_mw, is_other = drop.channel_power_mw, is_other[None]
         snr = power_mw.reshape(len(power_mw), -1)[:, :: padded_links + 1] / drop.noise_mw
-        snr = jnp.pad(snr, [(0, bitset.whole_words(drop.padded_channels) - len(snr)), (0, 0)])
+        snr = jnp.pad(snr, [(0, whole_words(drop.padded_channels) - len(snr)), (0, 0)])
     floor = sinr_floors(drop, settings)
 
     def headroom_at(snr: Array) -> Array:
