@@ -20,7 +20,7 @@ CASES: list[tuple[int, Size, str, dict[str, str]]] = [
     (7, (10, 20, 10), "search", {}),
     (7, (10, 20, 10), "hypergraph", {"fading": "selective"}),
     (19, (30, 30, 20), "hypergraph", {}),
-    (19, (0, 30, 1), "random", {}),  # the worst case: all links share a channel
+    (19, (0, 30, 1), "random", {}),  # no path is spared, as all links share a channel
     (7, (10, 20, 10), "hypergraph", {"coordination": "central"}),
     (7, (10, 20, 10), "search", {"coordination": "central"}),
 ]

@@ -78,7 +78,7 @@ def picture(found: xr.Dataset) -> Figure:
             panel.errorbar(apart_m, mean, 1.96 * error, fmt=line, c=colour, ms=4, label=name)
         panel.set(xlabel="Distance between sites (m)", ylabel=title, ylim=(0, None))
         panel.grid(color="0.9")
-        panel.legend(fontsize="small", loc="lower right")
+        panel.legend(fontsize="small", loc="lower right", ncols=2)
     return figure
 
 
