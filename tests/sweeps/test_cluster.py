@@ -59,10 +59,10 @@ def test_a_worker_with_another_jaxd2d_is_refused(client, fault):
         import sys
 
         from jaxd2d.pipeline import build
-        from jaxd2d.radio import draw
+        from jaxd2d.radio import powers
 
         if fault == "noise":
-            draw.THERMAL_NOISE_DBM_PER_HZ += -10 if undo else 10
+            powers.THERMAL_NOISE_DBM_PER_HZ += -10 if undo else 10
         elif fault == "source":
             build._SOURCE = build._SOURCE[::-1]
         elif undo:
