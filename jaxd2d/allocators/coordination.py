@@ -9,17 +9,12 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.backend.arrays import indices, lookup
 from jaxd2d.backend.loops import each_of
-from jaxd2d.options.settings import Settings, runs_of
+from jaxd2d.options.settings import Settings
 from jaxd2d.radio.cells import Membership, cell_drops, cell_settings
 from jaxd2d.radio.drop import UNSERVED, Drop, cell_of, size_in
 from jaxd2d.radio.randomness import folded_in, key_words
 
 Result = TypeVar("Result")
-
-
-def is_per_cell(drop: Drop, settings: Settings) -> bool:
-    """Whether the drop has several cells, each of which allocates alone."""
-    return runs_of(drop.cells, settings) > 1
 
 
 def cell_key(key: PRNGKeyArray, cell: Array | int) -> PRNGKeyArray:

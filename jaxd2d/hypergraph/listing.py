@@ -12,8 +12,8 @@ from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.conflicts import SLACK, Victims
 from jaxd2d.hypergraph.explicit import Hypergraph
 from jaxd2d.options.limits import MAX_LISTED_HYPEREDGES
-from jaxd2d.options.settings import Settings, check_numbers, runs_of
-from jaxd2d.radio.cells import Membership, each_cell
+from jaxd2d.options.settings import Settings, check_numbers
+from jaxd2d.radio.cells import Membership, each_cell, is_per_cell
 from jaxd2d.radio.drop import Drop, check_one_drop
 from jaxd2d.system.forks import check_not_forked
 
@@ -105,7 +105,7 @@ def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph
     check_one_drop(drop)
     settings = settings or Settings()
     check_numbers(settings, links := int(drop.links))
-    found = (_sets_by_cell if runs_of(drop.cells, settings) > 1 else _sets)(drop, settings)
+    found = (_sets_by_cell if is_per_cell(drop, settings) else _sets)(drop, settings)
     sets = list(itertools.islice(found, MAX_LISTED_HYPEREDGES + 1))
     if len(sets) > MAX_LISTED_HYPEREDGES:
         raise InputError(

@@ -17,8 +17,13 @@ from jaxtyping import Array, Bool, Int
 
 from jaxd2d.backend.arrays import at, indices, int32, lookup
 from jaxd2d.backend.native import apart
-from jaxd2d.options.settings import PER_LINK, Settings
+from jaxd2d.options.settings import PER_LINK, Settings, runs_of
 from jaxd2d.radio.drop import Drop, PaddedSize, Size, cell_of, size_in
+
+
+def is_per_cell(drop: Drop, settings: Settings) -> bool:
+    """Whether the drop has several cells, each of which allocates alone."""
+    return runs_of(drop.cells, settings) > 1
 
 
 def places_in_cells(size: Size, cells: int, padded_links: int) -> tuple[Array, Array]:

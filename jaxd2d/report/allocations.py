@@ -22,8 +22,6 @@ def _drops(batches: Iterable[Allocated], gains: Gains) -> Iterator[dict[str, Any
         known = {name: array for name, array in batch._asdict().items() if array is not None}
         for index, rate in enumerate(batch.rate):
             drop = {name: array[index].tolist() for name, array in known.items()}
-            if "upper_bound" in drop:
-                drop["upper_bound"] /= cells
             yield drop | {"capacity": float(rate.sum(dtype=float)) / cells}
 
 

@@ -28,8 +28,10 @@ def job_on(
 
 
 def allocate_spans(job: Job, drops: int, progress: bool = False) -> Iterator[Allocated]:
-    """Allocates the drops a few at a time, in fixed memory."""
-    return run_locally(job, Allocations(), drops, progress)
+    """Allocates the drops a few at a time, in fixed memory. A bound is given for one cell."""
+    for found in run_locally(job, Allocations(), drops, progress):
+        bound = found.upper_bound
+        yield found if bound is None else found._replace(upper_bound=bound / job.scenario.cells)
 
 
 def allocate_gains(
@@ -102,7 +104,7 @@ def allocate_gains(
         variables["order"] = ("drop", "step"), found.order
     for name in "monodegree_bound", "upper_bound", "bound_gap":
         if (bound := getattr(found, name)) is not None:
-            variables[name] = "drop", bound / cells if name == "upper_bound" else bound
+            variables[name] = "drop", bound
     coordinates: dict[str, Any] = {"label": ("link", gains.labels)}
     if cells > 1:
         coordinates["cell"] = "link", link_cells(gains.scenario)
