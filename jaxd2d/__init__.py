@@ -1,7 +1,8 @@
 """Channel allocation for D2D links that reuse a cell's uplink, simulated in JAX.
 
-The names in `__all__` are the public API; the modules behind them are not. Each is imported on
-first use, so importing the package is instant, starts no JAX backend and changes no setting.
+The names in `__all__` and in `rl.__all__` are the public API; the modules behind them are not. Each
+is imported on first use, so importing the package is instant, starts no JAX backend and changes no
+setting.
 """
 
 import importlib
@@ -13,6 +14,7 @@ from jaxd2d.version import __version__ as __version__
 _HOMES = {
     "Allocation": "allocators.allocation",
     "Drop": "radio.drop",
+    "Environment": "rl.environment",
     "Gains": "readers.gains",
     "Hypergraph": "hypergraph.explicit",
     "InputError": "errors",
@@ -48,6 +50,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from jaxd2d import rl as rl
     from jaxd2d.allocators.allocation import Allocation as Allocation
     from jaxd2d.allocators.one_drop import allocate as allocate
     from jaxd2d.errors import InputError as InputError
@@ -71,6 +74,7 @@ if TYPE_CHECKING:
     from jaxd2d.report.curves import plot_sweep as plot_sweep
     from jaxd2d.report.paper.reproduce import reproduce_paper as reproduce_paper
     from jaxd2d.report.tuning import plot_tuning as plot_tuning
+    from jaxd2d.rl.environment import Environment as Environment
     from jaxd2d.runs.allocate_gains import allocate_gains as allocate_gains
     from jaxd2d.runs.export import export_drops as export_drops
     from jaxd2d.runs.simulate import simulate as simulate
@@ -84,6 +88,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
+        if name == "rl":
+            return importlib.import_module("jaxd2d.rl")
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxd2d' has no attribute {name!r}")
         if _HOMES[name].startswith("options."):
@@ -91,4 +97,4 @@ else:
         return getattr(importlib.import_module(f"jaxd2d.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__all__, "rl", "__version__"]

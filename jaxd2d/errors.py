@@ -24,6 +24,13 @@ class InputError(ValueError):
 FORCE = "--force (in Python, force=True)"
 
 
+class MissingExtra(InputError, ImportError):
+    """A library is needed that comes with an extra."""
+
+    def __init__(self, need: str, extra: str) -> None:
+        super().__init__(f'{need}. Install it from the checkout with `pip install ".[{extra}]"`.')
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name outside `known`, pointing to the nearest one."""
     names = list(known)

@@ -6,7 +6,7 @@ import pytest
 from tests.conftest import ROOT
 
 LAYERS = """version errors options system backend radio readers hypergraph allocators metrics
-pipeline results runs sweeps tuning report cli""".split()
+pipeline results runs rl sweeps tuning report cli""".split()
 PACKAGE = ROOT / "jaxd2d"
 
 

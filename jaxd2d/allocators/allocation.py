@@ -102,3 +102,11 @@ class Allocation(_Unpacked):
     @classmethod
     def tree_unflatten(cls, _: None, parts: Any) -> Self:
         return cls(*parts)
+
+
+def allocation_of(found: Any) -> Allocation:
+    """What a user may return in place of one: the channels, alone or with the power shares."""
+    if isinstance(found, Allocation):
+        return found
+    has_power = isinstance(found, tuple | list) and len(found) == 2 and np.ndim(found[0]) > 0
+    return Allocation(found[0], power_share=found[1]) if has_power else Allocation(found)

@@ -7,10 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.allocation import Allocation, allocation_of
 from jaxd2d.allocators.coordination import in_each_cell, joined
 from jaxd2d.allocators.problem import MOST_SNR_DB, least_noise_mw
 from jaxd2d.allocators.table import Allocator
@@ -37,9 +36,7 @@ def built_in(import_path: str) -> Callable[..., Any]:
 
 def as_allocation(found: Any, name: str, links: int, arrays: Any = jnp) -> Allocation:
     """What a user's allocator returned, unless it lacks the form of channels and powers."""
-    if not isinstance(found, Allocation):
-        has_power = isinstance(found, tuple | list) and len(found) == 2 and np.ndim(found[0]) > 0
-        found = Allocation(found[0], power_share=found[1]) if has_power else Allocation(found)
+    found = allocation_of(found)
     expected = f"The allocator {name} must return {links} integers, a channel or -1 for each link"
     channel, share = as_array(found.channel, expected, [(links,)], "iu", arrays), found.power_share
     if share is not None:

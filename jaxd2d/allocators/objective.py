@@ -34,6 +34,14 @@ def link_weights(drop: Drop, settings: Settings) -> Float[Array, " links"]:
     return weight * pad_to(jnp.asarray(settings.link_weights, weight.dtype), drop.padded_links)
 
 
+def with_fair_weights(settings: Settings, recent_rate: Float[Array, " links"]) -> Settings:
+    """The settings of one slot under a fairness window, with `link_weights` as one array."""
+    weight = 1 / (recent_rate + FAIR_FLOOR_RATE)
+    if settings.link_weights is not None:
+        weight *= pad_to(jnp.asarray(settings.link_weights, weight.dtype), len(weight))
+    return settings.unchecked(link_weights=weight)
+
+
 def objective_of(drop: Drop, settings: Settings, rate: Float[Array, " links"]) -> Array:
     """The weighted sum of the utilities of these rates."""
     return row_sums(link_weights(drop, settings) * utility(rate, settings.objective))

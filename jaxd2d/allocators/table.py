@@ -12,7 +12,7 @@ from jaxd2d.system.names import labelled, name_of
 # The settings that some allocators read and others do not.
 _EXTENSIONS = *SLOPES, OFFSETS, "colour_choice"
 COLOURING = *THRESHOLDS, *_EXTENSIONS, "q", "rule", "monodegree"
-WEIGHTS = "cellular_weight", "link_weights"
+WEIGHTS = "cellular_weight", "link_weights", "fairness_window"
 OBJECTIVE = "objective", *WEIGHTS
 
 
@@ -146,7 +146,7 @@ def by_label(allocators: Choices) -> dict[str, Allocator]:
 
 
 def check_fit(
-    allocators: Collection[Allocator], links: int, settings: Settings, cells: int
+    allocators: Collection[Allocator], links: int, settings: Settings, cells: int, slots: int = 1
 ) -> None:
     """Refuses a size, a coordination or a power control that the allocators cannot take."""
     is_joint, runs = settings.power_control == "joint", runs_of(cells, settings)
@@ -162,6 +162,12 @@ def check_fit(
                 f"{each.name} takes at most {each.most_links} links, and "
                 f"{'this' if runs == 1 else 'each cell'} has {links // runs}. "
                 "Use the allocator search, which comes close at any size."
+            )
+        if slots > 1 and each.on_host and each.needs_host(links // runs):
+            raise InputError(
+                f"With slots over 1, {each.name} takes at most {each.on_host.past_links} links a "
+                f"cell, and this has {links // runs}. Use the allocator search, or set slots to 1: "
+                "every slot has the law of a drop."
             )
         if is_joint and each.proves_bound:
             raise InputError(

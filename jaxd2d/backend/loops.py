@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxd2d.backend.arrays import int32
+from jaxd2d.backend.meshes import on_mesh_of, varying_like
 from jaxd2d.backend.native import as_one_function
 from jaxd2d.backend.target import is_for_cpu, tracing_for
 
@@ -90,6 +91,30 @@ def outer_loop(is_done: Condition, step: Callable[..., State], state: State, *gi
 def tree_where(is_first: Array | bool, first: Any, second: Any) -> Any:
     """`jnp.where` for whole states."""
     return jax.tree.map(lambda a, b: jnp.where(is_first, a, b), first, second)
+
+
+@custom_vmap
+def _for_any_drop(flags: Array) -> Array:
+    return flags.any()
+
+
+@_for_any_drop.def_vmap
+def _for_any_in_batch(_size: int, _is_batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _for_any_drop(flags), False
+
+
+def replaced_if(is_due: Array, make: Callable[[], State], state: State) -> State:
+    """`make()` if that is due, or else `state`. Under vmap, it runs only if it is due somewhere."""
+    return lax.cond(
+        _for_any_drop(is_due), lambda: tree_where(is_due, make(), state), lambda: state
+    )
+
+
+def scan_from(step: Callable[..., Any], state: State, length: int) -> tuple[State, Any]:
+    """`lax.scan` with no inputs, also under a user's `shard_map`."""
+    with on_mesh_of(state):
+        start = jax.tree.map(lambda each: varying_like(each, state), state)
+        return lax.scan(step, start, length=length)
 
 
 def each_of(run: Callable[[Any], State], stacked: Any) -> State:

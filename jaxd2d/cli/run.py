@@ -66,6 +66,7 @@ def run(
     sizes = f"N = {scenario.cellular}, M = {scenario.pairs}, K = {scenario.channels}"
     if scenario.cells > 1:
         sizes = f"{scenario.cells} cells of {sizes}, {settings.coordination}; sums are for one cell"
-    console.print(f"{sizes}; {point.done:,} drops")
+    counted = "drops" if scenario.slots == 1 else f"episodes of {scenario.slots:,} slots"
+    console.print(f"{sizes}; {point.done:,} {counted}")
     for table in summary_tables(*summary):
         console.print("", table)

@@ -21,6 +21,8 @@ from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 
 BUILT_IN: dict[str, Metric] = {}
+# In an episode these are taken of the links' mean rates. The others are means over the slots.
+OF_MEAN_RATES = "capacity", "jain_index"
 
 
 def _metric(long_name: str, unit: str = "1", takes_settings: bool = False) -> Callable[..., Any]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.options.scenario import PLACING, PROPAGATING, Scenario, preset_options
+from jaxd2d.options.scenario import MOVING, PLACING, PROPAGATING, Scenario, preset_options
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
 from jaxd2d.options.spec import Spec, Unset, plain_values
 
@@ -15,6 +15,7 @@ TOPICS = {
     "Readings of its algorithms": ["rule", "monodegree"],
     "Extensions of its algorithms": [*SLOPES, OFFSETS, "colour_choice"],
     "Several cells": ["cells", "wrap_around", "coordination"],
+    "Time": ["slots", *MOVING, "reallocate_every", "fairness_window"],
     "Objectives, floors and effort": """objective cellular_weight link_weights protect_sinr_db
         protect_d2d_sinr_db effort fplinq_rounds""".split(),
     "Power and noise": """power_control cellular_power_dbm d2d_power_dbm open_loop_p0_dbm

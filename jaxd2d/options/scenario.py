@@ -6,7 +6,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.options.limits import LAYOUTS, MAX_CHANNEL_GAINS, MAX_CHANNELS, MAX_LINKS
+from jaxd2d.options.limits import (
+    LAYOUTS,
+    MAX_CHANNEL_GAINS,
+    MAX_CHANNELS,
+    MAX_LINKS,
+    MAX_SLOTS,
+    MAX_SPEED_KMH,
+)
 from jaxd2d.options.spec import Options, choice, count, is_traced, number, switch
 
 # docs/paper.md says how this reading of the paper was chosen.
@@ -22,6 +29,7 @@ PRESETS = "default", "fitted"
 PLACING = "cell_radius_m", "inner_radius_m", "pair_distance_m", "placement", "pair_placement"
 PROPAGATING = """min_distance_m enb_height_m device_height_m carrier_ghz path_loss d2d_path_loss
 path_loss_exponent path_loss_at_1m_db los enb_los shadowing shadowing_sigma_db fading""".split()
+MOVING = "slot_ms", "speed_kmh", "fade_correlation"
 _PATH_LOSSES = "m2135", "tr38901", "tr37885", "p1411", "log-distance"
 
 
@@ -46,6 +54,9 @@ class Scenario(Options):
 
     With `cells` at 7 or 19 there are so many hexagonal cells, each with an eNB, N UEs and M pairs
     on the same K channels. Gains of your own may have any number of cells. See docs/cells.md.
+
+    With `slots` over 1, each drop starts an episode of so many time slots, in which the links move
+    at `speed_kmh` and their fades change. See docs/time.md.
 
     A scenario cannot be changed; `replace` makes a changed copy. It is a pytree whose real numbers
     are leaves, so a new power or radius needs no new compilation. Sizes and choices are static.
@@ -147,6 +158,13 @@ class Scenario(Options):
         None, -330, 100, "dBm", "Noise power on a channel, in place of thermal noise."
     )
 
+    slots: int = count(1, 1, MAX_SLOTS, "Time slots in the episode that each drop starts.")
+    slot_ms: float = number(1.0, 0.001, 1e5, "ms", "Length of a slot.")
+    speed_kmh: float = number(3.0, 0, MAX_SPEED_KMH, "km/h", "Speed of every link.")
+    fade_correlation: float | None = number(
+        None, -1, 1, "", "Correlation of a fade's amplitude from slot to slot, whatever the speed."
+    )
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.links > MAX_LINKS:
@@ -245,6 +263,20 @@ def check_layout(scenario: Scenario) -> None:
         raise InputError(
             f"There is no layout of {scenario.cells} cells. Set cells to 1, 7 or 19; other counts "
             "are for gains or positions of your own."
+        )
+
+
+def check_motion(scenario: Scenario, has_gains: bool = False) -> None:
+    """Refuses episodes in which fades should change, if there is no rule for that."""
+    if scenario.slots == 1 or not (has_gains or callable(scenario.fading)):
+        return
+    speed_kmh, correlation = scenario.speed_kmh, scenario.fade_correlation
+    if is_traced(speed_kmh) or is_traced(correlation) or speed_kmh or correlation not in (None, 1):
+        which = "gains or positions that you give" if has_gains else "a fading of your own"
+        raise InputError(
+            f"With slots = {scenario.slots}, links move and fades change, and there is no rule for "
+            f"that under {which}. Set slots to 1, or hold each drop still with speed_kmh 0 and no "
+            "fade_correlation."
         )
 
 

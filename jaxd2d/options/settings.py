@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from jaxd2d.errors import InputError
-from jaxd2d.options.limits import MAX_Q, MAX_STRONG_Q
+from jaxd2d.options.limits import MAX_Q, MAX_SLOTS, MAX_STRONG_Q
 from jaxd2d.options.spec import (
     Options,
     Spec,
@@ -59,6 +59,10 @@ class Settings(Options):
 
     Among several cells, `coordination` says whether the allocator runs in each cell, blind to the
     others, or once on all the links. Weights and offsets have a number for each link of every cell.
+
+    In an episode of several slots, `reallocate_every` says how long an allocation is held, and
+    `fairness_window` raises the weights of the links that have had little. Neither bears on a call
+    of `allocate`, which makes one allocation.
 
     Settings cannot be changed; `replace` makes a changed copy. They are a pytree whose real numbers
     are leaves, so a new threshold needs no new compilation. Choices, such as `q`, are static. A
@@ -132,6 +136,13 @@ class Settings(Options):
     )
     fplinq_rounds: int = count(
         25, 1, 10_000, "Rounds of each of fplinq's two relaxations a channel."
+    )
+
+    reallocate_every: int = count(
+        1, 1, MAX_SLOTS, "Slots for which an allocation is held, with its powers."
+    )
+    fairness_window: float | None = number(
+        None, 1, MAX_SLOTS, "slots", "A link's weight is divided by its mean rate over this long."
     )
 
     def __post_init__(self) -> None:

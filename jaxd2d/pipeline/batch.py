@@ -23,7 +23,7 @@ from jaxd2d.metrics.metric import Metric
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings, runs_of
 from jaxd2d.pipeline.job import Job
-from jaxd2d.pipeline.stages import Outcome, Trial, given, outcome_error, padding_of
+from jaxd2d.pipeline.stages import Outcome, Trial, given, holding, outcome_error, padding_of
 from jaxd2d.pipeline.units_check import link_counts
 from jaxd2d.radio.draw import draw_padded, size_of, without_size
 from jaxd2d.radio.drop import PaddedSize, Size
@@ -42,6 +42,7 @@ class Inputs(NamedTuple):
     size: Size
     allocators: list[Allocator]
     metrics: tuple[Metric, ...]
+    reallocate_every: Any  # apart from the settings, where it would be static
     arguments: tuple[Any, ...]  # for `Keep.of_drop`
 
 
@@ -101,10 +102,11 @@ def program_inputs(
         np.uint32(job.seed),
         None if job.branch is None else np.uint32(job.branch),
         scenario if is_sized else without_size(scenario),
-        as_arguments(job.settings),
+        as_arguments(job.settings).unchecked(reallocate_every=1),
         Size(*map(np.int32, size_of(scenario))),
         allocators,
         job.metrics,
+        holding(scenario, job.settings),
         arguments,
     )
     return padding_of(scenario, allocators), inputs
@@ -127,14 +129,15 @@ def _key(inputs: Inputs, index: Array) -> Array:
 
 
 def _trial(inputs: Inputs, padded: PaddedSize, key: Array, gains: Any, solved: Any = None) -> Trial:
-    _, _, scenario, settings, size, allocators, metrics, _ = inputs
+    _, _, scenario, settings, size, allocators, metrics, every, _ = inputs
     if gains is None:
-        drawn = draw_padded(
-            key, scenario, size, padded, by_cell=runs_of(padded.cells, settings) > 1
-        )
+        # In an episode every path has a fade to remember, so none can be left undrawn.
+        by_cell = runs_of(padded.cells, settings) > 1 and scenario.slots == 1
+        drawn, radio = draw_padded(key, scenario, size, padded, by_cell=by_cell), scenario
     else:
-        drawn = given(gains, padded)
-    return Trial(key, drawn, scenario, settings, size, padded, allocators, metrics, solved)
+        drawn, radio = given(gains, padded), None
+    stages = allocators, metrics, solved
+    return Trial(key, drawn, scenario, settings, size, padded, *stages, radio, every)
 
 
 def host_problem(

@@ -7,7 +7,7 @@ import jax
 
 from jaxd2d.allocators.table import BUILT_IN, OBJECTIVE, built_in_with
 from jaxd2d.backend.functions import TracedFunction
-from jaxd2d.options.scenario import PLACING, Scenario
+from jaxd2d.options.scenario import MOVING, PLACING, Scenario
 from jaxd2d.options.settings import OFFSETS
 from jaxd2d.pipeline.job import Job
 from jaxd2d.system.names import name_of
@@ -22,6 +22,8 @@ def _unread_by(placement: TracedFunction, scenario: Scenario) -> set[str]:
     leaves = jax.tree.leaves_with_path(scenario.without_functions())
     read = {path[0].name for i, (path, _) in enumerate(leaves, 1) if placement.reads(i)}
     read |= {"cell_radius_m"} if scenario.cells > 1 else set()  # which spaces the sites
+    if scenario.slots > 1 and scenario.speed_kmh:  # links turn round at these
+        read |= {"cell_radius_m", "inner_radius_m"}
     return {*PLACING} - read - {"placement"}
 
 
@@ -69,6 +71,22 @@ def _placement_rules(scenario: Scenario) -> Iterator[Rule]:
         yield is_beyond, "min_distance_m", "without pairs, as inner_radius_m is no less"
 
 
+def _has_doppler(scenario: Scenario) -> bool:
+    """Whether the fades change at a pace that follows the speed and the carrier."""
+    is_moving = scenario.slots > 1 and scenario.speed_kmh > 0
+    return is_moving and scenario.fading != "none" and scenario.fade_correlation is None
+
+
+def _time_rules(job: Job) -> Iterator[Rule]:
+    scenario = job.scenario
+    yield not scenario.speed_kmh, "slot_ms", "while speed_kmh is 0"
+    yield scenario.fading == "none", "fade_correlation", "without fading"
+    is_held = job.settings.reallocate_every >= scenario.slots
+    yield is_held, "fairness_window", "while one allocation is held for the whole episode"
+    of_time = " ".join([*MOVING, "reallocate_every", "fairness_window"])
+    yield scenario.slots == 1, of_time, "unless slots is over 1"
+
+
 def _radio_rules(scenario: Scenario) -> Iterator[Rule]:
     at_enb, at_device = scenario.path_loss, scenario.d2d_path_loss or scenario.path_loss
     in_use = [at_enb] * bool(scenario.cellular) + [at_device] * bool(scenario.pairs)
@@ -96,11 +114,13 @@ def _radio_rules(scenario: Scenario) -> Iterator[Rule]:
         yield at_enb == "log-distance", "enb_height_m", "under log-distance"
         yield is_distance_alone, "device_height_m", "under log-distance"
         has_own_start = is_distance_alone and scenario.path_loss_at_1m_db is not None
+        has_own_start &= not _has_doppler(scenario)
         yield has_own_start, "carrier_ghz", "under log-distance, while path_loss_at_1m_db is set"
 
 
 def idle_options(job: Job, also_used: Iterable[str] = ()) -> dict[str, str]:
     """The reason for each. `also_used` are settings that the caller reads itself."""
     scenario = job.scenario
-    rules = *_allocator_rules(job, also_used), *_placement_rules(scenario), *_radio_rules(scenario)
+    rules = [*_allocator_rules(job, also_used), *_placement_rules(scenario)]
+    rules += [*_radio_rules(scenario), *_time_rules(job)]
     return {name: why for is_idle, names, why in rules if is_idle for name in names.split()}

@@ -13,7 +13,7 @@ from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.metrics.metric import Metric
 from jaxd2d.metrics.own import Metrics, own_metrics
 from jaxd2d.options.limits import MAX_BATCH, MAX_SEED
-from jaxd2d.options.scenario import Scenario, check_layout
+from jaxd2d.options.scenario import Scenario, check_layout, check_motion
 from jaxd2d.options.settings import Settings, runs_of
 from jaxd2d.options.spec import Options, check_count, plain_values
 from jaxd2d.radio.fading import PathGains
@@ -95,11 +95,13 @@ class Job:
         return ", ".join([f"jaxd2d {__version__}", *(f"{x} {version_of(x)}" for x in names)])
 
     def check_fit(self) -> None:
-        """Refuses cells that cannot be drawn, and what its allocators cannot take."""
+        """Refuses cells and slots that cannot be drawn, and what its allocators cannot take."""
         scenario = self.scenario
         if not self.read_gains:
             check_layout(scenario)
-        check_fit(self.allocators.values(), scenario.links, self.settings, scenario.cells)
+        check_motion(scenario, has_gains=bool(self.read_gains))
+        allocators = self.allocators.values()
+        check_fit(allocators, scenario.links, self.settings, scenario.cells, scenario.slots)
 
 
 def _group(name: str, value: Any, group: type[Options]) -> Any:

@@ -7,13 +7,14 @@ from jaxd2d.pipeline.batch import Keep
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.stages import padding_of
 
-_BYTES_A_PATH_OF_OWN_FADING = 64
+_BYTES_A_PATH_OF_OWN_FADING, _COPIES_IN_AN_EPISODE = 64, 5
 
 
 def _gain_bytes(scenario: Scenario) -> int:
-    """What a user's fading, gains for each channel and imperfect knowledge add."""
+    """What a user's fading, gains for each channel, imperfect knowledge and time add."""
     padded, is_known_apart = padding_of(scenario, []), scenario.csi != "perfect"
     copies = (padded.channel_gains + is_known_apart) * (5 + 3 * is_known_apart)
+    copies += _COPIES_IN_AN_EPISODE * max(padded.channel_gains, 1) * (scenario.slots > 1)
     return padded.links**2 * (4 * copies + _BYTES_A_PATH_OF_OWN_FADING * callable(scenario.fading))
 
 

@@ -10,6 +10,7 @@ from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.settings import Settings
 from jaxd2d.pipeline.idle_options import idle_options
 from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.stages import holding
 from jaxd2d.pipeline.units_check import remarks_on_distances
 from jaxd2d.system.progress import notify
 
@@ -75,6 +76,8 @@ def _remarks(jobs: Sequence[Job], also_used: Collection[str]) -> Iterator[str]:
             f"{prover} picks the best channels at full power on the gains that it knows. Under "
             "power control or imperfect csi its bound does not hold, and is left out."
         )
+    if prover and any(holding(job.scenario, job.settings) for job in jobs):
+        yield f"The bound of {prover} is left out under reallocate_every, as the gains move on."
 
 
 def warn_of_options(jobs: Sequence[Job], also_used: Collection[str] = ()) -> None:

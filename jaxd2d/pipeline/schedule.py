@@ -36,7 +36,8 @@ def _first_span(job: Job) -> int:
     if job.needs_host:
         return 1
     gains = job.scenario.links**2 * (job.scenario.channels if job.scenario.is_selective else 1)
-    return max(1, int(16 * 64**2 / max(gains, 64**2) / max(job.settings.effort, 1)))
+    work = max(gains, 64**2) * max(job.settings.effort, 1) * job.scenario.slots
+    return max(1, int(16 * 64**2 / work))
 
 
 def _next_span(request: Request, last: Span, pool: Pool, width: int) -> int:

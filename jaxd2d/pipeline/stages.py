@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
@@ -24,7 +25,9 @@ from jaxd2d.radio.constraints import breaks_constraints
 from jaxd2d.radio.draw import Drawn, size_of
 from jaxd2d.radio.drop import Drop, PaddedSize, Size, with_padding
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.radio.placement import Positions, place
 from jaxd2d.radio.powers import drop_at_full_power
+from jaxd2d.radio.randomness import key_words
 from jaxd2d.radio.sparse import sparse_drop
 from jaxd2d.system.names import name_of
 
@@ -40,17 +43,24 @@ class Fault(IntEnum):
 
 
 class Outcome(NamedTuple):
-    """What came of one allocator on one drop. The arrays over links are padded."""
+    """What came of one allocator on one drop or episode. The arrays over links are padded."""
 
-    allocation: Allocation  # as it was decided
+    allocation: Any  # as it was decided; None for an episode
     scored: Scored  # with at least the channels, power shares and rates
     values: Float[Array, " metrics"]  # the built-in ones that were asked for, then the user's
     fault: Array
+    served: Array  # the share of the slots in which each link is
 
 
 def padding_of(scenario: Scenario, allocators: Sequence[Allocator]) -> PaddedSize:
     """The lengths of a scenario's arrays."""
     return padding_for(size_of(scenario), scenario.is_selective, allocators, scenario.cells)
+
+
+def holding(scenario: Scenario, settings: Settings) -> np.int32 | None:
+    """A trial's `reallocate_every`."""
+    every = min(settings.reallocate_every, scenario.slots)
+    return np.int32(every) if every > 1 else None
 
 
 def given(gains: PathGains, padded: PaddedSize) -> Drawn:
@@ -92,11 +102,23 @@ class Trial:
     allocators: Sequence[Allocator]
     metrics: Sequence[Metric] = ()  # the user's
     solved: Sequence[Allocation | None] | None = None  # by each allocator, on the host
+    radio: Scenario | None = None  # that the gains were drawn from, unless they were given
+    reallocate_every: Any = None  # which may be traced; None if no allocation is held
+
+    @property
+    def slots(self) -> int:
+        """The length of the episode that this drop starts."""
+        return self.scenario.slots
 
     def at(self, options: dict[str, Any]) -> Self:
         """The same gains under other thresholds or powers."""
         scenario, settings = changed(options, self.scenario, self.settings)
         return dataclasses.replace(self, scenario=scenario, settings=settings)
+
+    def positions(self) -> Positions:
+        """Where the devices of a random drop stand. The scenario must have its size."""
+        words, scenario = key_words(self.key), self.scenario
+        return self.drawn.positions or place(words, scenario, size_of(scenario), scenario.links)
 
     def whole_drop(self) -> Drop:
         """The received powers, padded."""
@@ -109,18 +131,24 @@ class Trial:
         return sparse_drop(self.drawn.by_cell, self.scenario, self.size, self.padded)
 
     def outcomes(self, built_in: Sequence[Metric] = ()) -> list[Outcome]:
-        """Each allocator's, with these built-in metrics."""
+        """Each allocator's on this one drop, with these built-in metrics."""
         drop, solved = self.drop(), self.solved or [None] * len(self.allocators)
-        pairs = zip(self.allocators, solved, strict=True)
-        return [self._outcome(drop, *each, tuple(built_in)) for each in pairs]
+        return [
+            self.outcome(drop, each, self.allocation(drop, each, found), built_in)
+            for each, found in zip(self.allocators, solved, strict=True)
+        ]
 
-    def _outcome(
-        self, drop: Drop, allocator: Allocator, solved: Any, built_in: tuple[Metric, ...]
+    def allocation(self, drop: Drop, allocator: Allocator, solved: Any = None) -> Allocation:
+        """An allocator's channels on `drop()`, and their powers."""
+        return decide(self.key, drop, self.settings, allocator, size_of(self.scenario), solved)
+
+    def outcome(
+        self, drop: Drop, allocator: Allocator, allocation: Allocation, built_in: Sequence[Metric]
     ) -> Outcome:
+        """Checks and scores an allocation on `drop()`."""
         settings, unpadded = self.settings, size_of(self.scenario)
-        allocation = decide(self.key, drop, settings, allocator, unpadded, solved)
         final, values, fault = _measured(
-            drop, allocation, settings, metrics=built_in, whole=bool(self.metrics)
+            drop, allocation, settings, metrics=tuple(built_in), whole=bool(self.metrics)
         )
         if allocation.upper_bound is not None:
             is_unproven = (fault == 0) & ~jnp.isfinite(allocation.upper_bound)
@@ -135,7 +163,7 @@ class Trial:
         if allocator.is_own:  # the tests vouch for the others
             is_broken = breaks_constraints(drop, allocation.channel, allocation.power_share)
             fault = jnp.where(is_broken, Fault.CONSTRAINTS.value, fault)
-        return Outcome(allocation, final, values, fault)
+        return Outcome(allocation, final, values, fault, final.is_sending)
 
 
 def outcome_error(

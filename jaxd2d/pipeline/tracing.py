@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.decision import own_choice
+from jaxd2d.allocators.objective import with_fair_weights
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.backend.devices import using_jax_config
 from jaxd2d.backend.functions import TracedFunction, trace_function
@@ -16,7 +17,7 @@ from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.metrics.metric import Metric, as_number
 from jaxd2d.metrics.scored import scored
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import PER_LINK
+from jaxd2d.options.settings import PER_LINK, Settings
 from jaxd2d.pipeline.job import Job, Stage
 from jaxd2d.radio.draw import padded_size, size_of, unpadded_drop
 from jaxd2d.radio.drop import Drop
@@ -37,9 +38,17 @@ def example_drop(scenario: Scenario) -> Drop:
     return drop
 
 
+def _example_settings(job: Job) -> Settings:
+    """The settings in the form that a user's function gets them."""
+    settings, scenario = as_arguments(job.settings), job.scenario
+    if scenario.slots == 1 or settings.fairness_window is None:
+        return settings
+    return with_fair_weights(settings, jnp.zeros(scenario.links))
+
+
 def _traced_allocator(allocator: Allocator, job: Job) -> TracedFunction:
     function: Any = allocator.function
-    scenario, settings = job.scenario, as_arguments(job.settings)
+    scenario, settings = job.scenario, _example_settings(job)
     if job.runs > 1:  # it gets one cell, and that cell's part of the lists over the links
         scenario = scenario.unchecked(cells=1)
         lists = {name: each for name in PER_LINK if (each := getattr(settings, name)) is not None}
@@ -54,7 +63,7 @@ def _traced_metric(metric: Metric, job: Job) -> TracedFunction:
     drop = example_drop(job.scenario)
     channel: Any = jax.ShapeDtypeStruct((job.scenario.links,), jnp.int32)
     allocation = jax.eval_shape(scored, drop, Allocation(channel))
-    arguments = drop, allocation, *[as_arguments(job.settings)] * metric.takes_settings
+    arguments = drop, allocation, *[_example_settings(job)] * metric.takes_settings
     return trace_function(
         metric.function, lambda *given: as_number(metric.function(*given), metric.name), *arguments
     )
@@ -82,7 +91,7 @@ def _form_of(stage: Stage, job: Job) -> Hashable:
     if isinstance(stage, str):
         return "path loss", _padded_links(scenario)
     kind = ("metric", stage.name) if isinstance(stage, Metric) else "allocator"
-    settings = jax.tree.structure(as_arguments(job.settings))
+    settings = jax.tree.structure(_example_settings(job))
     return kind, scenario.cells, size_of(scenario), shapes_of(scenario), settings
 
 

@@ -12,6 +12,7 @@ from jaxd2d.backend.arrays import int32, row_sums
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.stages import Trial
+from jaxd2d.radio.doppler import stride_m
 from jaxd2d.system.names import name_of
 from jaxd2d.system.progress import notify
 
@@ -42,7 +43,12 @@ def link_counts(trial: Trial) -> Int[Array, "5"]:
 
 
 def remarks_on_distances(scenario: Scenario) -> Iterator[str]:
-    """Warnings that the built-in placement's distances seem to be in km."""
+    """Warnings that the built-in placement's distances seem to be in km, or a stride too long."""
+    if scenario.slots > 1 and (each_m := stride_m(scenario)) > scenario.cell_radius_m:
+        yield (
+            f"Warning: speed_kmh and slot_ms take a link {each_m:g} m in a slot, which is more "
+            "than cell_radius_m. A link that would leave its cell stays where it is."
+        )
     if callable(scenario.placement):
         return
     least_m, metres = scenario.min_distance_m, "Distances are in metres, not km."

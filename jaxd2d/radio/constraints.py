@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxd2d.backend.arrays import int32, pad_to
 from jaxd2d.errors import InputError
 from jaxd2d.options.spec import is_traced
 from jaxd2d.radio.drop import UNSERVED, Drop, Size, cell_of, size_in
@@ -32,6 +33,26 @@ def breaks_constraints(drop: Drop, channel: jax.Array, share: jax.Array | None) 
     is_faulty = _has_no_such_channel(channel, drop.channels)
     is_faulty |= _is_second_ue(channel, drop.is_cellular, drop.cell)
     return jnp.any(is_faulty if share is None else is_faulty | _is_no_share(share))
+
+
+def within_constraints(
+    drop: Drop, channel: jax.Array, share: jax.Array | None
+) -> tuple[jax.Array, jax.Array | None]:
+    """An allocation that keeps the rules, from any real numbers.
+
+    A link is unserved if its channel does not exist, or if it is a UE and an earlier one of its
+    cell has that channel. A share is clipped, and NaN becomes 0.
+    """
+    is_channel = ~_has_no_such_channel(channel, drop.channels) & (channel == jnp.round(channel))
+    channel = int32(jnp.where(is_channel, channel, UNSERVED))
+    by_cell = channel[: drop.cellular].reshape(drop.cells, drop.cellular // drop.cells)
+    is_earlier = np.tri(by_cell.shape[1], k=-1, dtype=bool)[None]
+    is_taken = ((by_cell[:, :, None] == by_cell[:, None, :]) & is_earlier).any(axis=2)
+    channel = jnp.where(pad_to(is_taken.reshape(-1), len(channel)), UNSERVED, channel)
+    if share is None:
+        return channel, None
+    # Not `clip`, which halves the gradient of a share that is at its bound.
+    return channel, jnp.where(_is_no_share(share), share > 1, share)
 
 
 def is_concrete(*values: Any) -> bool:

@@ -18,7 +18,7 @@ from jaxd2d.radio.drop import Drop, PaddedSize, Size, cell_of, with_padding, wit
 from jaxd2d.radio.fading import PathGains, path_gains
 from jaxd2d.radio.own_stages import DrawFault, draw_error, own_fades, own_positions, traced_stage
 from jaxd2d.radio.path_loss import has_own_path_loss
-from jaxd2d.radio.placement import Positions, place
+from jaxd2d.radio.placement import Positions, padded_positions, place
 from jaxd2d.radio.powers import drop_at_full_power
 from jaxd2d.radio.propagation import signed_distances_m
 from jaxd2d.radio.randomness import KeyWords, key_words
@@ -96,6 +96,13 @@ def _propagated(
 _propagated_kernel = kernel(_propagated)
 
 
+def radio_model(scenario: Scenario) -> Scenario:
+    """The scenario for a kernel. A user's placement comes before that, and their fading after."""
+    fading = "none" if callable(scenario.fading) else scenario.fading
+    model: Scenario = lax.stop_gradient(scenario.without_functions())
+    return model.unchecked(**scenario.path_losses, fading=fading)
+
+
 def draw_padded(
     key: PRNGKeyArray,
     scenario: Scenario,
@@ -114,14 +121,9 @@ def draw_padded(
     words, fault = key_words(key), None
     if positions is None and callable(scenario.placement):
         positions, is_faulty = own_positions(words, scenario)
-        more = (0, padded.links - scenario.links), (0, 0)
-        positions = Positions(*(jnp.pad(each, more) for each in positions))
+        positions = padded_positions(positions, padded.links)
         fault = int32(is_faulty) * DrawFault.PLACE.value
-    # A user's fading is applied afterwards, to gains drawn without any.
-    is_own = callable(scenario.fading)
-    model = lax.stop_gradient(scenario.without_functions()).unchecked(
-        **scenario.path_losses, fading="none" if is_own else scenario.fading
-    )
+    is_own, model = callable(scenario.fading), radio_model(scenario)
     propagate: Any = with_gradients(_propagated) if differentiable else _propagated_kernel
     lengths = {"padded_links": padded.links, "padded_channels": padded.channel_gains}
     gains, distance_m = propagate(words, model, size, positions, **lengths, with_distances=is_own)

@@ -1,7 +1,8 @@
-"""A fade for each channel, and the gains that an allocator knows in place of the true ones."""
+"""Fades: one for each channel, those of the next slot, and those that an allocator knows."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jaxd2d.backend.arrays import at, indices
 from jaxd2d.backend.native import unfused
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.devices import Devices, End
-from jaxd2d.radio.propagation import flat_gains, flat_gains_into
+from jaxd2d.radio.doppler import Renewal
+from jaxd2d.radio.propagation import flat_fades, flat_gains, flat_gains_into
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 
 _RECEIVER_BITS = 12  # a draw's row holds the receiver, and above it the channel
@@ -55,35 +57,76 @@ def _cosine_of_any_angle(uniform: Array) -> Array:
     return x * functools.reduce(lambda total, term: total * x**2 + term, terms, jnp.zeros_like(x))
 
 
-def _stale(key: KeyWords, true: Array, mean: Array, devices: Devices, correlation: float) -> Array:
-    """|rho h + sqrt(1 - rho^2) e|^2. Two Gaussians stand so to each other whichever came first."""
-    ids, gains = devices.tx.number, true.reshape(-1, *mean.shape)
+def _aged(
+    key: KeyWords, stream: Stream, powers: Array, devices: Devices, split: Callable[..., Any]
+) -> Array:
+    """|rho h + sqrt(1 - rho^2) e|^2 from |h|^2. The phase of h cannot matter, as e has any.
+
+    `split(powers, row, receiver)` gives the first term's power, and the mean of the second's.
+    """
+    ids, by_channel = devices.tx.number, powers.reshape(-1, *powers.shape[-2:])
 
     def into(row: Array, receiver: Array) -> Array:
-        level, angle = _draws(key, Stream.STALENESS, receiver, ids, len(gains))
-        kept = correlation**2 * at(gains, row, axis=1)
-        lost = (1 - correlation**2) * at(mean, row)[None, :] * -jnp.log(level)
+        level, angle = _draws(key, stream, receiver, ids, len(by_channel))
+        kept, mean = split(at(by_channel, row, axis=1), row, receiver)
+        lost = mean * -jnp.log(level)
         crossed = 2 * jnp.sqrt(kept) * jnp.sqrt(lost) * _cosine_of_any_angle(angle)
-        is_channel = indices(len(gains))[:, None] < devices.size.channels
+        is_channel = indices(len(by_channel))[:, None] < devices.size.channels
         return jnp.where(is_channel, jnp.maximum(kept + lost + crossed, 0), 0)
 
-    return devices.by_receiver(into, gains).reshape(true.shape)
+    return devices.by_receiver(into, by_channel).reshape(powers.shape)
+
+
+def _stale(key: KeyWords, true: Array, mean: Array, devices: Devices, correlation: float) -> Array:
+    """Two Gaussians stand so to each other whichever came first."""
+
+    def split(gains: Array, row: Array, _receiver: Array) -> tuple[Array, Array]:
+        return correlation**2 * gains, (1 - correlation**2) * at(mean, row)[None, :]
+
+    return _aged(key, Stream.STALENESS, true, devices, split)
+
+
+def first_fades(key: KeyWords, scenario: Scenario, devices: Devices, padded_channels: int) -> Any:
+    """The power fades in `path_gains`, if there are any."""
+    if scenario.is_selective:
+        return _selective(key, jnp.ones(2 * devices.tx.x_m.shape), devices, padded_channels)
+    return flat_fades(key, scenario, devices) if scenario.fading == "rayleigh" else None
+
+
+def next_fades(key: KeyWords, fades: Array, devices: Devices, renewal: Renewal) -> Array:
+    """The fades of the slot that has this key, from those of the slot before."""
+
+    def split(fades: Array, _row: Array, receiver: Array) -> tuple[Array, Array]:
+        share = jnp.where(receiver < devices.cells, *renewal)
+        return fades - share * fades, share  # 1 - share would round a slow change away
+
+    return _aged(key, Stream.AGEING, fades, devices, split)
 
 
 def path_gains(
-    key: KeyWords, scenario: Scenario, devices: Devices, padded_channels: int
+    key: KeyWords,
+    scenario: Scenario,
+    devices: Devices,
+    padded_channels: int,
+    later: tuple[KeyWords, Array] | None = None,
 ) -> PathGains:
-    """Everything between these devices. The true gains are the same whatever is known."""
-    true = mean = flat_gains(key, scenario, devices)
+    """Everything between these devices. The true gains are the same whatever is known.
+
+    `later` has the key and the fades of a slot after the first.
+    """
     unfaded, uplink = scenario.unchecked(fading="none"), None
+    true = mean = flat_gains(key, unfaded if later else scenario, devices)
     if scenario.is_open_loop:
         ues = devices._replace(size=devices.size._replace(pairs=0))
         uplink = flat_gains(key, unfaded, ues).reshape(-1)[:: len(mean) + 1]
-    if scenario.is_selective:
+    if later:
+        key, fades = later
+        true = jnp.broadcast_to(mean, fades.shape) * fades
+    elif scenario.is_selective:
         true = _selective(key, mean, devices, padded_channels)
     if scenario.csi == "perfect":
         return PathGains(true, None, uplink)
-    if scenario.fading == "rayleigh":
+    if scenario.fading == "rayleigh" and not later:
         mean = flat_gains(key, unfaded, devices)
     if scenario.csi == "large-scale" or scenario.fading == "none":
         return PathGains(true, mean, uplink)

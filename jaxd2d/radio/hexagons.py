@@ -52,6 +52,12 @@ def squared_distances_m2(scenario: Scenario, x_m: Array, y_m: Array) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), squares)
 
 
+def reach_m(x_m: Array, y_m: Array) -> Array:
+    """The radius of the cell on whose edge these places, measured from its eNB, would lie."""
+    across_m = jnp.abs(x_m) / _SITE_DISTANCE
+    return jnp.maximum(2 * across_m, across_m + jnp.abs(y_m))
+
+
 def _area_to(slope: Any, hole: Any) -> Any:
     """Of a hexagon with a round hole, between a side's middle and the ray at this slope to it.
 

@@ -24,6 +24,11 @@ class Positions(NamedTuple):
     rx_m: Float[Array, "*batch links 2"]
 
 
+def padded_positions(positions: Positions, padded_links: int) -> Positions:
+    """The same, with the padding at the origin."""
+    return Positions(*(jnp.pad(x, [(0, padded_links - len(x)), (0, 0)]) for x in positions))
+
+
 def link_ids(size: Size, cells: int, padded_links: int) -> tuple[Array, Array]:
     """Numbers for each link's transmitter and receiver, which stay as they are if N or M grows.
 
@@ -35,7 +40,7 @@ def link_ids(size: Size, cells: int, padded_links: int) -> tuple[Array, Array]:
     return tx * cells + cell, jnp.maximum(index - cellular + 1, 0) * cells + cell
 
 
-def _in_ring(
+def in_ring(
     uniform: tuple[Array, Array], inner_m: float, outer_m: float, uniform_in: str, *wanted: Array
 ) -> Array:
     """Places for the links from `wanted[0]` to before `wanted[1]`."""
@@ -59,11 +64,11 @@ def place(key: KeyWords, scenario: Scenario, size: Size, padded_links: int) -> P
     uniform, enb_m = uniforms(key, Stream.TRANSMITTER, 0, ids), jnp.zeros(())
     if scenario.cells == 1:
         radii_m = scenario.inner_radius_m, scenario.cell_radius_m
-        tx_m = _in_ring(uniform, *radii_m, str(scenario.placement), int32(0), links)
+        tx_m = in_ring(uniform, *radii_m, str(scenario.placement), int32(0), links)
     else:
         enb_m = sites_m(scenario, cell_of(indices(padded_links), size, scenario.cells))
         tx_m = apart(enb_m + in_hexagon(uniform, scenario))
-    offset_m = _in_ring(
+    offset_m = in_ring(
         uniforms(key, Stream.RECEIVER, 0, ids),
         0.0,
         scenario.pair_distance_m,

@@ -124,6 +124,15 @@ def flat_gains(key: KeyWords, scenario: Scenario, devices: Devices) -> Float[Arr
     return _over_paths(scenario, devices, functools.partial(_gains_along, key, scenario))
 
 
+def flat_fades(key: KeyWords, scenario: Scenario, devices: Devices) -> Float[Array, "rx tx"]:
+    """The Rayleigh fades in `flat_gains`."""
+
+    def fades(_is_enb: Array, _squared_m2: Array, ends: Array) -> Array:
+        return -jnp.log(apart(_draws(key, Stream.PATH, ends)[1]))
+
+    return _over_paths(scenario, devices, fades)
+
+
 def flat_gains_into(key: KeyWords, scenario: Scenario, rx: End, tx: End) -> Array:
     """Those of `flat_gains` that lead from some transmitters into one receiver."""
     is_enb = rx.number < scenario.cells

@@ -45,6 +45,9 @@ class Stream(IntEnum):
     STALENESS = 12
     OWN_PLACEMENT = 13
     OWN_FADE = 14
+    HEADING = 15
+    SLOT = 16
+    AGEING = 17
 
 
 def drop_key(seed: ArrayLike, index: ArrayLike) -> PRNGKeyArray:
@@ -55,7 +58,12 @@ def drop_key(seed: ArrayLike, index: ArrayLike) -> PRNGKeyArray:
 def folded_in(words: Any, number: ArrayLike, row: ArrayLike = 0) -> PRNGKeyArray:
     """`jax.random.fold_in` on a key's words, which has a `row` of 0."""
     both = threefry(words, jnp.asarray(row, jnp.uint32), jnp.asarray(number, jnp.uint32))
-    return jax.random.wrap_key_data(jnp.stack(both, axis=-1), impl="threefry2x32")
+    return typed_key(jnp.stack(both, axis=-1))
+
+
+def typed_key(words: Array) -> PRNGKeyArray:
+    """The JAX key of these words."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def example_key() -> Any:
@@ -98,6 +106,11 @@ def uniforms(key: KeyWords, stream: Stream, row: ArrayLike, column: Array) -> tu
 def stream_key(key: KeyWords, stream: Stream, row: ArrayLike = 0) -> PRNGKeyArray:
     """A key for a user's function, independent of the drop's other random numbers."""
     return folded_in(key, 0, jnp.asarray(row).astype(jnp.uint32) + np.uint32(stream << 24))
+
+
+def slot_key(key: KeyWords, slot: ArrayLike) -> PRNGKeyArray:
+    """The key of a later slot of the episode that has this key, which is that of its slot 0."""
+    return folded_in(key, slot, Stream.SLOT << 24)
 
 
 def pick(uniform: Array, count: ArrayLike) -> Array:

@@ -10,18 +10,17 @@ import jax
 from jaxd2d.allocators.decision import resized
 from jaxd2d.metrics.built_in import BUILT_IN
 from jaxd2d.pipeline.batch import Keep, gain_bytes
+from jaxd2d.pipeline.episode import play
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.stages import Outcome, Trial
 from jaxd2d.radio.draw import size_of
 from jaxd2d.radio.drop import without_padding
-from jaxd2d.radio.placement import place
-from jaxd2d.radio.randomness import key_words
 
 _BYTES_A_LINK = 32
 
 
 class Allocated(NamedTuple):
-    """What some drops were given. Each array starts with the drop axis, or is None."""
+    """What some drops were given. Each array starts with the drop axis and any slot axis."""
 
     channel: Any
     rate: Any
@@ -36,10 +35,11 @@ class Allocated(NamedTuple):
 class Allocations(Keep):
     """Gives what a job's one allocator decided, as `Allocated`."""
 
-    def of_drop(self, trial: Trial, *_: Any) -> tuple[Any, Sequence[Outcome]]:
-        (outcome,), links = trial.outcomes([BUILT_IN["bound_gap"]]), trial.scenario.links
+    def of_slot(self, trial: Trial, outcomes: list[Outcome]) -> Any:
+        """On the device: the row of a drop, or of one slot of its episode."""
+        (outcome,), links = outcomes, trial.scenario.links
         found, final = resized(outcome.allocation, links), outcome.scored.without_padding(links)
-        row = Allocated(
+        return Allocated(
             found.channel,
             final.rate,
             None if found.power_share is None else final.power_share,
@@ -48,27 +48,26 @@ class Allocations(Keep):
             found.upper_bound,
             None if found.upper_bound is None else outcome.values[0],
         )
-        return row, [outcome]
+
+    def of_drop(self, trial: Trial, *_: Any) -> tuple[Any, Sequence[Outcome]]:
+        outcomes, row = play(trial, [BUILT_IN["bound_gap"]], self.of_slot)
+        return row, outcomes
 
     def host_bytes(self, job: Job) -> int:
-        return super().host_bytes(job) + _BYTES_A_LINK * job.scenario.links
+        return super().host_bytes(job) + _BYTES_A_LINK * job.scenario.links * job.scenario.slots
 
 
 @dataclasses.dataclass(frozen=True)
 class LabelledDrops(Allocations):
     """Gives the drops themselves too, as (`PathGains`, positions, full powers, `Allocated`)."""
 
-    def of_drop(self, trial: Trial, *_: Any) -> tuple[Any, Sequence[Outcome]]:
-        allocated, outcomes = super().of_drop(trial)
+    def of_slot(self, trial: Trial, outcomes: list[Outcome]) -> Any:
         scenario, drawn, links = trial.scenario, trial.drawn, trial.scenario.links
-        positions = drawn.positions or place(
-            key_words(trial.key), scenario, size_of(scenario), links
-        )
         cut = functools.partial(without_padding, size=size_of(scenario))
-        positions = jax.tree.map(lambda each: each[:links], positions)
+        positions = jax.tree.map(lambda each: each[:links], trial.positions())
         full_mw = trial.drop().full_power_mw if scenario.is_open_loop else None
         gains, full_mw = jax.tree.map(cut, (drawn.gains, full_mw))
-        return (gains, positions, full_mw, allocated), outcomes
+        return gains, positions, full_mw, super().of_slot(trial, outcomes)
 
     def host_bytes(self, job: Job) -> int:
-        return super().host_bytes(job) + gain_bytes(job.scenario)
+        return super().host_bytes(job) + gain_bytes(job.scenario) * job.scenario.slots

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxd2d.metrics.built_in import BUILT_IN
 from jaxd2d.metrics.metric import Metric
 from jaxd2d.pipeline.batch import Inputs, Keep
+from jaxd2d.pipeline.episode import play
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.stages import Outcome, Trial
 from jaxd2d.results import exact
@@ -66,7 +67,7 @@ class Totals(Keep):
     takes_padding = True
 
     def of_drop(self, trial: Trial, *_: Any) -> tuple[Any, Sequence[Outcome]]:
-        outcomes = trial.outcomes(self.built_in)
+        outcomes, _ = play(trial, self.built_in)
         bins = [rate_bins(each.scored.rate, each.scored.is_sending) for each in outcomes]
         return (jnp.stack([each.values for each in outcomes]), jnp.stack(bins)), outcomes
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxd2d.allocators.table import Choice
+from jaxd2d.errors import InputError
 from jaxd2d.metrics.metric import RATE_UNIT
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
@@ -24,6 +25,11 @@ def job_on(
 ) -> Job:
     """One allocator's job on these gains, ready to run."""
     job = make_job(gains.scenario, settings, [allocator], seed, **machine)
+    if job.scenario.slots > 1:
+        raise InputError(
+            "This makes one allocation for each drop, so it takes no slots but 1. For episodes, "
+            "use simulate or `jaxd2d run`."
+        )
     return ready(job.on_gains(gains))
 
 

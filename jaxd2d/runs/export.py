@@ -15,7 +15,7 @@ import numpy as np
 from jaxd2d.allocators.table import Choice
 from jaxd2d.errors import FORCE, InputError
 from jaxd2d.options.groups import as_dict
-from jaxd2d.options.limits import MAX_DROPS
+from jaxd2d.options.limits import MAX_DROPS, MAX_EXPORTED_EPISODE_BYTES
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
@@ -89,8 +89,8 @@ def _facts(job: Job) -> dict[str, Any]:
         "seed": job.seed,
         "versions": job.versions(),
     }
-    # Version 1 means one cell at fixed powers, so older releases read that, and refuse the rest.
-    is_plain = scenario.cells == 1 and not scenario.is_open_loop
+    # Version 1 means one cell and slot at fixed powers, so older releases refuse the rest.
+    is_plain = scenario.cells == scenario.slots == 1 and not scenario.is_open_loop
     return {
         "format": DATA_SET,
         "format_version": 1 if is_plain else DATA_SET_VERSION,
@@ -104,7 +104,12 @@ def _facts(job: Job) -> dict[str, Any]:
 def _check_room(path: Path, scenario: Scenario, drops: int) -> None:
     whole = gain_bytes(scenario) + 4 * (7 + scenario.is_open_loop) * scenario.links
     waiting = whole - 4 * math.prod(shapes_of(scenario).true)  # and so on disk twice
-    needed, free = drops * (whole + waiting), shutil.disk_usage(path.parent).free
+    if scenario.slots > max(most_slots := MAX_EXPORTED_EPISODE_BYTES // whole, 1):
+        raise InputError(
+            f"An episode is exported whole, so at this size slots may be up to "
+            f"{max(most_slots, 1):,}, not {scenario.slots:,}."
+        )
+    needed, free = drops * scenario.slots * (whole + waiting), shutil.disk_usage(path.parent).free
     if needed > free:
         raise InputError(
             f"{path} would take {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free."
@@ -136,6 +141,8 @@ def export_drops(
     - `power_share`, `[drop, link]`: transmit power as a fraction of full power;
     - `rate`, `[drop, link]`: in bit/s/Hz;
     - `tx_m` and `rx_m`, `[drop, link, 2]`: positions in metres.
+
+    With `slots` over 1, each of these has an axis of slots after that of the drops.
 
     Args:
         out: The file to write.

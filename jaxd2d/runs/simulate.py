@@ -75,6 +75,9 @@ def simulate(
     has the key `jax.random.fold_in(jax.random.key(seed), i)`. The work is spread over all local
     cores or accelerators. Memory does not grow with `drops`, unless `per_drop` is set.
 
+    If the scenario has several `slots`, each drop starts an episode, and counts with its means over
+    the slots. So a standard error counts episodes. See docs/time.md.
+
     Args:
         scenario: The cell to draw drops from; by default, `Scenario()`. To use your own drops,
             pass what `read_gains` returned.

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxd2d.errors import InputError
+from jaxd2d.errors import InputError, MissingExtra
 from jaxd2d.pipeline.batch import Keep
 from jaxd2d.pipeline.build import build
 from jaxd2d.pipeline.job import Job
@@ -25,9 +25,7 @@ try:
     import cloudpickle
     import distributed
 except ImportError:
-    raise InputError(
-        'A scheduler needs Dask. Install it from the checkout with `pip install ".[cluster]"`.'
-    ) from None
+    raise MissingExtra("A scheduler needs Dask", "cluster") from None
 
 _CONNECT_TIMEOUT_S = 15
 _RECOUNT_EVERY_S = 2.0

@@ -76,8 +76,8 @@ def soft_capacity(
         A scalar, in bit/s/Hz.
 
     Raises:
-        InputError: Under power control, with the best colour, or for "hypergraph" with Q over 2, or
-            with Q = 2 and the strong rule. `perturbed_capacity` covers those.
+        InputError: Under power control, with the best colour or several slots, or for "hypergraph"
+            with Q over 2, or with Q = 2 and the strong rule. `perturbed_capacity` covers those.
 
     Example:
         The gradient is a `Settings` of derivatives, in bit/s/Hz per dB.
@@ -117,7 +117,8 @@ def perturbed_capacity(
 
     The gradient is unbiased for F, and includes the effect of changes in the colouring order. It is
     noisy, so average it over hundreds of keys. It works under `grad`, `jit` and `vmap`. Under an
-    open loop, θ also holds P0 and α, whose noise is σ / 100 dB.
+    open loop, θ also holds P0 and α, whose noise is σ / 100 dB. With several slots, C is the
+    mean over the episode.
 
     It is differentiable in the slopes and the offsets too. Their derivatives are estimated in the
     same way, from further runs in which they alone get noise: σ on each offset, and σ / 10 dB on

@@ -15,11 +15,13 @@ from jaxd2d.allocators.objective import link_weights, utility
 from jaxd2d.allocators.table import Choice, allocator_of, check_fit
 from jaxd2d.backend.meshes import on_mesh_of
 from jaxd2d.errors import InputError
-from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.scenario import Scenario, check_motion
 from jaxd2d.options.settings import OFFSETS, SLOPES, Settings, runs_of
-from jaxd2d.pipeline.stages import Outcome, Trial, given, padding_of
-from jaxd2d.radio.draw import draw_gains, size_of
+from jaxd2d.pipeline.episode import play
+from jaxd2d.pipeline.stages import Outcome, Trial, given, holding, padding_of
+from jaxd2d.radio.draw import draw_gains, draw_positions, size_of, with_traced_stages
 from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.placement import padded_positions
 from jaxd2d.radio.randomness import Stream, key_in_32_bits
 from jaxd2d.readers.one_drop import checked_gains
 from jaxd2d.tuning.coordinates import AS_THEY_ARE, Coordinates
@@ -36,39 +38,45 @@ def make_trial(
 ) -> Trial:
     """A trial under a user's own transformations, on given gains or on drawn ones."""
     allocators = [allocator_of(allocator)]
-    check_fit(allocators, scenario.links, settings, scenario.cells)
+    check_fit(allocators, scenario.links, settings, scenario.cells, scenario.slots)
+    check_motion(scenario, has_gains=gains is not None)
     links = scenario.links // runs_of(scenario.cells, settings)
     if (on_host := allocators[0].on_host) and allocators[0].needs_host(links):
         raise InputError(
             f"For a gradient, {allocators[0].name} takes at most {on_host.past_links} links, and "
             f"this has {links}. Use the allocator search."
         )
+    padded, radio = padding_of(scenario, allocators), None
     if gains is None:
-        gains = draw_gains(key, scenario)
+        drawn = given(draw_gains(key, scenario), padded)
     elif scenario.csi != "perfect":
         raise InputError(f"csi {scenario.csi} has to be drawn, so it does not go with gains.")
     else:
-        gains = checked_gains(gains, scenario)
-    padded = padding_of(scenario, allocators)
-    return Trial(
-        key, given(gains, padded), scenario, settings, size_of(scenario), padded, allocators
-    )
+        drawn = given(checked_gains(gains, scenario), padded)
+    if gains is None and scenario.slots > 1:
+        radio = with_traced_stages(scenario)
+        positions = padded_positions(draw_positions(key, scenario), padded.links)
+        drawn = drawn._replace(positions=positions)
+    in_time: dict[str, Any] = {"radio": radio, "reallocate_every": holding(scenario, settings)}
+    return Trial(key, drawn, scenario, settings, size_of(scenario), padded, allocators, **in_time)
 
 
-def _scores(drop: Drop, settings: Settings, served: Array, rate: Array) -> Scores:
+def _scores(drop: Drop, settings: Settings, counted: Any, rate: Array, served: Array) -> Scores:
+    """Each link's rate is `counted` with some weight, and it is `served` with some chance."""
     weighted_utility = link_weights(drop, settings) * utility(rate, settings.objective)
     cellular_rate = drop.is_cellular * rate / jnp.maximum(drop.cellular // drop.cells, 1)
-    totals = [(served * each).sum() for each in (weighted_utility, rate, cellular_rate)]
+    totals = [(counted * each).sum() for each in (weighted_utility, rate, cellular_rate)]
     return jnp.stack([*totals, (drop.is_cellular * (1 - served)).sum()]) / drop.cells
 
 
 def hard_outcome(trial: Trial, parameters: Parameters) -> tuple[Scores, list[Outcome]]:
     """The OUTCOMES of the algorithm itself, and what the pipeline made of the drop."""
     trial = trial.at(parameters)
-    (found,) = outcomes = trial.outcomes()
-    return _scores(
-        trial.drop(), trial.settings, found.scored.is_sending, found.scored.rate
-    ), outcomes
+    (found,), _ = play(trial)
+    final = found.scored
+    return _scores(trial.drop(), trial.settings, final.is_sending, final.rate, found.served), [
+        found
+    ]
 
 
 def soft_outcome(
@@ -82,9 +90,10 @@ def soft_outcome(
     trial, (allocator,) = trial.at(coordinates.parameters(point)), trial.allocators
     name = "" if allocator.is_own else allocator.name
     drop, settings = trial.whole_drop().trimmed(size_of(trial.scenario)), trial.settings
-    return _scores(
-        drop, settings, *soft_service(trial.key, drop, settings, name, smoothing_db, order)
-    )
+    if trial.slots > 1:
+        raise InputError("The soft capacity takes no slots but 1. Use the perturbed gradient.")
+    served, rate = soft_service(trial.key, drop, settings, name, smoothing_db, order)
+    return _scores(drop, settings, served, rate, served)
 
 
 def perturbed_outcome(

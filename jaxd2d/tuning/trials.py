@@ -27,8 +27,9 @@ LEAST_DROPS_TO_HOLD_OUT = 8
 
 
 def for_size(drops: int, job: Job) -> int:
-    """`drops` for a cell of up to 64 links. Larger drops say more and cost more, so are fewer."""
-    return 16 * max(round(drops / job.runs * (64 / max(job.links_a_run, 64)) ** 2.3 / 16), 1)
+    """`drops` for one slot of up to 64 links. Larger ones say more and cost more, so are fewer."""
+    larger = job.runs * job.scenario.slots**0.5
+    return 16 * max(round(drops / larger * (64 / max(job.links_a_run, 64)) ** 2.3 / 16), 1)
 
 
 class Split(IntEnum):

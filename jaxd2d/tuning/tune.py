@@ -106,7 +106,7 @@ def tune(
         steps: Steps in one descent. The perturbed gradient descends twice, from a narrow smoothing
             and from a wide one, and the better path is kept.
         drops_per_step: Drops to average each gradient over. By default 256 for "perturbed" and 32
-            for "soft", and fewer for several cells, or over 64 links.
+            for "soft", and fewer for several cells or slots, or over 64 links.
         seed: Fixes all the random numbers.
         device: "auto", "cpu", "gpu" or "tpu", as for `simulate`.
         threads: The most cores or accelerators to use.
@@ -147,7 +147,7 @@ def tune(
     values = values_of(scenario, settings)
     (record,) = job.allocators.values()
     bounds = parse_bounds(parameters, record, values)
-    job = ready(job, OBJECTIVE)
+    job = ready(job, {*OBJECTIVE} - {"fairness_window"})
     if gradient not in GRADIENTS:
         raise unknown_name("gradient", gradient, GRADIENTS)
     if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):

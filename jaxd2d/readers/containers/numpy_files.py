@@ -67,6 +67,11 @@ def data_set(member: Callable[[str], np.ndarray], found: Variables) -> Variables
     if (version := int(member("format_version"))) > DATA_SET_VERSION:
         raise InputError("It is from a newer jaxd2d. Upgrade to read it.")
     stored = json.loads(str(member("configuration")))["options"]
+    if (slots := stored.get("slots", 1)) != 1:
+        raise InputError(
+            f"It holds episodes of {slots} slots, which are no independent drops. Take one slot "
+            'from its arrays, as in numpy.load(FILE)["gains"][:, 0], or export with slots 1.'
+        )
     options = {name: stored[name] for name in _TAKEN_OVER}
     options |= {k: stored[k] for k in _FROM_VERSION_2} if version > 1 else {"cells": 1}
 
