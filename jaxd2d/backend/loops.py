@@ -104,17 +104,29 @@ def _for_any_in_batch(_size: int, _is_batched: Any, flags: Array) -> tuple[Array
 
 
 def replaced_if(is_due: Array, make: Callable[[], State], state: State) -> State:
-    """`make()` if that is due, or else `state`. Under vmap, it runs only if it is due somewhere."""
-    return lax.cond(
-        _for_any_drop(is_due), lambda: tree_where(is_due, make(), state), lambda: state
-    )
+    """`make()` if that is due, or else `state`. Under vmap, it runs only if it is due somewhere.
+
+    This is a loop of one turn at most, since a `cond` would copy the state that it leaves alone.
+    """
+
+    def replace(both: tuple[Array, State]) -> tuple[Array, State]:
+        return both[0] & False, tree_where(is_due, make(), both[1])
+
+    with on_mesh_of(state):
+        start = _for_any_drop(is_due), _varying_together(state)
+        return lax.while_loop(lambda both: both[0], replace, start)[1]
+
+
+def _varying_together(state: State) -> State:
+    """A loop's first state under a user's `shard_map`, where its parts may come to mix."""
+    found: State = jax.tree.map(lambda each: varying_like(each, state), state)
+    return found
 
 
 def scan_from(step: Callable[..., Any], state: State, length: int) -> tuple[State, Any]:
     """`lax.scan` with no inputs, also under a user's `shard_map`."""
     with on_mesh_of(state):
-        start = jax.tree.map(lambda each: varying_like(each, state), state)
-        return lax.scan(step, start, length=length)
+        return lax.scan(step, _varying_together(state), length=length)
 
 
 def each_of(run: Callable[[Any], State], stacked: Any) -> State:

@@ -77,7 +77,7 @@ def _in_slot(
         allocation = lax.cond(is_due, decided, lambda: past.held)
     outcome = trial.outcome(drop, allocator, allocation, built_in)
     rate = outcome.scored.rate
-    if recent_rate is not None:
+    if recent_rate is not None and window is not None:
         recent_rate += ((rate - recent_rate) / window).astype(rate.dtype)
     means = past.means.plus((outcome.values, rate, outcome.served.astype(rate.dtype)), slots)
     held = None if trial.reallocate_every is None else allocation
@@ -120,7 +120,7 @@ def play(
         if slot.drift:
             drawn = Drawn(slot.gains, slot.drift.motion.positions(trial.size))
         else:  # a compiler leaves the positions out, unless they are exported
-            drawn = Drawn(slot.gains, trial.radio and trial.positions())
+            drawn = Drawn(slot.gains, trial.positions() if trial.radio else None)
         now = dataclasses.replace(trial, key=slot.key, drawn=drawn)
         pairs = zip(trial.allocators, pasts, strict=True)
         found = [_in_slot(now, slot.time, each, built_in, past) for each, past in pairs]

@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from jaxd2d.allocators.table import Allocator
+from jaxd2d.allocators.table import Allocator, allocator_of
 from jaxd2d.backend.functions import TracedFunction
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
@@ -84,6 +84,11 @@ def warn_of_options(jobs: Sequence[Job], also_used: Collection[str] = ()) -> Non
     """Says where an option that is set has no effect, or seems to be in the wrong unit."""
     for remark in _remarks(jobs, also_used):
         notify(remark)
+
+
+def warn_of_scenario(scenario: Scenario) -> None:
+    """The same where the user allocates, and so may read anything."""
+    warn_of_options([Job(scenario, Settings(), {"": allocator_of(lambda: None)}, 0)])
 
 
 def warn_of_slow(work: Iterable[tuple[Job, int]], threads: int) -> None:

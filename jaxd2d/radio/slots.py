@@ -83,5 +83,7 @@ class Slot(NamedTuple):
         slot = self._replace(time=self.time + 1)
         if not (scenario and self.drift):
             return slot
-        drift, gains = _drifted(self.episode_key, slot.time, radio_model(scenario), size, self.drift)
+        drift, gains = _drifted(
+            self.episode_key, slot.time, radio_model(scenario), size, self.drift
+        )
         return slot._replace(gains=gains, drift=drift)

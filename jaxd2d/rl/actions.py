@@ -33,6 +33,7 @@ def asked_for(action: Any, links: int) -> Asked:
     return _reals(found.channel, "a channel", links), share
 
 
+@jax.jit
 def carried_out(drop: Drop, asked: Asked) -> tuple[Scored, Bool[Array, " links"]]:
     """What comes of an action, and the links for which it had to be changed."""
     channel, share = within_constraints(drop, *asked)

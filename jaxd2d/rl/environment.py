@@ -1,6 +1,5 @@
 """An episode whose allocations an agent makes, one step at a time."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,62 +8,69 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.backend.functions import as_array
-from jaxd2d.backend.loops import replaced_if
 from jaxd2d.errors import InputError
 from jaxd2d.metrics.scored import Scored
 from jaxd2d.options.scenario import Scenario, check_layout, check_motion
-from jaxd2d.options.settings import Settings
-from jaxd2d.pipeline.job import make_job
-from jaxd2d.pipeline.notices import warn_of_options
+from jaxd2d.options.spec import plain_values
+from jaxd2d.pipeline.notices import warn_of_scenario
 from jaxd2d.radio.constraints import is_concrete
-from jaxd2d.radio.draw import (
-    draw_padded,
-    padded_size,
-    size_of,
-    unless_faulty,
-    unpadded_drop,
-    with_traced_stages,
-)
-from jaxd2d.radio.drop import Drop, without_padding
+from jaxd2d.radio.draw import unless_faulty, with_traced_stages
+from jaxd2d.radio.drop import Drop, check_one_drop
 from jaxd2d.radio.slots import Slot
 from jaxd2d.rl.actions import asked_for, carried_out
 from jaxd2d.rl.observations import scaled_db
+from jaxd2d.rl.states import drop_in, first_state, next_state, restarted
 from jaxd2d.system.forks import check_not_forked
 from jaxd2d.system.names import name_of
 
-
-@jax.jit
-def _first_slot(key: PRNGKeyArray, scenario: Scenario) -> tuple[Slot, Any]:
-    """With any fault of the user's placement or fading."""
-    size = size_of(scenario)
-    padded = padded_size(size, scenario.is_selective, scenario.cells)
-    drawn = draw_padded(key, scenario, size, padded)
-    gains, positions = unless_faulty((drawn.gains, drawn.positions), drawn.fault, scenario)
-    sound = drawn._replace(gains=gains, positions=positions)
-    return Slot.first(key, sound, scenario, size, padded), drawn.fault
+Info = dict[str, Any]
 
 
-@jax.jit
-def _next_slot(slot: Slot, scenario: Scenario) -> Slot:
-    return slot.following(scenario, size_of(scenario))
-
-
-@jax.jit
-def _drop(slot: Slot, scenario: Scenario) -> Drop:
-    cut = functools.partial(without_padding, size=size_of(scenario))
-    return unpadded_drop(jax.tree.map(cut, slot.gains), scenario)
-
-
-_carried_out = jax.jit(carried_out)
-
-
-def capacity(drop: Drop, allocation: Scored) -> Array:
-    """The sum of the rates, for one cell."""
+def _capacity(drop: Drop, allocation: Scored) -> Array:
     return allocation.rate.sum() / drop.cells
 
 
+def _check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if is_typed else dtype == jnp.uint32 and shape in ((2,), (4,))):
+        raise InputError(
+            "The first argument must be one JAX key, such as jax.random.key(0). Use jax.vmap for "
+            "a batch."
+        )
+
+
 class Environment:
-    """DOC"""
+    """An environment for reinforcement learning, in which an agent allocates in every slot.
+
+    `reset` and `step` are pure functions of one episode, so they go under `jit`, `vmap` and `scan`.
+    Their signatures are those of gymnax 1.1. With the key of a simulation's drop, an episode is the
+    one that `simulate` plays, so a policy scores the same in both. See docs/environment.md.
+
+    Args:
+        scenario: The cell, with the length of an episode in `slots`. By default, `Scenario()`.
+        observe: Your function `(drop)` that gives the observation. It gets what `csi` lets an
+            allocator know. By default the observation is each received power over the noise, in
+            units of 40 dB and clipped at ±3: `[rx, tx]`, or `[channel, rx, tx]` if each channel has
+            its own.
+        reward: Your function `(drop, allocation)`, which gets what a metric gets. It returns one
+            number, or one for each link. By default the reward is the capacity, in bit/s/Hz.
+
+    Attributes:
+        scenario: The scenario.
+
+    Raises:
+        InputError: If the scenario has several slots and a fading of your own that should change.
+
+    Example:
+        >>> import jax, jaxd2d
+        >>> env = jaxd2d.Environment(jaxd2d.Scenario(cellular=2, pairs=2, channels=2, slots=10))
+        >>> obs, state = env.reset(jax.random.key(0))
+        >>> action = [0, 0, 1, -1]  # the second UE asks for the first one's channel
+        >>> obs, state, reward, _, truncated, info = env.step(jax.random.key(1), state, action)
+        >>> obs.shape, info["channel"].tolist(), info["is_invalid"].tolist()
+        ((4, 4), [0, -1, 1, -1], [False, True, False, False])
+    """
 
     def __init__(
         self,
@@ -72,35 +78,138 @@ class Environment:
         observe: Callable[..., Any] | None = None,
         reward: Callable[..., Any] | None = None,
     ) -> None:
+        scenario = Scenario() if scenario is None else scenario
+        if not isinstance(scenario, Scenario):
+            raise InputError(
+                f"scenario must be a jaxd2d.Scenario, not {type(scenario).__name__}. An "
+                "environment draws its own drops."
+            )
         for name, function in ("observe", observe), ("reward", reward):
             if not (function is None or callable(function)):
                 raise InputError(f"{name} must be a function, not {type(function).__name__}.")
-        job = make_job(scenario, None, "hypergraph", 0)
-        self.scenario = job.scenario
-        check_layout(self.scenario)
-        check_motion(self.scenario)
+        check_layout(scenario)
+        check_motion(scenario)
+        self.scenario = scenario.unchecked(**plain_values(scenario))
         self._traced = with_traced_stages(self.scenario)
-        self._observe, self._reward = observe or scaled_db, reward or capacity
+        self._observe = scaled_db if observe is None else observe
+        self._reward = _capacity if reward is None else reward
+        if is_concrete(self._traced):
+            warn_of_scenario(self._traced)
 
-    def _model(self, params):
-        return self._traced
+    @property
+    def default_params(self) -> Scenario:
+        """The scenario. As `params`, the methods take a copy of it with other real numbers."""
+        return self.scenario
 
-    def observe(self, drop):
+    def _model(self, params: Scenario | None) -> Scenario:
+        check_not_forked()
+        if params is None:
+            return self._traced
+        if len({jax.tree.structure(each) for each in (params, self.scenario)}) > 1:
+            raise InputError(
+                "params must be None, or the environment's scenario with other real numbers. For "
+                "other sizes, slots or choices, make another Environment."
+            )
+        if is_concrete(params.speed_kmh, params.fade_correlation):
+            check_motion(params)
+        return params.unchecked(**self._traced.functions)
+
+    def observe(self, drop: Drop) -> Any:
+        """The observation of a drop. With it, a policy becomes an allocator for `simulate`.
+
+        Args:
+            drop: One drop, as `drop` gives it or an allocator gets it.
+
+        Returns:
+            What `reset` and `step` return for a slot that has this drop.
+        """
+        check_one_drop(drop)
         return self._observe(drop.as_known())
 
-    def drop(self, state, params=None):
-        return _drop(state, self._model(params))
+    def drop(self, state: Slot, params: Scenario | None = None) -> Drop:
+        """The drop that the next action will be scored on.
 
-    def reset(self, key, params=None):
-        state, fault = _first_slot(key, self._model(params))
+        Args:
+            state: From `reset` or `step`.
+            params: As for `reset`.
+
+        Returns:
+            A `Drop` with the true gains. Under imperfect `csi`, its `known` has the others.
+        """
+        if not isinstance(state, Slot) or jnp.ndim(state.time):
+            raise InputError(
+                "state must be that of one episode, as reset or step returned it. Use jax.vmap "
+                "for a batch."
+            )
+        found: Drop = drop_in(state, self._model(params))
+        return found
+
+    def reset(self, key: PRNGKeyArray, params: Scenario | None = None) -> tuple[Any, Slot]:
+        """Starts an episode from `draw_drop(key, scenario)`.
+
+        Args:
+            key: A JAX key, which fixes the whole episode.
+            params: The scenario with other real numbers, such as another speed or power. They may
+                be traced. Pass the same to every call of an episode.
+
+        Returns:
+            `(obs, state)`. The state is a pytree. `state.time` counts the slots played, and
+            `state.key` is the key that `simulate` would give an allocator in the next one.
+        """
+        _check_key(key)
+        state, fault = first_state(key, self._model(params))
+        unless_faulty((), fault, self.scenario)
         return self.observe(self.drop(state, params)), state
 
-    def step(self, key, state, action, params=None):
-        model, drop = self._model(params), self.drop(state, params)
-        allocation, is_invalid = _carried_out(drop, asked_for(action, model.links))
-        reward = self._reward(drop, allocation)
-        state = _next_slot(state, model)
-        obs, truncated = self.observe(self.drop(state, params)), state.time >= model.slots
-        info = dict(rate=allocation.rate, sinr=allocation.sinr, final_observation=obs)
-        obs, state = replaced_if(truncated, lambda: self.reset(key, params), (obs, state))
-        return obs, state, reward, jnp.zeros_like(truncated), truncated, info
+    def _played(
+        self, state: Slot, action: Any, params: Scenario | None = None
+    ) -> tuple[Any, Slot, Array, Array, Info]:
+        """The observation, state, reward, `truncated` and `info`, with no new episode begun."""
+        drop, links = self.drop(state, params), self.scenario.links
+        found, is_invalid = carried_out(drop, asked_for(action, links))
+        expected = f"The reward {name_of(self._reward)} must be one real number, or one a link"
+        reward = as_array(self._reward(drop, found), expected, [(), (links,)], "biuf")
+        info = {name: getattr(found, name) for name in ("rate", "sinr", "channel", "power_share")}
+        state = next_state(state, self._model(params))
+        obs, truncated = self.observe(self.drop(state, params)), state.time >= self.scenario.slots
+        return obs, state, reward.astype(float), truncated, info | {"is_invalid": is_invalid}
+
+    def step(
+        self, key: PRNGKeyArray, state: Slot, action: Any, params: Scenario | None = None
+    ) -> tuple[Any, Slot, Array, Array, Array, Info]:
+        """Scores an action on the present slot, and goes on to the next.
+
+        After the last slot, `obs` and `state` are those of a new episode, from `reset(key)`.
+
+        An action that breaks a rule is changed into one that does not. A link is unserved if its
+        channel does not exist, or if it is a UE and an earlier UE of its cell asks for the same.
+        A power share is clipped to lie from 0 to 1, and NaN counts as 0.
+
+        Args:
+            key: A JAX key, which is used only to start the next episode.
+            state: From `reset` or `step`.
+            action: What an allocator returns: `[V]` channels, with -1 for an unserved link, or a
+                tuple of those and `[V]` power shares.
+            params: As for `reset`.
+
+        Returns:
+            `(obs, state, reward, terminated, truncated, info)`. `terminated` is always false, and
+            `truncated` is true after `slots` slots. `info` holds these `[V]` arrays:
+
+            - `rate`, in bit/s/Hz, and the linear `sinr`;
+            - `channel` and `power_share`, as they were carried out;
+            - `is_invalid`: whether the link's part of the action had to be changed.
+
+            It also holds `terminated`, `truncated`, and the `final_observation` that `obs` would
+            be if the episode went on.
+
+        Raises:
+            InputError: If the action has the wrong shape.
+        """
+        _check_key(key)
+        final, state, reward, truncated, info = self._played(state, action, params)
+        state, fault = restarted(key, state, self._model(params))
+        unless_faulty((), fault, self.scenario)
+        terminated = jnp.zeros_like(truncated)
+        info |= {"terminated": terminated, "truncated": truncated, "final_observation": final}
+        return self.observe(self.drop(state, params)), state, reward, terminated, truncated, info

@@ -1,0 +1,79 @@
+"""What both wrappers are made of: an environment that keeps its state, and speaks NumPy."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from gymnasium import error, spaces
+
+from jaxd2d.errors import InputError
+from jaxd2d.options.limits import MAX_SEED
+from jaxd2d.radio.randomness import drop_key
+from jaxd2d.radio.slots import Slot
+from jaxd2d.rl.actions import asked_for
+from jaxd2d.rl.environment import Environment, Info
+from jaxd2d.rl.observations import MOST_UNITS
+
+_episode_key = jax.jit(drop_key)
+
+
+def space_of(form: Any, is_default: bool) -> Any:
+    """The space of observations of this form: an array, or a dict, tuple or list of such."""
+    if isinstance(form, dict):
+        return spaces.Dict({name: space_of(each, is_default) for name, each in form.items()})
+    if isinstance(form, tuple | list):
+        return spaces.Tuple(space_of(each, is_default) for each in form)
+    if not isinstance(form, jax.ShapeDtypeStruct):
+        raise InputError(
+            f"observe must return an array, or a dict or tuple of them, not {type(form).__name__}."
+        )
+    if form.dtype.kind == "f":
+        most = MOST_UNITS if is_default else np.inf
+        return spaces.Box(-most, most, form.shape, form.dtype)
+    ends = (0, 1) if form.dtype == bool else (np.iinfo(form.dtype).min, np.iinfo(form.dtype).max)
+    return spaces.Box(*ends, form.shape, form.dtype)
+
+
+def on_host(tree: Any) -> Any:
+    """NumPy's arrays, which a caller may keep and write into."""
+    return jax.tree.map(np.array, tree)
+
+
+class Player:
+    """After a reset with some seed, its episodes are those that `simulate` plays with that seed."""
+
+    def __init__(self, env: Environment) -> None:
+        if not env.scenario.links:
+            raise InputError("An environment for Gymnasium or PettingZoo needs at least one link.")
+        self.env = env
+        self._state: Slot | None = None
+        self._seed: Any = None
+        self._episode, self._played = 0, jax.jit(env._played)
+        self.obs_form, state = jax.eval_shape(env.reset, _episode_key(0, 0))
+        idle = np.zeros(env.scenario.links, np.int32)
+        self.reward_shape = jax.eval_shape(env._played, state, idle)[2].shape
+
+    @property
+    def state(self) -> Slot:
+        """That of the episode under way."""
+        if self._state is None:
+            raise error.ResetNeeded("No episode is under way. Call reset.")
+        return self._state
+
+    def reset(self, seed: int | None, random: np.random.Generator) -> Any:
+        """The first observation. `random` gives a seed where there is none of 32 bits."""
+        if seed is not None or self._seed is None:
+            is_usable = seed is not None and seed <= MAX_SEED
+            self._seed, self._episode = seed if is_usable else random.integers(MAX_SEED + 1), 0
+        key = _episode_key(np.uint32(self._seed), np.uint32(self._episode))
+        obs, self._state = self.env.reset(key)
+        self._episode += 1
+        return on_host(obs)
+
+    def step(self, action: Any) -> tuple[Any, np.ndarray, bool, Info]:
+        """The observation, the reward, `truncated` and `info`."""
+        channel, share = asked_for(action, self.env.scenario.links)
+        asked = channel if share is None else (channel, share)
+        obs, self._state, *rest = self._played(self.state, asked)
+        obs, (reward, truncated, info) = on_host((obs, rest))
+        return obs, reward, bool(truncated), info

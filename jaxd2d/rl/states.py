@@ -1,0 +1,94 @@
+"""The environment's state: a slot without what repeats, since memory slows a batch of them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.loops import replaced_if
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.radio.draw import (
+    draw_padded,
+    padded_size,
+    radio_model,
+    size_of,
+    unless_faulty,
+    unpadded_drop,
+)
+from jaxd2d.radio.drop import Drop, PaddedSize, with_padding, without_padding
+from jaxd2d.radio.slots import Slot
+
+
+def _padding(scenario: Scenario) -> PaddedSize:
+    return padded_size(size_of(scenario), scenario.is_selective, scenario.cells)
+
+
+def _by_receiver(array: Array, scenario: Scenario) -> Array:
+    """Without padding, and with one row for all the UEs of a cell."""
+    array, first = without_padding(array, size_of(scenario)), scenario.all_cellular
+    if array.ndim == 1 or not first:
+        return array
+    return jnp.concatenate([array[..., : first : scenario.cellular, :], array[..., first:, :]], -2)
+
+
+def _by_link(array: Array, scenario: Scenario) -> Array:
+    if array.ndim == 1 or not scenario.cellular:
+        return array
+    into_enbs, into_pairs = jnp.split(array, [scenario.cells], axis=-2)
+    return jnp.concatenate([jnp.repeat(into_enbs, scenario.cellular, axis=-2), into_pairs], -2)
+
+
+def _with_paths(slot: Slot, change: Callable[[Array], Array]) -> Slot:
+    drift = slot.drift and slot.drift._replace(fades=jax.tree.map(change, slot.drift.fades))
+    return slot._replace(gains=jax.tree.map(change, slot.gains), drift=drift)
+
+
+@jax.jit
+def first_state(key: PRNGKeyArray, scenario: Scenario) -> tuple[Slot, Any]:
+    """With any fault of the user's placement or fading, which makes the episode's gains NaN."""
+    size, padded = size_of(scenario), _padding(scenario)
+    drawn = draw_padded(key, scenario, size, padded)
+    gains, positions = unless_faulty((drawn.gains, drawn.positions), drawn.fault, scenario)
+    sound = drawn._replace(gains=gains, positions=positions)
+    slot = Slot.first(key, sound, scenario if scenario.slots > 1 else None, size, padded)
+    return _with_paths(slot, functools.partial(_by_receiver, scenario=scenario)), drawn.fault
+
+
+@jax.jit
+def restarted(key: PRNGKeyArray, state: Slot, scenario: Scenario) -> tuple[Slot, Any]:
+    """`first_state` if the episode is over, and otherwise the same state."""
+    start = functools.partial(first_state, key, lax.stop_gradient(scenario))
+    if scenario.slots == 1:
+        return start()
+    no_fault = jax.tree.map(jnp.zeros_like, jax.eval_shape(start)[1])
+    return replaced_if(state.time >= scenario.slots, start, (state, no_fault))
+
+
+@kernel
+def _drifted(state: Slot, scenario: Scenario) -> Slot:
+    padded = _padding(scenario)
+
+    def whole(array: Array) -> Array:
+        return with_padding(_by_link(array, scenario), padded.links, padded.channel_gains)
+
+    slot = _with_paths(state, whole).following(scenario, size_of(scenario))
+    return _with_paths(slot, functools.partial(_by_receiver, scenario=scenario))
+
+
+def next_state(state: Slot, scenario: Scenario) -> Slot:
+    """The state a slot later."""
+    if state.drift is None:
+        return state.following(None, size_of(scenario))
+    return _drifted(state, radio_model(scenario))
+
+
+@jax.jit
+def drop_in(state: Slot, scenario: Scenario) -> Drop:
+    """The drop that users get."""
+    gains = jax.tree.map(functools.partial(_by_link, scenario=scenario), state.gains)
+    return unpadded_drop(gains, scenario)
