@@ -16,7 +16,7 @@ from benchmarks.process import command
 from benchmarks.timing import Timed, machine, scenario_of
 from jaxd2d.report.summary import markdown_table
 
-ROUNDS, ROUND_S = 9, 0.5
+ROUNDS, ROUND_S = 7, 0.4
 CELL, SLOTS = scenario_of((25, 25, 25)), 100
 Run = Callable[[int], Any]  # plays so many episodes
 

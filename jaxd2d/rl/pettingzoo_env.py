@@ -1,7 +1,6 @@
 """An agent for each link, for PettingZoo."""
 
 from collections.abc import Callable, Mapping
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -100,8 +99,11 @@ class PettingZooEnv(ParallelEnv):
         return self.action_spaces[agent]
 
     def _by_agent(self, tree: Any) -> ByAgent:
-        agents = enumerate(self.possible_agents)
-        return {name: jax.tree.map(itemgetter((link, ...)), tree) for link, name in agents}
+        leaves, form = jax.tree.flatten(tree)
+        return {
+            name: jax.tree.unflatten(form, [each[link, ...] for each in leaves])
+            for link, name in enumerate(self.possible_agents)
+        }
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None

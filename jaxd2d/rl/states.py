@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.backend.kernels import kernel
@@ -48,7 +47,7 @@ def _with_paths(slot: Slot, change: Callable[[Array], Array]) -> Slot:
     return slot._replace(gains=jax.tree.map(change, slot.gains), drift=drift)
 
 
-@jax.jit
+@kernel
 def first_state(key: PRNGKeyArray, scenario: Scenario) -> tuple[Slot, Any]:
     """With any fault of the user's placement or fading, which makes the episode's gains NaN."""
     size, padded = size_of(scenario), _padding(scenario)
@@ -62,7 +61,7 @@ def first_state(key: PRNGKeyArray, scenario: Scenario) -> tuple[Slot, Any]:
 @jax.jit
 def restarted(key: PRNGKeyArray, state: Slot, scenario: Scenario) -> tuple[Slot, Any]:
     """`first_state` if the episode is over, and otherwise the same state."""
-    start = functools.partial(first_state, key, lax.stop_gradient(scenario))
+    start = functools.partial(first_state, key, scenario)
     if scenario.slots == 1:
         return start()
     no_fault = jax.tree.map(jnp.zeros_like, jax.eval_shape(start)[1])
