@@ -1,4 +1,4 @@
-"""Compiles every allocator, both gradients, several cells and a user's stages for a GPU.
+"""Compiles every allocator, both gradients, several cells, episodes and a user's stages for a GPU.
 
 It also tries any card.
 
@@ -8,6 +8,7 @@ make gpu-check
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,6 +29,7 @@ MOST_BYTES_A_DROP = 120_000
 MOST_GRADIENT_BYTES_A_DROP = {"perturbed": 4 * MOST_BYTES_A_DROP, "soft": 5 * MOST_BYTES_A_DROP}
 _SELECTIVE_BATCH, _NETWORK_BATCH = 8192, 1024
 _GRADIENT_BATCH, _COMPARED_DROPS, _ROUND_S = 256, 4096, 4.0
+EPISODE = jaxd2d.Scenario(slots=100, speed_kmh=30)
 EXTENDED = jaxd2d.Settings(snr_slope_d=0.1, threshold_offsets_db=[1] * 60, colour_choice="best")
 
 
@@ -69,6 +71,31 @@ def several_cells() -> dict[str, Job]:
     }
 
 
+def episodes() -> dict[str, Job]:
+    """Of 100 slots: plain, and with every part that is carried from slot to slot."""
+    harder = EPISODE.replace(fading="selective", csi="stale", open_loop_p0_dbm=-60)
+    seven = EPISODE.replace(cells=7, cellular=10, pairs=20, channels=10)
+    held = jaxd2d.Settings(reallocate_every=5, fairness_window=50, power_control="wmmse")
+    return {
+        "an episode": make_job(EPISODE, None, "hypergraph", 0),
+        "an episode, selective, held and fair": make_job(harder, held, "search", 0),
+        "an episode on 7 cells": make_job(seven, held, "graph", 0),
+    }
+
+
+def users_own_rollout(keys: jax.Array) -> jax.Array:
+    """The environment under vmap and scan, past the end of an episode."""
+    env = jaxd2d.Environment(EPISODE)
+
+    def step(last: tuple[jax.Array, Any], _: None) -> tuple[Any, jax.Array]:
+        obs, state = last
+        action = obs.argmin(axis=1) % EPISODE.channels, jax.nn.sigmoid(obs.mean(axis=0))
+        obs, state, reward, *_ = env.step(state.key, state, action)
+        return (obs, state), reward
+
+    return jax.vmap(lambda key: jax.lax.scan(step, env.reset(key), length=150)[1].mean())(keys)
+
+
 def own_stages() -> Job:
     """Algorithm II and the example's allocator, with the example's placement, fading and metric."""
     folder = Path(__file__).parents[2] / "examples"
@@ -93,7 +120,7 @@ def compiles() -> bool:
             _SELECTIVE_BATCH,
             bytes_per_drop(job),
         )
-    for name, job in several_cells().items():
+    for name, job in (several_cells() | episodes()).items():
         cases[name] = programs.of_job(job, _NETWORK_BATCH), _NETWORK_BATCH, bytes_per_drop(job)
     for name in "graph", "hypergraph":
         job = make_job(None, EXTENDED, name, 0)
@@ -102,6 +129,8 @@ def compiles() -> bool:
         cases[title] = programs.of_job(job, MAX_BATCH), MAX_BATCH, limit
     keys = np.zeros((MAX_BATCH, 2), np.uint32)
     cases["a user's jit and vmap"] = (users_own_batch, (keys,)), MAX_BATCH, MOST_BYTES_A_DROP
+    rollout = users_own_rollout, (keys[:_NETWORK_BATCH],)
+    cases["the environment"] = rollout, _NETWORK_BATCH, MOST_BYTES_A_DROP
     for name in GRADIENTS:
         batch = programs.batched(name, _GRADIENT_BATCH)
         limits = _GRADIENT_BATCH, MOST_GRADIENT_BYTES_A_DROP[name]
@@ -151,6 +180,8 @@ def main() -> int:
             is_good &= agrees(name, "gpu")
         print("On 7 cells:")
         is_good &= agrees("hypergraph", "gpu", several_cells()["7 cells"].scenario)
+        print("In episodes of 4 slots:")
+        is_good &= agrees("random", "gpu", EPISODE.replace(slots=4))
     else:
         print("JAX finds no GPU here, so nothing was run or timed on one.")
     return 0 if is_good else 1

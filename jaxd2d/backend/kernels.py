@@ -76,6 +76,18 @@ def kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
+def device_by_device(function: Function) -> Function:
+    """A jitted function with a loop and no gradient, which no device of a user's mesh waits on."""
+
+    def many(merged: Merge, batch: list[Any], shared: list[Any]) -> Any:
+        return jax.vmap(lambda own: one(*merged(own, shared)))(batch)
+
+    one = functools.partial(unchecked, function)
+    call = custom_vmap(lambda *args: one(*args))
+    call.def_vmap(_rule(many))
+    return cast(Function, jax.jit(lambda *args: call(*lax.stop_gradient(args))))
+
+
 def with_gradients(function: Function) -> Function:
     """A function that was written to be a kernel, as plain JAX: slower, but gradients pass."""
     return cast(Function, tracing_for(False)(function))

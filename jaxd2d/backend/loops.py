@@ -93,40 +93,24 @@ def tree_where(is_first: Array | bool, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(is_first, a, b), first, second)
 
 
-@custom_vmap
-def _for_any_drop(flags: Array) -> Array:
-    return flags.any()
+def replaced_if(is_due: Array, make: Callable[[Array], State], seed: Array, state: State) -> State:
+    """`make(seed)` if that is due, or else `state`.
 
-
-@_for_any_drop.def_vmap
-def _for_any_in_batch(_size: int, _is_batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _for_any_drop(flags), False
-
-
-def replaced_if(is_due: Array, make: Callable[[], State], state: State) -> State:
-    """`make()` if that is due, or else `state`. Under vmap, it runs only if it is due somewhere.
-
-    This is a loop of one turn at most, since a `cond` would copy the state that it leaves alone.
+    It is a loop of one turn at most. Under vmap, a `cond` would run `make` though no drop is due.
     """
 
-    def replace(both: tuple[Array, State]) -> tuple[Array, State]:
-        return both[0] & False, tree_where(is_due, make(), both[1])
+    def turn(carried: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
+        is_due, seed, _ = carried
+        return is_due & False, ~seed, make(seed)  # were the seed constant, XLA would hoist `make`
 
-    with on_mesh_of(state):
-        start = _for_any_drop(is_due), _varying_together(state)
-        return lax.while_loop(lambda both: both[0], replace, start)[1]
-
-
-def _varying_together(state: State) -> State:
-    """A loop's first state under a user's `shard_map`, where its parts may come to mix."""
-    found: State = jax.tree.map(lambda each: varying_like(each, state), state)
-    return found
+    return lax.while_loop(lambda carried: carried[0], turn, (is_due, seed, state))[2]
 
 
 def scan_from(step: Callable[..., Any], state: State, length: int) -> tuple[State, Any]:
     """`lax.scan` with no inputs, also under a user's `shard_map`."""
     with on_mesh_of(state):
-        return lax.scan(step, _varying_together(state), length=length)
+        start = jax.tree.map(lambda each: varying_like(each, state), state)
+        return lax.scan(step, start, length=length)
 
 
 def each_of(run: Callable[[Any], State], stacked: Any) -> State:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.rates import received_mw
 from jaxd2d.radio.shannon import shannon_rate
 
@@ -45,7 +45,9 @@ def scored(drop: Drop, allocation: Allocation) -> Scored:
     """The rates of an allocation, and all that goes with them."""
     channel, share = allocation.channel, allocation.power_share
     is_served = allocation.is_sending & drop.is_present
-    signal_mw, others_mw = (jnp.where(is_served, x, 0) for x in received_mw(drop, channel, share))
+    # Not by `is_served`, which would take the gradient from a share of 0.
+    has_channel = (channel != UNSERVED) & drop.is_present
+    signal_mw, others_mw = (jnp.where(has_channel, x, 0) for x in received_mw(drop, channel, share))
     sinr = signal_mw / (drop.noise_mw + others_mw)
     bounds = allocation.monodegree_bound, allocation.upper_bound
     monodegree_bound, upper_bound = (NO_BOUND if x is None else jnp.float32(x) for x in bounds)
@@ -56,7 +58,7 @@ def scored(drop: Drop, allocation: Allocation) -> Scored:
         jnp.where(is_served, 1 if share is None else share, 0).astype(sinr.dtype),
         upper_bound,
         signal_mw,
-        others_mw,
+        jnp.where(is_served, others_mw, 0),
         sinr,
         shannon_rate(signal_mw, drop.noise_mw + others_mw),
     )

@@ -90,7 +90,7 @@ def _no_past(trial: Trial, built_in: Sequence[Metric]) -> _Past:
     rate = jnp.zeros(trial.padded.links, float)
     zeros = jnp.zeros(len(built_in) + len(trial.metrics), jnp.float32), rate, rate
     recent_rate = None if trial.settings.fairness_window is None else rate
-    return _Past(None, recent_rate, _Mean(zeros, zeros), int32(0))
+    return _Past(None, recent_rate, _Mean(zeros, zeros), jnp.zeros((), jnp.int32))
 
 
 def _summary(trial: Trial, built_in: Sequence[Metric], past: _Past) -> Outcome:

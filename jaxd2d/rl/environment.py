@@ -96,6 +96,10 @@ class Environment:
         if is_concrete(self._traced):
             warn_of_scenario(self._traced)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy traces the user's stages again, since a trace cannot be pickled."""
+        return type(self), (self.scenario, self._observe, self._reward)
+
     @property
     def default_params(self) -> Scenario:
         """The scenario. As `params`, the methods take a copy of it with other real numbers."""

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,7 +10,6 @@ from jaxd2d.radio.drop import Drop
 UNIT_DB, MOST_UNITS = 40, 3
 
 
-@jax.jit
 def scaled_db(drop: Drop) -> Float[Array, "*channels rx tx"]:
     """Each received power over the noise, in units of 40 dB, and clipped at ±120 dB."""
     power_mw = drop.power_mw if drop.channel_power_mw is None else drop.channel_power_mw

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.backend.kernels import kernel
+from jaxd2d.backend.kernels import device_by_device, kernel
 from jaxd2d.backend.loops import replaced_if
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.draw import (
@@ -20,6 +20,7 @@ from jaxd2d.radio.draw import (
     unpadded_drop,
 )
 from jaxd2d.radio.drop import Drop, PaddedSize, with_padding, without_padding
+from jaxd2d.radio.randomness import KeyWords, key_words
 from jaxd2d.radio.slots import Slot
 
 
@@ -58,14 +59,18 @@ def first_state(key: PRNGKeyArray, scenario: Scenario) -> tuple[Slot, Any]:
     return _with_paths(slot, functools.partial(_by_receiver, scenario=scenario)), drawn.fault
 
 
-@jax.jit
+@device_by_device
 def restarted(key: PRNGKeyArray, state: Slot, scenario: Scenario) -> tuple[Slot, Any]:
     """`first_state` if the episode is over, and otherwise the same state."""
-    start = functools.partial(first_state, key, scenario)
+
+    def start(words: KeyWords) -> tuple[Slot, Any]:
+        return first_state(words, scenario)
+
+    words = key_words(key)
     if scenario.slots == 1:
-        return start()
-    no_fault = jax.tree.map(jnp.zeros_like, jax.eval_shape(start)[1])
-    return replaced_if(state.time >= scenario.slots, start, (state, no_fault))
+        return start(words)
+    no_fault = jax.tree.map(jnp.zeros_like, jax.eval_shape(start, words)[1])
+    return replaced_if(state.time >= scenario.slots, start, words, (state, no_fault))
 
 
 @kernel

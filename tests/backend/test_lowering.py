@@ -87,6 +87,11 @@ def test_every_allocator_traces_with_64_bit_types(platform):
             (CELL.replace(fading="selective"), hard, ["search", "matching"]),
             (NETWORK.replace(fading="selective", open_loop_p0_dbm=-60), None, "graph"),
             (NETWORK, hard.replace(coordination="central"), "search"),
+            (
+                CELL.replace(slots=3),
+                hard.replace(reallocate_every=2, fairness_window=9),
+                "matching",
+            ),
         ):
             job = make_job(cell, settings, names, 0)
             run, arguments = programs.of_job(job, 16, on_cpu=platform == "cpu")
@@ -106,6 +111,12 @@ def test_several_cells_lower_for_cuda():
     assert not faults(lowered_pipeline("graph", None, scenario))
     central = CENTRAL.replace(protect_sinr_db=0)
     assert not faults(lowered_pipeline("search", central, NETWORK))
+
+
+def test_episodes_and_the_environment_lower_for_cuda():
+    held = Settings(reallocate_every=2, fairness_window=9, colour_choice="best")
+    assert not faults(lowered_pipeline("graph", held, NETWORK.replace(slots=3, csi="stale")))
+    assert not faults(lowered(check.users_own_rollout, np.zeros((4, 2), np.uint32)))
 
 
 def test_per_cell_stays_native_on_a_cpu_and_never_draws_the_whole_matrix():

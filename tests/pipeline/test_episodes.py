@@ -61,8 +61,8 @@ def test_multi_user_diversity_and_the_fair_scheduler(options, window, capacity, 
     assert (best_of(1, 10), best_of(8, 10)) == pytest.approx((2.9065, 4.6865), abs=1e-4)
     settings = Settings(fairness_window=window)
     result = jaxd2d.simulate(UES.replace(**options), settings, "matching", drops=100)
-    assert result.capacity_se.item() < 0.005
-    assert result.capacity.item() == pytest.approx(capacity, abs=4 * result.capacity_se + 0.002)
+    assert (error := result.capacity_se.item()) < 0.005
+    assert result.capacity.item() == pytest.approx(capacity, abs=4 * error + 0.002)
     assert jain_index is None or result.jain_index.item() == pytest.approx(jain_index, abs=0.006)
 
 
@@ -158,13 +158,13 @@ def test_tuning_scores_the_same_episodes():
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key_of(Split.SCORING.value), np.arange(4))
     np.testing.assert_allclose(jax.jit(jax.vmap(alone))(keys), capacity, rtol=1e-3)
     np.testing.assert_allclose(outage * 12, np.round(outage * 12), atol=1e-4)
-    tuned = jaxd2d.tune(MOVING, HELD.replace(power_control="none"), "graph", steps=15)
-    before, after = (
-        jaxd2d.simulate(MOVING, each, "graph", drops=2000).capacity.item()
-        for each in (HELD.replace(power_control="none"), tuned.settings)
-    )
-    assert after > before + 1
-    assert tuned.scores["capacity"]["after"] == pytest.approx(after, rel=0.03)
+    tuned = jaxd2d.tune(MOVING, HELD, "graph", steps=15, drops_per_step=4)
+    found = jaxd2d.simulate(MOVING, tuned.settings, "graph", drops=2000)
+    for name in "capacity", "cellular_outage":
+        score = tuned.scores[name]
+        error = np.hypot(score["after_se"], found[f"{name}_se"].item())
+        assert score["after"] == pytest.approx(found[name].item(), abs=4 * error)
+    assert tuned.improved
 
 
 def neediest(key, drop, settings):
@@ -222,7 +222,7 @@ def test_a_sweep_of_episodes_extends_to_the_same_numbers(tmp_path, capsys):
     xr.testing.assert_identical(extended, jaxd2d.sweep(slow, **study, drops=200))
     assert (np.diff(extended.capacity[0]) < 0).all()
     assert extended.upper_bound[0].notnull().values.tolist() == [True, False, False]
-    assert extended.upper_bound[0, 0] == pytest.approx(extended.capacity[0, 0], rel=1e-4)
+    np.testing.assert_allclose(extended.upper_bound[0, 0], extended.capacity[0, 0], rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["sweep_v1.nc", "sweep_v2.nc"])
@@ -240,10 +240,10 @@ def test_an_export_of_episodes_is_not_taken_for_drops(cli):
     [
         ("run --slots 1000001", ["slots", "1,000,000"]),
         ("run --slots 0", ["slots"]),
-        ("run --slots 2 --speed-kmh 1001", ["speed_kmh", "1000"]),
-        ("run --slots 2 --fade-correlation 1.1", ["fade_correlation"]),
-        ("run --slots 2 --fairness-window 0.5", ["fairness_window"]),
-        ("run --slots 2 --reallocate-every 0", ["reallocate_every"]),
+        ("run --slots 2 --speed-kmh 1001", ["--speed-kmh", "1000"]),
+        ("run --slots 2 --fade-correlation 1.1", ["--fade-correlation"]),
+        ("run --slots 2 --fairness-window 0.5", ["--fairness-window"]),
+        ("run --slots 2 --reallocate-every 0", ["--reallocate-every"]),
         ("run --slots 2 --allocator optimal", ["slots", "optimal", "16 links"]),
         ("run --slots 2 --fading {examples}/street_grid.py:nakagami", ["slots", "fading"]),
         ("sweep --vary slots=1,2 --allocator optimal --out {tmp}/r.nc", ["slots", "optimal"]),

@@ -12,6 +12,7 @@ from jaxd2d.radio import path_loss
 from jaxd2d.runs.local import ready
 
 CELL = Scenario(cellular=6, pairs=20, channels=3, cell_radius_m=150)
+BY_DISTANCE = {"path_loss": "log-distance", "path_loss_at_1m_db": 30}
 
 
 def told(capsys, allocators="hypergraph", **options):
@@ -40,6 +41,12 @@ def told(capsys, allocators="hypergraph", **options):
         ("sisa", {"colour_choice": "best"}, "graph, hypergraph, search"),
         ("matching", {"threshold_offsets_db": [2] * 60}, "graph, hypergraph, search"),
         ("graph", {"snr_slope_c": 1, "cellular": 0}, "without cellular UEs"),
+        ("hypergraph", {"fairness_window": 9, "slots": 2}, "only search, optimal, fplinq"),
+        ("search", {"fairness_window": 9}, "unless slots is over 1"),
+        ("search", {"fairness_window": 9, "slots": 5, "reallocate_every": 5}, "whole episode"),
+        ("graph", {"reallocate_every": 2}, "unless slots is over 1"),
+        ("graph", {"fade_correlation": 0, "slots": 2, "fading": "none"}, "without fading"),
+        ("graph", {"slot_ms": 2, "slots": 2, "speed_kmh": 0}, "while speed_kmh is 0"),
         ("random", {"csi": "stale"}, "never look at the gains"),
         ("hypergraph", {"rule": "strong", "q": 1}, "at q = 1"),
         ("optimal", {"effort": 3, "cellular": 2, "pairs": 4}, "search"),
@@ -61,6 +68,7 @@ def test_a_setting_that_no_allocator_reads(allocators, options, users, capsys):
         ("hypergraph", {"cellular_weight": 2, "power_control": "wmmse"}),
         ("graph", {"cellular_weight": 2, "colour_choice": "best", "snr_slope_d": 1}),
         ("optimal", {"effort": 3, "delta_c_db": 3}),
+        ("fplinq", {"slots": 9, "speed_kmh": 9, "reallocate_every": 3, "fairness_window": 9}),
         (lambda key, drop, settings: jnp.full(drop.links, -1), {"effort": 2}),
         ("hypergraph", {"cellular": 0, "cell_radius_m": 10, "pair_distance_m": 3}),
     ],
@@ -71,7 +79,7 @@ def test_ordinary_options_get_no_word(allocators, options, capsys):
 
 @pytest.mark.parametrize(
     "start",
-    [{}, {"cellular": 0}, {"pairs": 0}, {"path_loss": "log-distance", "path_loss_at_1m_db": 30}],
+    [{}, {"cellular": 0}, {"pairs": 0}, BY_DISTANCE, BY_DISTANCE | {"slots": 2}],
 )
 def test_every_number_changes_the_result_or_is_named(start, capsys):
     options = as_dict(*changed(start, CELL, Settings(eta_c_db=25, eta_d_db=25)))
@@ -92,6 +100,7 @@ def test_every_number_changes_the_result_or_is_named(start, capsys):
         ({"pair_distance_m": 0.5}, "pair_distance_m = 0.5 keeps the D2D links under"),
         ({"cell_radius_m": 0.5, "inner_radius_m": 0.01}, "keeps the paths into the eNB under"),
         ({"cell_radius_m": 5, "inner_radius_m": 0.035}, "longer than the cell is wide"),
+        ({"cell_radius_m": 0.5, "inner_radius_m": 0, "slots": 2, "slot_ms": 1e3}, "m in a slot"),
     ],
 )
 def test_distances_in_km(options, words, capsys):

@@ -193,7 +193,9 @@ env = jaxd2d.Environment(MOVING.replace(slots=2))
 def episode(key):
     def step(state, _):
         return env.step(key, state, np.array([0, 1, 0, 1, 0, -1]))[1:3]
-    return jax.lax.scan(step, env.reset(key)[1], length=3)[1]
+    smoothed = jaxd2d.perturbed_capacity(key, env.scenario, held, "random", samples=1)
+    return jax.numpy.append(jax.lax.scan(step, env.reset(key)[1], length=3)[1], smoothed)
+held = jaxd2d.Settings(reallocate_every=2, fairness_window=9)
 keys, each = jax.random.split(jax.random.key(0), 4), jax.vmap(episode)
 mesh = jax.make_mesh((2,), ("drops",))
 sharded = jax.device_put(keys, jax.NamedSharding(mesh, P("drops")))

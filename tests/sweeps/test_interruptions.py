@@ -74,6 +74,23 @@ def test_going_on_after_a_signal(cli, tmp_path, how):
 
 
 @pytest.mark.slow
+def test_episodes_go_on_after_a_kill(cli, tmp_path):
+    line = "sweep -N 3 -M 9 --slots 500 --fairness-window 9 --vary reallocate_every=4"
+    line += " --allocator matching --out"
+    with start(tmp_path / "r.nc", "pass", line=line) as job:
+        try:
+            wait_for_progress(job)
+            wait_for_progress(job)
+        finally:
+            job.kill()
+    assert "Going on from" in cli(line, tmp_path / "r.nc", "--drops 1").err
+    saved = int(xr.load_dataset(tmp_path / "r.nc").drops.item())
+    for name in "r.nc", "whole.nc":
+        assert cli(line, tmp_path / name, f"--drops {saved + 5}").code == 0
+    xr.testing.assert_identical(*(xr.load_dataset(tmp_path / x) for x in ("r.nc", "whole.nc")))
+
+
+@pytest.mark.slow
 def test_the_example_study_goes_on_after_a_kill_and_plots(cli, tmp_path):
     line = f"sweep {ROOT / 'examples/street_grid.toml'} --vary d2d_power_dbm=0,10 --out"
     with start(tmp_path / "r.nc", "pass", line=line) as job:
