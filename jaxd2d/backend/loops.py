@@ -16,7 +16,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxd2d.backend.arrays import int32
-from jaxd2d.backend.meshes import on_mesh_of, varying_like
 from jaxd2d.backend.native import as_one_function
 from jaxd2d.backend.target import is_for_cpu, tracing_for
 
@@ -104,13 +103,6 @@ def replaced_if(is_due: Array, make: Callable[[Array], State], seed: Array, stat
         return is_due & False, ~seed, make(seed)  # were the seed constant, XLA would hoist `make`
 
     return lax.while_loop(lambda carried: carried[0], turn, (is_due, seed, state))[2]
-
-
-def scan_from(step: Callable[..., Any], state: State, length: int) -> tuple[State, Any]:
-    """`lax.scan` with no inputs, also under a user's `shard_map`."""
-    with on_mesh_of(state):
-        start = jax.tree.map(lambda each: varying_like(each, state), state)
-        return lax.scan(step, start, length=length)
 
 
 def each_of(run: Callable[[Any], State], stacked: Any) -> State:

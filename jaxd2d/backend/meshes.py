@@ -1,11 +1,13 @@
 """Keeps a user's device mesh out of kernels, whose loops know nothing of it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, P, lax
 from jax.extend.core import jaxpr_as_fun
+
+State = TypeVar("State")
 
 
 def _varying_axes(tree: Any) -> frozenset[Any]:
@@ -25,6 +27,13 @@ def on_mesh_of(tree: Any) -> Any:
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     mesh = next((each for each in meshes if not each.empty), jax.sharding.get_abstract_mesh())
     return jax.sharding.use_abstract_mesh(mesh)
+
+
+def as_carry(state: State) -> State:
+    """A loop's first state, whose constants join its other parts on a user's mesh."""
+    with on_mesh_of(state):  # a constant is not on it until something is done with it
+        found: State = jax.tree.map(lambda each: varying_like(each[None][0], state), state)
+    return found
 
 
 def unchecked(function: Callable[..., Any], *args: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import with_fair_weights
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.backend.arrays import int32
-from jaxd2d.backend.loops import scan_from
+from jaxd2d.backend.meshes import as_carry
 from jaxd2d.metrics.built_in import OF_MEAN_RATES
 from jaxd2d.metrics.metric import Metric
 from jaxd2d.metrics.scored import Scored
@@ -87,10 +87,10 @@ def _in_slot(
 
 def _no_past(trial: Trial, built_in: Sequence[Metric]) -> _Past:
     """Enough to trace the first slot with."""
-    rate = jnp.zeros(trial.padded.links, float)
+    rate = jnp.zeros(trial.padded.links, trial.drawn.gains.true.dtype)
     zeros = jnp.zeros(len(built_in) + len(trial.metrics), jnp.float32), rate, rate
     recent_rate = None if trial.settings.fairness_window is None else rate
-    return _Past(None, recent_rate, _Mean(zeros, zeros), jnp.zeros((), jnp.int32))
+    return _Past(None, recent_rate, _Mean(zeros, zeros), int32(0))
 
 
 def _summary(trial: Trial, built_in: Sequence[Metric], past: _Past) -> Outcome:
@@ -132,5 +132,5 @@ def play(
     if trial.reallocate_every is not None:  # the form of an allocation is found by making one
         (_, forms), _ = jax.eval_shape(step, (first, pasts), None)
         pasts = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), forms)
-    (_, pasts), rows = scan_from(step, (first, pasts), trial.slots)
+    (_, pasts), rows = lax.scan(step, as_carry((first, pasts)), length=trial.slots)
     return [_summary(trial, built_in, each) for each in pasts], rows

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
@@ -86,4 +87,5 @@ class Slot(NamedTuple):
         drift, gains = _drifted(
             self.episode_key, slot.time, radio_model(scenario), size, self.drift
         )
+        gains = jax.tree.map(lambda new, old: new.astype(old.dtype), gains, self.gains)
         return slot._replace(gains=gains, drift=drift)

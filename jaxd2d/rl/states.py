@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.backend.kernels import device_by_device, kernel
 from jaxd2d.backend.loops import replaced_if
+from jaxd2d.backend.meshes import as_carry
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.draw import (
     draw_padded,
@@ -20,7 +21,7 @@ from jaxd2d.radio.draw import (
     unpadded_drop,
 )
 from jaxd2d.radio.drop import Drop, PaddedSize, with_padding, without_padding
-from jaxd2d.radio.randomness import KeyWords, key_words
+from jaxd2d.radio.randomness import key_words
 from jaxd2d.radio.slots import Slot
 
 
@@ -48,6 +49,10 @@ def _with_paths(slot: Slot, change: Callable[[Array], Array]) -> Slot:
     return slot._replace(gains=jax.tree.map(change, slot.gains), drift=drift)
 
 
+def _compact(slot: Slot, scenario: Scenario) -> Slot:
+    return _with_paths(slot, functools.partial(_by_receiver, scenario=scenario))
+
+
 @kernel
 def first_state(key: PRNGKeyArray, scenario: Scenario) -> tuple[Slot, Any]:
     """With any fault of the user's placement or fading, which makes the episode's gains NaN."""
@@ -56,17 +61,13 @@ def first_state(key: PRNGKeyArray, scenario: Scenario) -> tuple[Slot, Any]:
     gains, positions = unless_faulty((drawn.gains, drawn.positions), drawn.fault, scenario)
     sound = drawn._replace(gains=gains, positions=positions)
     slot = Slot.first(key, sound, scenario if scenario.slots > 1 else None, size, padded)
-    return _with_paths(slot, functools.partial(_by_receiver, scenario=scenario)), drawn.fault
+    return as_carry((_compact(slot, scenario), drawn.fault))
 
 
 @device_by_device
 def restarted(key: PRNGKeyArray, state: Slot, scenario: Scenario) -> tuple[Slot, Any]:
     """`first_state` if the episode is over, and otherwise the same state."""
-
-    def start(words: KeyWords) -> tuple[Slot, Any]:
-        return first_state(words, scenario)
-
-    words = key_words(key)
+    start, words = lambda words: first_state(words, scenario), key_words(key)
     if scenario.slots == 1:
         return start(words)
     no_fault = jax.tree.map(jnp.zeros_like, jax.eval_shape(start, words)[1])
@@ -81,7 +82,7 @@ def _drifted(state: Slot, scenario: Scenario) -> Slot:
         return with_padding(_by_link(array, scenario), padded.links, padded.channel_gains)
 
     slot = _with_paths(state, whole).following(scenario, size_of(scenario))
-    return _with_paths(slot, functools.partial(_by_receiver, scenario=scenario))
+    return _compact(slot, scenario)
 
 
 def next_state(state: Slot, scenario: Scenario) -> Slot:
