@@ -21,6 +21,7 @@ from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.options.limits import MAX_BATCH
 from jaxd2d.pipeline.job import Job, make_job
 from jaxd2d.pipeline.memory import bytes_per_drop
+from jaxd2d.radio.randomness import drop_key
 from jaxd2d.system.references import resolved
 from jaxd2d.tuning.outcomes import GRADIENTS
 
@@ -87,13 +88,18 @@ def users_own_rollout(keys: jax.Array) -> jax.Array:
     """The environment under vmap and scan, past the end of an episode."""
     env = jaxd2d.Environment(EPISODE)
 
-    def step(last: tuple[jax.Array, Any], _: None) -> tuple[Any, jax.Array]:
+    def step(last: tuple[jax.Array, Any], key: jax.Array) -> tuple[Any, jax.Array]:
         obs, state = last
         action = obs.argmin(axis=1) % EPISODE.channels, jax.nn.sigmoid(obs.mean(axis=0))
-        obs, state, reward, *_ = env.step(state.key, state, action)
+        obs, state, reward, *_ = env.step(key, state, action)
         return (obs, state), reward
 
-    return jax.vmap(lambda key: jax.lax.scan(step, env.reset(key), length=150)[1].mean())(keys)
+    def episodes(key: jax.Array) -> jax.Array:
+        # Not `split`, which counts in 64 bits.
+        fresh = drop_key(jax.random.key_data(key)[0], np.arange(150))
+        return jax.lax.scan(step, env.reset(key), fresh)[1].mean()
+
+    return jax.vmap(episodes)(keys)
 
 
 def own_stages() -> Job:

@@ -166,8 +166,8 @@ def check_fit(
         if slots > 1 and each.on_host and each.needs_host(links // runs):
             raise InputError(
                 f"With slots over 1, {each.name} takes at most {each.on_host.past_links} links a "
-                f"cell, and this has {links // runs}. Use the allocator search, or set slots to 1: "
-                "every slot has the law of a drop."
+                f"cell, and this has {links // runs}. Use the allocator search, which comes close "
+                "at any size."
             )
         if is_joint and each.proves_bound:
             raise InputError(

@@ -270,13 +270,13 @@ def check_motion(scenario: Scenario, has_gains: bool = False) -> None:
     """Refuses episodes in which fades should change, if there is no rule for that."""
     if scenario.slots == 1 or not (has_gains or callable(scenario.fading)):
         return
-    speed_kmh, correlation = scenario.speed_kmh, scenario.fade_correlation
-    if is_traced(speed_kmh) or is_traced(correlation) or speed_kmh or correlation not in (None, 1):
+    speed_kmh = scenario.speed_kmh
+    if is_traced(speed_kmh) or speed_kmh or scenario.fade_correlation is not None:
         which = "gains or positions that you give" if has_gains else "a fading of your own"
         raise InputError(
             f"With slots = {scenario.slots}, links move and fades change, and there is no rule for "
             f"that under {which}. Set slots to 1, or hold each drop still with speed_kmh 0 and no "
-            "fade_correlation."
+            f"fade_correlation.{' The speed must not be traced.' * is_traced(speed_kmh)}"
         )
 
 

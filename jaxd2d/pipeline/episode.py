@@ -63,12 +63,12 @@ def _in_slot(
         is_sized = allocator.is_own or trial.metrics  # a user's function sees no padding
         own_rate = recent_rate[: trial.scenario.links] if is_sized else recent_rate
         trial = dataclasses.replace(trial, settings=with_fair_weights(trial.settings, own_rate))
-    drop = trial.drop()
+    drop, has_memory = trial.drop(), not (trial.reallocate_every is None and window is None)
 
     def decided() -> Allocation:
         found = trial.allocation(drop, allocator)
-        # A bound is for the gains that it was proven on.
-        return found if trial.reallocate_every is None else found._replace(upper_bound=None)
+        # A bound holds for one slot's gains and weights, so its mean would mislead.
+        return found._replace(upper_bound=None) if has_memory else found
 
     if past.held is None:
         allocation = decided()

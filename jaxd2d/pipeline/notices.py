@@ -10,7 +10,6 @@ from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.settings import Settings
 from jaxd2d.pipeline.idle_options import idle_options
 from jaxd2d.pipeline.job import Job
-from jaxd2d.pipeline.stages import holding
 from jaxd2d.pipeline.units_check import remarks_on_distances
 from jaxd2d.system.progress import notify
 
@@ -28,6 +27,11 @@ def _returns_powers(allocator: Allocator) -> bool:
 
 def _has_bound(job: Job) -> bool:
     return job.settings.power_control == "none" and job.scenario.csi == "perfect"
+
+
+def _has_memory(job: Job) -> bool:
+    is_set = job.settings.reallocate_every > 1 or job.settings.fairness_window is not None
+    return is_set and job.scenario.slots > 1
 
 
 def _set_by_user(job: Job) -> set[str]:
@@ -66,7 +70,7 @@ def _remarks(jobs: Sequence[Job], also_used: Collection[str]) -> Iterator[str]:
             + f" The bound of {prover} does not hold then, and is left out."
             * bool(prover)
         )
-    elif prover and any(job.runs > 1 and _has_bound(job) for job in jobs):
+    elif prover and any(job.runs > 1 and _has_bound(job) and not _has_memory(job) for job in jobs):
         yield f"{prover} solves each cell alone, so its bound is that of isolated cells."
     powered = [label for label, each in allocators.items() if _returns_powers(each)]
     if powered and prover:
@@ -76,8 +80,11 @@ def _remarks(jobs: Sequence[Job], also_used: Collection[str]) -> Iterator[str]:
             f"{prover} picks the best channels at full power on the gains that it knows. Under "
             "power control or imperfect csi its bound does not hold, and is left out."
         )
-    if prover and any(holding(job.scenario, job.settings) for job in jobs):
-        yield f"The bound of {prover} is left out under reallocate_every, as the gains move on."
+    if prover and any(map(_has_memory, jobs)):
+        yield (
+            f"The bound of {prover} is for one slot's gains and weights, so it is left out under "
+            "reallocate_every or fairness_window."
+        )
 
 
 def warn_of_options(jobs: Sequence[Job], also_used: Collection[str] = ()) -> None:

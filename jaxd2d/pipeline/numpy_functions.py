@@ -118,15 +118,38 @@ class _FromNumpy:
         return jax.pure_callback(callback, result, *given, vmap_method="sequential")
 
 
+def with_any_result(function: Function, *forms: Any) -> Function:
+    """A function from `from_numpy` that may return any arrays. Any other stays as it is.
+
+    It is called once on made-up arguments of these `forms`, to learn the form of its result.
+    """
+    if not isinstance(function, _FromNumpy):
+        return function
+
+    def as_in_jax(part: Any) -> np.ndarray:
+        return np.asarray(part, jax.dtypes.canonicalize_dtype(np.result_type(part)))
+
+    def call(*given: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return jax.tree.map(as_in_jax, _called(function.function, *given))
+
+    def made_up(form: Any) -> np.ndarray:
+        return np.full(form.shape, form.dtype.kind == "f", form.dtype)  # powers of 1, on channel 0
+
+    with np.errstate(all="ignore"):
+        example = call(*jax.tree.map(made_up, forms))
+    return functools.partial(jax.pure_callback, call, example, vmap_method="sequential")
+
+
 def from_numpy(
     function: Callable[..., Any] | None = None, *, sets_powers: bool = False
 ) -> Callable[..., Any]:
     """Wraps a function in NumPy, SciPy or plain Python, so that a simulation can call it.
 
-    The function may be an allocator, a metric, a placement, a fading or a path loss. It takes the
-    arguments of that stage, which docs/library.md gives, with two differences. Arrays are NumPy's.
-    And in place of a JAX key it gets a `numpy.random.Generator` that the key has seeded, so results
-    still follow the seed.
+    The function may be an allocator, a metric, a placement, a fading or a path loss, or an
+    environment's `observe` or `reward`. It takes the arguments of that stage, which docs/library.md
+    gives, with two differences. Arrays are NumPy's. And in place of a JAX key it gets a
+    `numpy.random.Generator` that the key has seeded, so results still follow the seed.
 
     It runs on the host, one drop at a time, and has no gradient. Several threads may call it at
     once; pass `threads=1` to the run if it is not thread-safe.

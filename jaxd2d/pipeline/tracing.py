@@ -15,7 +15,7 @@ from jaxd2d.backend.devices import using_jax_config
 from jaxd2d.backend.functions import TracedFunction, trace_function
 from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.metrics.metric import Metric, as_number
-from jaxd2d.metrics.scored import scored
+from jaxd2d.metrics.scored import Scored, scored
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import PER_LINK, Settings
 from jaxd2d.pipeline.job import Job, Stage
@@ -36,6 +36,13 @@ def example_drop(scenario: Scenario) -> Drop:
 
     drop: Drop = jax.eval_shape(empty)
     return drop
+
+
+def example_outcome(scenario: Scenario) -> tuple[Drop, Scored]:
+    """The types of what a metric gets."""
+    drop = example_drop(scenario)
+    channel: Any = jax.ShapeDtypeStruct((scenario.links,), jnp.int32)
+    return drop, jax.eval_shape(scored, drop, Allocation(channel))
 
 
 def _example_settings(job: Job) -> Settings:
@@ -60,10 +67,7 @@ def _traced_allocator(allocator: Allocator, job: Job) -> TracedFunction:
 
 
 def _traced_metric(metric: Metric, job: Job) -> TracedFunction:
-    drop = example_drop(job.scenario)
-    channel: Any = jax.ShapeDtypeStruct((job.scenario.links,), jnp.int32)
-    allocation = jax.eval_shape(scored, drop, Allocation(channel))
-    arguments = drop, allocation, *[_example_settings(job)] * metric.takes_settings
+    arguments = *example_outcome(job.scenario), *[_example_settings(job)] * metric.takes_settings
     return trace_function(
         metric.function, lambda *given: as_number(metric.function(*given), metric.name), *arguments
     )

@@ -184,8 +184,9 @@ def plot_drop(
     coordination = (settings or Settings()).coordination
     each_cell = f" a cell (coordination {coordination})" * (scenario.cells > 1)
     marks = "colour and number give" if panel.texts else "colour gives"
+    when = f", in slot 0 of {scenario.slots:,}" * (scenario.slots > 1)
     panel.set_title(
-        f"{as_text(label)}: {capacity:.1f} {RATE_UNIT}{each_cell}; "
+        f"{as_text(label)}{when}: {capacity:.1f} {RATE_UNIT}{each_cell}; "
         f"{marks} the channel, of {scenario.channels}",
         fontsize="medium",
     )

@@ -9,7 +9,7 @@ from jaxd2d.options.settings import Settings
 from jaxd2d.sweeps.result_file import record_of
 
 GAP = "gap"
-_OF_THE_OBJECTIVE = "objective", "cellular_weight", "link_weights", "fairness_window"
+_OF_THE_OBJECTIVE = "objective", "cellular_weight", "link_weights"
 
 
 def minus_baseline(result: xr.Dataset, metric: str, baseline: str) -> xr.Dataset:
@@ -33,13 +33,12 @@ def with_gap(result: xr.Dataset) -> xr.Dataset:
     if "upper_bound" not in result or result.upper_bound.isnull().all():
         raise InputError(
             "The gap needs the bound of the allocator optimal, at full power, with perfect csi and "
-            "no allocation held, and this result has none."
+            "no reallocate_every or fairness_window, and this result has none."
         )
     record = record_of(result)
     axes = {name for axis in record["vary"] for name in axis.split(TIE)}
-    options = vars(Settings()) | record["options"]  # an older file lacks some
     for name in _OF_THE_OBJECTIVE:
-        if name in axes or options[name] != getattr(Settings, name):
+        if name in axes or record["options"][name] != getattr(Settings, name):
             raise InputError(f"With {name} set, the bound is not one on capacity. Plot bound_gap.")
     has_bound = result.upper_bound.notnull().any(
         [d for d in result.upper_bound.dims if d != "allocator"]

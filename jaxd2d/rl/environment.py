@@ -13,6 +13,8 @@ from jaxd2d.metrics.scored import Scored
 from jaxd2d.options.scenario import Scenario, check_layout, check_motion
 from jaxd2d.options.spec import plain_values
 from jaxd2d.pipeline.notices import warn_of_scenario
+from jaxd2d.pipeline.numpy_functions import with_any_result
+from jaxd2d.pipeline.tracing import example_outcome
 from jaxd2d.radio.constraints import is_concrete
 from jaxd2d.radio.draw import unless_faulty, with_traced_stages
 from jaxd2d.radio.drop import Drop, check_one_drop
@@ -21,7 +23,6 @@ from jaxd2d.rl.actions import asked_for, carried_out
 from jaxd2d.rl.observations import scaled_db
 from jaxd2d.rl.states import drop_in, first_state, next_state, restarted
 from jaxd2d.system.forks import check_not_forked
-from jaxd2d.system.names import name_of
 
 Info = dict[str, Any]
 
@@ -91,14 +92,15 @@ class Environment:
         check_motion(scenario)
         self.scenario = scenario.unchecked(**plain_values(scenario))
         self._traced = with_traced_stages(self.scenario)
-        self._observe = scaled_db if observe is None else observe
-        self._reward = _capacity if reward is None else reward
+        self._given, (drop, allocation) = (observe, reward), example_outcome(self.scenario)
+        self._observe = scaled_db if observe is None else with_any_result(observe, drop.as_known())
+        self._reward = _capacity if reward is None else with_any_result(reward, drop, allocation)
         if is_concrete(self._traced):
             warn_of_scenario(self._traced)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy traces the user's stages again, since a trace cannot be pickled."""
-        return type(self), (self.scenario, self._observe, self._reward)
+        return type(self), (self.scenario, *self._given)
 
     @property
     def default_params(self) -> Scenario:
@@ -112,10 +114,10 @@ class Environment:
         if len({jax.tree.structure(each) for each in (params, self.scenario)}) > 1:
             raise InputError(
                 "params must be None, or the environment's scenario with other real numbers. For "
-                "other sizes, slots or choices, make another Environment."
+                "other sizes, slots or choices, or to set an option that is unset, make another "
+                "Environment."
             )
-        if is_concrete(params.speed_kmh, params.fade_correlation):
-            check_motion(params)
+        check_motion(params)
         return params.unchecked(**self._traced.functions)
 
     def observe(self, drop: Drop) -> Any:
@@ -140,10 +142,11 @@ class Environment:
         Returns:
             A `Drop` with the true gains. Under imperfect `csi`, its `known` has the others.
         """
-        if not isinstance(state, Slot) or jnp.ndim(state.time):
+        is_state = isinstance(state, Slot) and not jnp.ndim(state.time)
+        if not (is_state and state.gains.true.shape[-1] == self.scenario.links):
             raise InputError(
-                "state must be that of one episode, as reset or step returned it. Use jax.vmap "
-                "for a batch."
+                "state must be that of one episode, as this environment's reset or step returned "
+                "it. Use jax.vmap for a batch."
             )
         found: Drop = drop_in(state, self._model(params))
         return found
@@ -154,7 +157,8 @@ class Environment:
         Args:
             key: A JAX key, which fixes the whole episode.
             params: The scenario with other real numbers, such as another speed or power. They may
-                be traced. Pass the same to every call of an episode.
+                be traced. Pass the same to every call of an episode: the links' steps and the pace
+                of their fades are fixed when it starts.
 
         Returns:
             `(obs, state)`. The state is a pytree. `state.time` counts the slots played, and
@@ -171,7 +175,7 @@ class Environment:
         """The observation, state, reward, `truncated` and `info`, with no new episode begun."""
         drop, links = self.drop(state, params), self.scenario.links
         found, is_invalid = carried_out(drop, asked_for(action, links))
-        expected = f"The reward {name_of(self._reward)} must be one real number, or one a link"
+        expected = f"reward must return one real number, or one for each of the {links} links"
         reward = as_array(self._reward(drop, found), expected, [(), (links,)], "biuf")
         info = {name: getattr(found, name) for name in ("rate", "sinr", "channel", "power_share")}
         state = next_state(state, self._model(params))
@@ -205,7 +209,7 @@ class Environment:
             - `is_invalid`: whether the link's part of the action had to be changed.
 
             It also holds `terminated`, `truncated`, and the `final_observation` that `obs` would
-            be if the episode went on.
+            be if the episode went on. With one slot, that is the observation just acted on.
 
         Raises:
             InputError: If the action has the wrong shape.

@@ -26,6 +26,7 @@ class GymnasiumEnv(gymnasium.Env[Any, Any]):
         observe: As for `Environment`. It returns an array, or a dict or tuple of them.
         reward: As for `Environment`. It returns one number.
         sets_powers: Whether an action is a `Tuple` of the channels and a `Box` of power shares.
+        render_mode: None, since nothing is rendered.
 
     Raises:
         InputError: If Gymnasium is not installed, or a function of yours returns something else.
@@ -46,8 +47,9 @@ class GymnasiumEnv(gymnasium.Env[Any, Any]):
         reward: Callable[..., Any] | None = None,
         *,
         sets_powers: bool = False,
+        render_mode: None = None,
     ) -> None:
-        self._player = player = Player(Environment(scenario, observe, reward))
+        self._player = player = Player(Environment(scenario, observe, reward), render_mode)
         if player.reward_shape:
             raise InputError("GymnasiumEnv has one agent, so its reward must be one number.")
         self.scenario = player.env.scenario

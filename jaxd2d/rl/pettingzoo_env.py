@@ -40,6 +40,7 @@ class PettingZooEnv(ParallelEnv):
         reward: As for `Environment`. Every agent gets a single number, such as the default
             capacity. Of a number for each link, each agent gets its own.
         sets_powers: Whether an action is a `Tuple` of the channel and a `Box` with the power share.
+        render_mode: None, since nothing is rendered.
 
     Raises:
         InputError: If PettingZoo is not installed, or a function of yours returns something else.
@@ -61,9 +62,11 @@ class PettingZooEnv(ParallelEnv):
         reward: Callable[..., Any] | None = None,
         *,
         sets_powers: bool = False,
+        render_mode: None = None,
     ) -> None:
         env = Environment(scenario, of_each_link if observe is None else observe, reward)
-        self._player, self._sets_powers, self.scenario = Player(env), sets_powers, env.scenario
+        self._player, self._sets_powers = Player(env, render_mode), sets_powers
+        self.scenario = env.scenario
         self.metadata = {"name": "jaxd2d_v0", "render_modes": []}
         self.render_mode = None
         links, ues = self.scenario.links, self.scenario.all_cellular

@@ -4,11 +4,14 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from gymnasium import error, spaces
 
+from jaxd2d.backend.functions import trace_function
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_SEED
+from jaxd2d.pipeline.tracing import example_outcome
 from jaxd2d.radio.randomness import drop_key
 from jaxd2d.radio.slots import Slot
 from jaxd2d.rl.actions import asked_for
@@ -35,7 +38,7 @@ def space_of(form: Any, is_default: bool) -> Any:
     return spaces.Box(*ends, form.shape, form.dtype)
 
 
-def on_host(tree: Any) -> Any:
+def _on_host(tree: Any) -> Any:
     """NumPy's arrays, which a caller may keep and write into."""
     return jax.tree.map(np.array, tree)
 
@@ -43,13 +46,20 @@ def on_host(tree: Any) -> Any:
 class Player:
     """After a reset with some seed, its episodes are those that `simulate` plays with that seed."""
 
-    def __init__(self, env: Environment) -> None:
+    def __init__(self, env: Environment, render_mode: str | None) -> None:
+        if render_mode is not None:
+            raise InputError(
+                f"Nothing is rendered, so render_mode must be None, not {render_mode!r}."
+            )
         if not env.scenario.links:
             raise InputError("An environment for Gymnasium or PettingZoo needs at least one link.")
         self.env = env
         self._state: Slot | None = None
         self._seed: Any = None
         self._episode = 0
+        drop, allocation = example_outcome(env.scenario)
+        for function, *given in (env._observe, drop.as_known()), (env._reward, drop, allocation):
+            trace_function(function, function, *given)  # for its error, if it cannot be compiled
         self.obs_form, state = jax.eval_shape(env.reset, _episode_key(0, 0))
         idle = np.zeros(env.scenario.links, np.int32)
         self.reward_shape = jax.eval_shape(env._played, state, idle)[2].shape
@@ -76,12 +86,12 @@ class Player:
         key = _episode_key(np.uint32(self._seed), np.uint32(self._episode))
         obs, self._state = self.env.reset(key)
         self._episode += 1
-        return on_host(obs)
+        return _on_host(jax.tree.map(jnp.asarray, obs))  # in the types that a compiled step gives
 
     def step(self, action: Any) -> tuple[Any, np.ndarray, bool, Info]:
         """The observation, the reward, `truncated` and `info`."""
         channel, share = asked_for(action, self.env.scenario.links)
         asked = channel if share is None else (channel, share)
         obs, self._state, *rest = self._played(self.state, asked)
-        obs, (reward, truncated, info) = on_host((obs, rest))
+        obs, (reward, truncated, info) = _on_host((obs, rest))
         return obs, reward, bool(truncated), info

@@ -67,7 +67,11 @@ def first_state(key: PRNGKeyArray, scenario: Scenario) -> tuple[Slot, Any]:
 @device_by_device
 def restarted(key: PRNGKeyArray, state: Slot, scenario: Scenario) -> tuple[Slot, Any]:
     """`first_state` if the episode is over, and otherwise the same state."""
-    start, words = lambda words: first_state(words, scenario), key_words(key)
+
+    def start(words: Array) -> tuple[Slot, Any]:
+        return first_state(words, scenario)
+
+    words = key_words(key)
     if scenario.slots == 1:
         return start(words)
     no_fault = jax.tree.map(jnp.zeros_like, jax.eval_shape(start, words)[1])

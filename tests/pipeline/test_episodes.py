@@ -217,12 +217,17 @@ def test_a_sweep_of_episodes_extends_to_the_same_numbers(tmp_path, capsys):
     study = {"allocators": "optimal", "vary": {"reallocate_every": [1, 2, 12]}}
     slow = MOVING.replace(speed_kmh=30, slot_ms=1)
     jaxd2d.sweep(slow, **study, drops=70, out=tmp_path / "r.nc", batch_size=3)
-    assert "bound of optimal is left out under reallocate_every" in capsys.readouterr().err
+    assert "left out under reallocate_every" in capsys.readouterr().err
     extended = jaxd2d.sweep(slow, **study, drops=200, out=tmp_path / "r.nc")
     xr.testing.assert_identical(extended, jaxd2d.sweep(slow, **study, drops=200))
     assert (np.diff(extended.capacity[0]) < 0).all()
     assert extended.upper_bound[0].notnull().values.tolist() == [True, False, False]
     np.testing.assert_allclose(extended.upper_bound[0, 0], extended.capacity[0, 0], rtol=1e-4)
+
+
+def test_a_picture_says_that_it_shows_the_first_slot():
+    title = jaxd2d.plot_drop(key_of(0), MOVING, None, "random").axes[0].get_title()
+    assert title.startswith("random, in slot 0 of 12:")
 
 
 @pytest.mark.parametrize("name", ["sweep_v1.nc", "sweep_v2.nc"])

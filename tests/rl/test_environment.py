@@ -163,13 +163,14 @@ def test_a_user_s_fading_goes_with_one_slot_and_its_faults_are_not_hidden():
         (lambda state: ENV.step(state, KEY, LEGAL), "one JAX key"),
         (lambda state: ENV.step(KEY, LEGAL, state), "state must be"),
         (lambda state: ENV.step(KEY, state, LEGAL, MOVING.replace(pairs=3)), "params must be"),
+        (lambda state: Environment(MOVING.replace(pairs=3)).drop(state), "state must be"),
         (lambda state: ENV.reset(0), "one JAX key"),
         (lambda state: Environment(np.eye(2)), "must be a jaxd2d.Scenario"),
         (lambda state: Environment(MOVING, jaxd2d.Settings()), "observe must be a function"),
         (lambda state: Environment(Scenario(cells=3)), "no layout"),
         (
             lambda state: Environment(MOVING, None, lambda *_: [1, 2]).step(KEY, state, LEGAL),
-            "must be one real number",
+            "must return one real number",
         ),
     ],
 )

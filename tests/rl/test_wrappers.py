@@ -11,11 +11,12 @@ import jaxd2d
 from jaxd2d import InputError
 from jaxd2d.rl import GymnasiumEnv, PettingZooEnv
 from tests.conftest import python
+from tests.drops import key_of
 from tests.episodes import MOVING, exported
 
 
 def in_parts(drop):
-    return {"is_ue": drop.is_cellular, "more": (drop.cell, drop.signal_mw)}
+    return {"is_ue": drop.is_cellular, "more": (np.arange(6.0), drop.signal_mw)}
 
 
 def own_rates(drop, allocation):
@@ -71,6 +72,17 @@ def test_a_user_s_observation_gets_its_space():
     assert agents.reset(0)[0]["ue_0"] in agents.observation_space("ue_0")
 
 
+def test_functions_in_numpy():
+    observe = jaxd2d.from_numpy(lambda drop: {"db": 10 * np.log10(drop.signal_mw.astype(float))})
+    reward = jaxd2d.from_numpy(lambda drop, found: np.log2(1 + found.sinr))
+    env = PettingZooEnv(MOVING, observe, reward, render_mode=None)
+    signal_mw = jaxd2d.draw_drop(key_of(0), MOVING).signal_mw
+    assert env.reset(0)[0]["ue_1"]["db"] == pytest.approx(10 * np.log10(signal_mw[1]))
+    obs, rewards, _, _, infos = env.step({"ue_0": 0, "pair_0": 0})
+    assert obs["ue_1"] in env.observation_space("ue_1")
+    assert rewards == pytest.approx({name: each["rate"] for name, each in infos.items()}, abs=1e-5)
+
+
 def test_a_copy_goes_on_in_the_same_way():
     env = GymnasiumEnv(MOVING)
     env.reset(seed=1)
@@ -94,6 +106,8 @@ def test_an_agent_that_gives_no_action_is_silent_and_bad_ones_are_refused():
     [
         (lambda: GymnasiumEnv(MOVING, reward=own_rates), "one number"),
         (lambda: GymnasiumEnv(MOVING, lambda drop: drop), "not Drop"),
+        (lambda: GymnasiumEnv(MOVING, lambda drop: np.log(drop.signal_mw)), "from_numpy"),
+        (lambda: GymnasiumEnv(MOVING, render_mode="human"), "render_mode"),
         (lambda: PettingZooEnv(MOVING, lambda drop: drop.noise_mw), "each of the 6 links"),
         (lambda: GymnasiumEnv(jaxd2d.Scenario(cellular=0, pairs=0)), "at least one link"),
     ],
