@@ -10,6 +10,8 @@ from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.memory import bytes_per_thread
 from jaxd2d.pipeline.worker import Span, Task, run_task
 
+_COPIES_ON_HOST = 6  # of a drop's rows: in the spans that wait, and in the one that is being made
+
 
 class Pool(Protocol):
     """Runs spans, several at a time."""
@@ -34,9 +36,10 @@ class LocalPool:
 
     span_s = 0.2
 
-    def __init__(self, jobs: Sequence[Job]) -> None:
+    def __init__(self, jobs: Sequence[Job], host_bytes: int = 0) -> None:
         self._idle: queue.SimpleQueue[Device] = queue.SimpleQueue()
         bytes_each = max(bytes_per_thread(job.scenario) for job in jobs)
+        bytes_each += _COPIES_ON_HOST * host_bytes
         for device in worker_devices(jobs[0].device, jobs[0].threads, bytes_each):
             self._idle.put(device)
         self._width = self._idle.qsize()

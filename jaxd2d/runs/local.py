@@ -28,7 +28,7 @@ def run_locally(job: Job, keep: Keep, drops: int, progress: bool) -> Iterator[An
     """What is kept of the first `drops` drops of a ready job, a span at a time."""
     job = dataclasses.replace(job, planned_drops=drops)
     request = Request(Task(job, keep, 0, drops))
-    with contextlib.closing(LocalPool([job])) as pool:
+    with contextlib.closing(LocalPool([job], keep.host_bytes(job))) as pool:
         warn_of_slow([(job, drops)], pool.width())
         with (
             progress_of("drops", progress) as report,
