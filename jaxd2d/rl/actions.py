@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool
 from jaxd2d.allocators.allocation import Allocation, allocation_of
 from jaxd2d.backend.functions import as_array
 from jaxd2d.metrics.scored import Scored, scored
-from jaxd2d.options.spec import is_traced
-from jaxd2d.radio.constraints import within_constraints
+from jaxd2d.radio.constraints import is_concrete, within_constraints
 from jaxd2d.radio.drop import Drop
 
 Asked = tuple[Any, Any]  # channels, and power shares or None
@@ -19,8 +18,7 @@ Asked = tuple[Any, Any]  # channels, and power shares or None
 
 def _reals(given: Any, what: str, links: int) -> Any:
     """As floats, since 32 bits would wrap a large integer round to a channel that exists."""
-    is_on_device = isinstance(given, jax.Array) or any(map(is_traced, jax.tree.leaves(given)))
-    arrays: Any = jnp if is_on_device else np
+    arrays: Any = jnp if isinstance(given, jax.Array) or not is_concrete(given) else np
     expected = f"An action must have {what} for each of the {links} links"
     with np.errstate(over="ignore"):
         return as_array(given, expected, [(links,)], "biuf", arrays).astype(jnp.result_type(float))

@@ -104,10 +104,10 @@ def _facts(job: Job) -> dict[str, Any]:
 def _check_room(path: Path, scenario: Scenario, drops: int) -> None:
     whole = gain_bytes(scenario) + 4 * (7 + scenario.is_open_loop) * scenario.links
     waiting = whole - 4 * math.prod(shapes_of(scenario).true)  # and so on disk twice
-    if scenario.slots > max(most_slots := MAX_EXPORTED_EPISODE_BYTES // whole, 1):
+    if scenario.slots > (most_slots := max(MAX_EXPORTED_EPISODE_BYTES // whole, 1)):
         raise InputError(
             f"An episode is exported whole, so at this size slots may be up to "
-            f"{max(most_slots, 1):,}, not {scenario.slots:,}."
+            f"{most_slots:,}, not {scenario.slots:,}."
         )
     needed, free = drops * scenario.slots * (whole + waiting), shutil.disk_usage(path.parent).free
     if needed > free:

@@ -1,5 +1,6 @@
 """What one drop yields as a function of the tunable parameters: hard, soft or perturbed."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -57,15 +58,15 @@ def make_trial(
         radio = with_traced_stages(scenario)
         positions = padded_positions(draw_positions(key, scenario), padded.links)
         drawn = drawn._replace(positions=positions)
-    in_time: dict[str, Any] = {"radio": radio, "reallocate_every": holding(scenario, settings)}
-    return Trial(key, drawn, scenario, settings, size_of(scenario), padded, allocators, **in_time)
+    trial = Trial(key, drawn, scenario, settings, size_of(scenario), padded, allocators)
+    return dataclasses.replace(trial, radio=radio, reallocate_every=holding(scenario, settings))
 
 
-def _scores(drop: Drop, settings: Settings, counted: Any, rate: Array, served: Array) -> Scores:
-    """Each link's rate is `counted` with some weight, and it is `served` with some chance."""
+def _scores(drop: Drop, settings: Settings, served: Array, rate: Array, chance: Any = 1) -> Scores:
+    """Each link is `served` for some share of the time, and has its `rate` with some `chance`."""
     weighted_utility = link_weights(drop, settings) * utility(rate, settings.objective)
     cellular_rate = drop.is_cellular * rate / jnp.maximum(drop.cellular // drop.cells, 1)
-    totals = [(counted * each).sum() for each in (weighted_utility, rate, cellular_rate)]
+    totals = [(chance * each).sum() for each in (weighted_utility, rate, cellular_rate)]
     return jnp.stack([*totals, (drop.is_cellular * (1 - served)).sum()]) / drop.cells
 
 
@@ -73,10 +74,7 @@ def hard_outcome(trial: Trial, parameters: Parameters) -> tuple[Scores, list[Out
     """The OUTCOMES of the algorithm itself, and what the pipeline made of the drop."""
     trial = trial.at(parameters)
     (found,), _ = play(trial)
-    final = found.scored
-    return _scores(trial.drop(), trial.settings, final.is_sending, final.rate, found.served), [
-        found
-    ]
+    return _scores(trial.drop(), trial.settings, found.served, found.scored.rate), [found]
 
 
 def soft_outcome(
@@ -93,7 +91,7 @@ def soft_outcome(
     if trial.slots > 1:
         raise InputError("The soft capacity takes no slots but 1. Use the perturbed gradient.")
     served, rate = soft_service(trial.key, drop, settings, name, smoothing_db, order)
-    return _scores(drop, settings, served, rate, served)
+    return _scores(drop, settings, served, rate, chance=served)
 
 
 def perturbed_outcome(
