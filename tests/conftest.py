@@ -10,6 +10,7 @@ import pytest
 
 from jaxd2d.cli.main import main
 from jaxd2d.pipeline import worker
+from tests import cache
 
 ROOT = Path(__file__).parent.parent
 MOST_MAPS = 30_000  # of Linux's usual 65,530
@@ -22,11 +23,9 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in ("test_paper.py", "test_beyond_the_paper.py"))
 
 
-@pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """Tests share compiled programs with each other, and not with the user."""
-    base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+def pytest_configure():
+    """Workers and the tests' own processes inherit the cache, so it is tidied once."""
+    folder = str(cache.prepared_folder())
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", folder)

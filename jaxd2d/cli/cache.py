@@ -20,14 +20,20 @@ def _processor() -> str:
     return hashlib.sha256(description.encode()).hexdigest()[:16]
 
 
+def cache_folder(name: str) -> Path:
+    """This user's folder of that name for this processor, made if need be."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = home / name / _processor()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder
+
+
 def use_compilation_cache() -> None:
     """Points JAX, before it is imported, at this user's folder for this processor."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "jaxd2d" / _processor()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = cache_folder("jaxd2d")
     except (OSError, RuntimeError):
         return
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
