@@ -45,6 +45,7 @@ class Allocator:
     thresholds: tuple[str, ...] = ()  # which `tune` may move
     options: tuple[str, ...] = ()  # the settings that it reads, floors and power control apart
     reads_gains: bool = True
+    cost: float = 1  # roughly, its time over Algorithm II's, to size a card's first batch by
     libraries: tuple[str, ...] = ()  # besides JAX and NumPy, whose versions bear on its results
 
     @property
@@ -82,6 +83,7 @@ BUILT_IN = {
             keeps_floors=True,
             sets_powers=True,
             options=(*COLOURING, *OBJECTIVE, "effort"),
+            cost=40,
         ),
         Allocator(
             "optimal",
@@ -92,6 +94,7 @@ BUILT_IN = {
             runs_centrally=False,
             most_links=MAX_OPTIMAL_LINKS,
             options=OBJECTIVE,
+            cost=40,
             libraries=("scipy",),
             on_host=OnHost(
                 MAX_EXACT_LINKS,
@@ -101,7 +104,11 @@ BUILT_IN = {
             ),
         ),
         Allocator(
-            "fplinq", "fplinq:fplinq", runs_centrally=False, options=(*WEIGHTS, "fplinq_rounds")
+            "fplinq",
+            "fplinq:fplinq",
+            runs_centrally=False,
+            options=(*WEIGHTS, "fplinq_rounds"),
+            cost=10,
         ),
         Allocator(
             "matching",

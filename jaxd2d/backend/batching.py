@@ -1,68 +1,64 @@
-"""How many drops one call of a compiled program takes, on each kind of device."""
+"""How many drops one call of a compiled program can take, on each kind of device."""
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jax.stages import Compiled
 
 from jaxd2d.backend.devices import Device
 from jaxd2d.backend.target import works_in_step
-from jaxd2d.options.limits import MAX_BATCH
 
 # A CPU takes a batch's drops one by one, so its batch only spreads the cost of a call.
 # That counts for more in a small cell, whose drops are quick and take little memory.
 _CPU_BATCH, _SMALL_CELL_CPU_BATCH, _SMALL_CELL_LINKS = 1024, 4096, 32
 # Of the gains and rows that pass between the host and a device in one call.
-_CPU_BATCH_BYTES, _ACCELERATOR_BATCH_BYTES = 2**23, 2**28
+_CPU_BATCH_BYTES, _CARD_BATCH_BYTES = 2**23, 2**27
 _MEMORY_SHARE = 0.5
 
 
-def fitting_batch(device: Device, bytes_per_drop: float) -> int:
-    """The largest power of two of drops that leaves half of the device's memory free."""
+class Card(NamedTuple):
+    """A device that pays for a whole batch, however few of its drops count.
+
+    Its drops are those of Algorithm II at 64 links. The numbers of them are guesses.
+    """
+
+    spare_bytes: float  # that a batch may take
+    least_drops: int  # fewer take about as long, since the time goes to launching kernels
+    drops_per_second: float  # until a batch has been timed
+
+    def fitting_drops(self, working_bytes: int, passing_bytes: int) -> float:
+        """How many drops there is room for, from what each takes here and on its way here."""
+        return min(
+            self.spare_bytes / max(working_bytes, 1), _CARD_BATCH_BYTES / max(passing_bytes, 1)
+        )
+
+
+def _spare_bytes(device: Device) -> float:
     stats = device.memory_stats() or {}
-    free_bytes = stats.get("bytes_limit", 2**31) - stats.get("bytes_in_use", 0)
-    drops = min(max(int(free_bytes * _MEMORY_SHARE / bytes_per_drop), 1), MAX_BATCH)
-    return 1 << drops.bit_length() - 1
+    return float(stats.get("bytes_limit", 2**31) - stats.get("bytes_in_use", 0)) * _MEMORY_SHARE
 
 
-class Batching(NamedTuple):
-    """What the size of a job's batches depends on."""
+def card_of(device: Device) -> Card | None:
+    """The device as a card; None for a CPU, unless that runs the accelerators' program."""
+    if not works_in_step(device):
+        return None
+    return Card(_spare_bytes(device), *((1, 2e3) if device.platform == "cpu" else (2**14, 5e5)))
 
-    device: Device
-    asked: int | None  # by the user
-    planned_drops: int
-    allocators: int
-    links: int
-    working_bytes: int  # a guess at what one drop takes on an accelerator
-    passing_bytes: int  # of one drop, between the host and the device
 
-    @property
-    def _is_cpu(self) -> bool:
-        return bool(self.device.platform == "cpu")
+def cpu_batch_size(links: int, allocators: int, passing_bytes: int) -> int:
+    """The same whatever batch size is asked for, so that even a program's rounding is the same."""
+    most = _SMALL_CELL_CPU_BATCH if links <= _SMALL_CELL_LINKS else _CPU_BATCH
+    return max(min(most // allocators, _CPU_BATCH_BYTES // max(passing_bytes, 1)), 1)
 
-    @property
-    def _needed(self) -> int:
-        return 1 << (max(self.planned_drops, _CPU_BATCH) - 1).bit_length()
 
-    @property
-    def key(self) -> Hashable:
-        """Jobs that are otherwise alike can share a program if this is equal."""
-        return self.device, works_in_step(self.device) and self.asked, self._is_cpu or self._needed
+def halved(size: int) -> int:
+    """The size at which two batches do the work of one."""
+    return -(-size // 2)
 
-    def first_size(self) -> int:
-        """On an accelerator, as many drops as should fit, or as the job has."""
-        if self.asked and works_in_step(self.device):
-            return self.asked
-        each_bytes = max(self.passing_bytes, 1)
-        if self._is_cpu:
-            # One program whatever batch size is asked for, so that even its rounding is the same.
-            is_quick = self.links <= _SMALL_CELL_LINKS and not works_in_step(self.device)
-            most = _SMALL_CELL_CPU_BATCH if is_quick else _CPU_BATCH
-            return max(min(most // self.allocators, _CPU_BATCH_BYTES // each_bytes), 1)
-        passing = max(_ACCELERATOR_BATCH_BYTES // each_bytes, 1)
-        return min(fitting_batch(self.device, self.working_bytes), self._needed, passing)
 
-    def fitting_size(self, size: int, compiled: Any) -> int:
-        """`size`, or less if the program compiled for it takes more memory than was guessed."""
-        if self._is_cpu or self.asked:
-            return size
-        needed_bytes = max(compiled.memory_analysis().temp_size_in_bytes, 1)
-        return min(fitting_batch(self.device, needed_bytes / size), size)
+def fitting_size(size: int, compiled: Compiled, device: Device) -> int:
+    """`size`, halved as often as it takes for the program that was compiled for it to fit."""
+    memory = compiled.memory_analysis()
+    most = _spare_bytes(device) * size / max(memory.temp_size_in_bytes if memory else 0, 1)
+    while size > max(most, 1):
+        size = halved(size)
+    return size

@@ -1,18 +1,23 @@
 """Which devices there are, and the threads that drive them."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxd2d.backend.target import works_in_step
 from jaxd2d.errors import InputError
 from jaxd2d.system.forks import check_not_forked
 from jaxd2d.system.progress import notify
 from jaxd2d.system.resources import core_count, free_memory_bytes
 
 Device = Any
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+THREADS_A_CARD = 2  # one does the host's work while the other's batch runs
 _CPU_MEMORY_SHARE = 0.8
 _INSTALL_CUDA = (
     'Install the CUDA extra from the checkout with `pip install ".[cuda12]"` or `".[cuda13]"`, '
@@ -29,9 +34,15 @@ _CONFIG_NAMES = (
 JaxConfig = tuple[tuple[str, Any], ...]
 
 
-def current_jax_config() -> JaxConfig:
+def _placing(kind: str) -> JaxConfig:
+    """Under "cpu", even the smallest array stays off a card, or JAX would reserve most of it."""
+    return (("default_device", "cpu"),) if kind == "cpu" else ()
+
+
+def current_jax_config(kind: str = "auto") -> JaxConfig:
     """JAX's settings in this thread, for `using_jax_config` in another, or on a worker."""
-    return tuple((name, getattr(jax.config, f"jax_{name}")) for name in _CONFIG_NAMES)
+    own = tuple((name, getattr(jax.config, f"jax_{name}")) for name in _CONFIG_NAMES)
+    return own + _placing(kind)
 
 
 @contextlib.contextmanager
@@ -41,6 +52,38 @@ def using_jax_config(jax_config: JaxConfig) -> Iterator[None]:
         for name, value in jax_config:
             stack.enter_context(getattr(jax, name)(value))
         yield
+
+
+def keeping_to_device(entry_point: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Makes the keyword `device` hold for what an entry point computes in its own thread too."""
+
+    @functools.wraps(entry_point)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if placing := _placing(str(kwargs.get("device"))):
+            find_devices("cpu")  # or JAX would fail in its own words
+        with using_jax_config(placing):
+            return entry_point(*args, **kwargs)
+
+    return call
+
+
+def _platforms_without_cpu() -> str | None:
+    platforms = jax.config.values["jax_platforms"]
+    return platforms if platforms and "cpu" not in platforms.split(",") else None
+
+
+def off_the_card() -> contextlib.AbstractContextManager[None]:
+    """For a little work that comes before the user has said which device to use."""
+    return using_jax_config(_placing("auto" if _platforms_without_cpu() else "cpu"))
+
+
+def check_callbacks(name: str) -> None:
+    """Refuses a function on the host unless JAX has the CPU, on which it puts the arguments."""
+    if platforms := _platforms_without_cpu():
+        raise InputError(
+            f"{name} runs in NumPy, for which JAX needs the CPU too, and JAX_PLATFORMS is "
+            f"{platforms!r}. Set JAX_PLATFORMS={platforms},cpu."
+        )
 
 
 def check_platforms() -> None:
@@ -67,15 +110,16 @@ def find_devices(kind: str) -> list[Device]:
     except RuntimeError:
         fix = _INSTALL_CUDA if kind == "gpu" else "Install JAX's support for it"
         if platforms := os.environ.get("JAX_PLATFORMS"):
-            fix = f"JAX_PLATFORMS is {platforms!r}, which hides all others: unset it. {fix}"
+            hidden = f"JAX_PLATFORMS is {platforms!r}, which hides all others: unset it"
+            fix = hidden if kind == "cpu" else f"{hidden}. {fix}"
         raise InputError(f"JAX finds no {kind.upper()}. {fix}; or use --device auto.") from None
 
 
 def worker_devices(kind: str, threads: int | None = None, bytes_each: float = 1) -> list[Device]:
-    """A device for each thread: every accelerator once, and a CPU for each core that has memory."""
+    """A device for each thread: every card twice, or a CPU for each core that has memory."""
     devices = find_devices(kind)
-    if devices[0].platform != "cpu":
-        return devices[:threads]
+    if works_in_step(devices[0]):
+        return (devices * THREADS_A_CARD)[:threads]
     wanted = max(core_count(), len(devices))
     wanted = min(wanted, threads or wanted)
     count = max(int(min(wanted, free_memory_bytes() * _CPU_MEMORY_SHARE / bytes_each)), 1)

@@ -11,11 +11,13 @@ import pickle
 import random
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxd2d.errors import InputError
@@ -24,6 +26,8 @@ from jaxd2d.system.fingerprint import fingerprint
 from jaxd2d.system.names import name_of
 from jaxd2d.system.progress import notify
 from jaxd2d.system.references import described
+
+Tree = TypeVar("Tree")
 
 _AS_NUMPY = (
     "JAX [aA]rrays (are immutable|do not implement)"
@@ -111,6 +115,37 @@ class TracedFunction:
     @classmethod
     def tree_unflatten(cls, program: _Program, weights: Iterable[Any]) -> Self:
         return cls(program, list(weights))
+
+
+@jax.tree_util.register_pytree_node_class
+class _Guarded(TracedFunction):
+    """Runs only if its last leaf is true, also under vmap. Otherwise it gives zeros."""
+
+    def __call__(self, *args: Any) -> Any:
+        @sequential_vmap  # under which a `cond` stays one
+        def guarded(leaves: list[Any], weights: list[Any], is_due: jax.Array) -> Any:
+            def zeros() -> Any:
+                kinds = (each.aval for each in self.program.jaxpr.outvars)
+                return self.program.results.unflatten(jnp.zeros(x.shape, x.dtype) for x in kinds)
+
+            return lax.cond(is_due, lambda: TracedFunction(self.program, weights)(leaves), zeros)
+
+        *weights, is_due = self.weights
+        return guarded(*lax.stop_gradient((jax.tree.leaves(args), weights)), is_due)
+
+
+def with_callbacks_only_if(is_due: jax.Array | None, tree: Tree) -> Tree:
+    """The tree, in which functions that run on the host are called only if that is due."""
+
+    def is_function(node: object) -> bool:
+        return isinstance(node, TracedFunction)
+
+    def guarded(node: Any) -> Any:
+        is_hosted = is_function(node) and node.has_callback
+        return _Guarded(node.program, [*node.weights, is_due]) if is_hosted else node
+
+    found: Tree = tree if is_due is None else jax.tree.map(guarded, tree, is_leaf=is_function)
+    return found
 
 
 def _bytes_of(array: Any) -> bytes:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxd2d.backend.arrays import int32
+from jaxd2d.backend.arrays import indices, int32
 from jaxd2d.backend.native import as_one_function
 from jaxd2d.backend.target import is_for_cpu, tracing_for
 
@@ -111,9 +111,16 @@ def each_of(run: Callable[[Any], State], stacked: Any) -> State:
     return found
 
 
-def each_drop(run: Callable[[Any], State], drops: Any, size: int, count: Array) -> State:
-    """`run` on a batch of `size` drops. The results past the first `count` mean nothing."""
-    return one_by_one(run, drops, size, count) if is_for_cpu() else jax.vmap(run)(drops)
+def each_drop(
+    run: Callable[[Any, Array | None], State], drops: Any, size: int, count: Array
+) -> State:
+    """`run` on a batch of `size` drops. The results past the first `count` mean nothing.
+
+    `run` is also told whether its drop is among those; None on a CPU, which runs no others.
+    """
+    if is_for_cpu():
+        return one_by_one(lambda drop: run(drop, None), drops, size, count)
+    return jax.vmap(run)(drops, indices(size) < count)
 
 
 def one_by_one(run: Callable[[Any], State], drops: Any, size: int, count: Array) -> State:

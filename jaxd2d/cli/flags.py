@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -86,10 +88,23 @@ TableOut = Annotated[
     Path | None, typer.Option("--out", metavar="FILE", help="Write a .csv or .json.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+
+def _hide_cards(device: str) -> str:
+    """Under `--device cpu`, JAX does not even start a card's driver."""
+    if device == "cpu" and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    return device
+
+
 Device = Annotated[
     str,
     typer.Option(
-        "--device", metavar="NAME", help="auto, cpu, gpu or tpu.", rich_help_panel=_MACHINE
+        "--device",
+        metavar="NAME",
+        help="auto, cpu, gpu or tpu.",
+        callback=_hide_cards,
+        rich_help_panel=_MACHINE,
     ),
 ]
 Threads = Annotated[
@@ -107,7 +122,7 @@ BatchSize = Annotated[
     typer.Option(
         "--batch-size",
         metavar="COUNT",
-        help="Drops a call; no result depends on it.",
+        help="The most drops in one call of the compiled program.",
         show_default="fits the device",
         rich_help_panel=_MACHINE,
     ),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,6 +17,7 @@ from jaxd2d.allocators.coordination import in_each_cell
 from jaxd2d.allocators.decision import built_in
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.backend.arrays import indices, int32
+from jaxd2d.backend.functions import with_callbacks_only_if
 from jaxd2d.backend.loops import each_drop
 from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.metrics.metric import Metric
@@ -29,14 +30,13 @@ from jaxd2d.radio.draw import draw_padded, size_of, without_size
 from jaxd2d.radio.drop import PaddedSize, Size
 from jaxd2d.radio.fading import PathGains, shapes_of
 from jaxd2d.radio.own_stages import draw_error
-from jaxd2d.radio.randomness import drop_key, folded_in, key_words
+from jaxd2d.radio.randomness import folded_in, run_words
 
 
 class Inputs(NamedTuple):
     """A job as the program takes it. Jobs that differ only in its leaves share a program."""
 
-    seed: Any
-    branch: Any
+    run_words: Any  # the key into which each drop's number is folded
     scenario: Scenario
     settings: Settings
     size: Size
@@ -99,8 +99,7 @@ def program_inputs(
     allocators, scenario = list(job.allocators.values()), job.scenario
     is_sized = job.metrics or any(each.is_own for each in allocators) or not keep.takes_padding
     inputs = Inputs(
-        np.uint32(job.seed),
-        None if job.branch is None else np.uint32(job.branch),
+        run_words(job.seed, job.branch),
         scenario if is_sized else without_size(scenario),
         as_arguments(job.settings).unchecked(reallocate_every=1),
         Size(*map(np.int32, size_of(scenario))),
@@ -110,6 +109,19 @@ def program_inputs(
         arguments,
     )
     return padding_of(scenario, allocators), inputs
+
+
+def program_key(job: Job, keep: Keep, padded: PaddedSize, inputs: Inputs) -> Hashable:
+    """Equal for jobs that share a program, on one device and at one batch size."""
+    return (
+        padded,
+        keep,
+        jax.tree.structure(inputs),
+        tuple(map(jax.typeof, jax.tree.leaves(inputs))),
+        job.read_gains and shapes_of(job.scenario),
+        job.needs_host,
+        job.jax_config,
+    )
 
 
 def drops_of(job: Job, first: int, count: int, batch_size: int) -> Drops:
@@ -122,14 +134,8 @@ def drops_of(job: Job, first: int, count: int, batch_size: int) -> Drops:
     return Drops(np.uint32(first), np.int32(count), gains)
 
 
-def _key(inputs: Inputs, index: Array) -> Array:
-    if inputs.branch is None:
-        return drop_key(inputs.seed, index)
-    return folded_in(key_words(drop_key(inputs.seed, inputs.branch)), index)
-
-
 def _trial(inputs: Inputs, padded: PaddedSize, key: Array, gains: Any, solved: Any = None) -> Trial:
-    _, _, scenario, settings, size, allocators, metrics, every, _ = inputs
+    _, scenario, settings, size, allocators, metrics, every, _ = inputs
     if gains is None:
         # In an episode every path has a fade to remember, so none can be left undrawn.
         by_cell = runs_of(padded.cells, settings) > 1 and scenario.slots == 1
@@ -144,7 +150,8 @@ def host_problem(
     inputs: Inputs, index: Array, gains: Any, *, padded: PaddedSize, import_path: str
 ) -> Any:
     """What an allocator starts from on the host, for each cell of one drop."""
-    trial, prepare = _trial(inputs, padded, _key(inputs, index), gains), built_in(import_path)
+    key, prepare = folded_in(inputs.run_words, index), built_in(import_path)
+    trial = _trial(inputs, padded, key, gains)
     if padded.cells == 1:
         return [prepare(trial.key, trial.drop(), trial.settings)]
     found = in_each_cell(prepare, trial.key, trial.drop(), trial.settings)
@@ -156,13 +163,13 @@ def run_batch(
 ) -> tuple[Any, Checks]:
     """Takes a batch of drops through every stage."""
 
-    def run_drop(own: tuple[Any, ...]) -> tuple[Any, Array, Array]:
-        trial = _trial(inputs, padded, *own)
+    def run_drop(own: tuple[Any, ...], is_counted: Array | None) -> tuple[Any, Array, Array]:
+        trial = _trial(with_callbacks_only_if(is_counted, inputs), padded, *own)
         row, outcomes = keep.of_drop(trial, *inputs.arguments)
         of_draw = int32(0 if trial.drawn.fault is None else trial.drawn.fault)
         return row, jnp.stack([of_draw, *(each.fault for each in outcomes)]), link_counts(trial)
 
-    keys = _key(inputs, drops.first + lax.iota("uint32", batch_size))
+    keys = folded_in(inputs.run_words, drops.first + lax.iota("uint32", batch_size))
     of_drops = keys, drops.gains, drops.solved
     rows, codes, counts = each_drop(run_drop, of_drops, batch_size, drops.count)
     is_counted = indices(batch_size) < drops.count

@@ -42,7 +42,6 @@ class Job:
     per_drop: bool = False
     device: str = "auto"
     batch_size: int | None = None
-    planned_drops: int = DEFAULT_DROPS  # an accelerator pays for a whole batch, however few count
     threads: int | None = None
     jax_config: JaxConfig = dataclasses.field(default_factory=current_jax_config)
 
@@ -142,4 +141,5 @@ def make_job(
         device=device,
         batch_size=batch_size,
         threads=None if threads is None else check_count("threads", threads, 1, 2**16),
+        jax_config=current_jax_config(device),
     )

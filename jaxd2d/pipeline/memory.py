@@ -1,9 +1,6 @@
-"""How much memory a drop takes, and so how many go into a batch."""
+"""How much memory a drop takes, on a CPU and on an accelerator."""
 
-from jaxd2d.backend.batching import Batching
-from jaxd2d.backend.devices import Device
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.pipeline.batch import Keep
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.stages import padding_of
 
@@ -33,10 +30,3 @@ def bytes_per_drop(job: Job) -> int:
     flat = run.links**3 // 4 + 12 * run.links * (run.links + run.channels)
     between_cells = 12 * padded.links**2 * (job.runs > 1)
     return job.runs * (flat + subsets) + between_cells + _gain_bytes(job.scenario)
-
-
-def batching_of(job: Job, keep: Keep, device: Device) -> Batching:
-    """What the backend needs to know of a job, to choose its batch size."""
-    planned = 0 if job.needs_host else job.planned_drops
-    sizes = len(job.allocators), job.scenario.links, bytes_per_drop(job), keep.host_bytes(job)
-    return Batching(device, job.batch_size, planned, *sizes)

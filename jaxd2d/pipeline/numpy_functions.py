@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxd2d.allocators.decision import as_allocation
+from jaxd2d.backend.devices import check_callbacks
 from jaxd2d.backend.functions import failure_of
 from jaxd2d.errors import InputError
 from jaxd2d.metrics.metric import Metric, as_number
@@ -89,6 +90,7 @@ class _FromNumpy:
 
     def __call__(self, *given: Any) -> Any:
         """Its arguments tell which stage it stands in."""
+        check_callbacks(self.__name__)
         stage: Function
         fixed: tuple[Any, ...] = ()
         match given:
@@ -125,6 +127,7 @@ def with_any_result(function: Function, *forms: Any) -> Function:
     """
     if not isinstance(function, _FromNumpy):
         return function
+    check_callbacks(function.__name__)
 
     def as_in_jax(part: Any) -> np.ndarray:
         return np.asarray(part, jax.dtypes.canonicalize_dtype(np.result_type(part)))

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
+from jaxd2d.backend.batching import card_of
 from jaxd2d.backend.devices import Device, worker_devices
 from jaxd2d.pipeline.job import Job
 from jaxd2d.pipeline.memory import bytes_per_thread
+from jaxd2d.pipeline.pacing import Batches
 from jaxd2d.pipeline.worker import Span, Task, run_task
 
 _COPIES_ON_HOST = 6  # of a drop's rows: in the spans that wait, and in the one that is being made
@@ -16,7 +18,11 @@ _COPIES_ON_HOST = 6  # of a drop's rows: in the spans that wait, and in the one 
 class Pool(Protocol):
     """Runs spans, several at a time."""
 
-    span_s: float  # how long a span should take: what an interruption may lose
+    span_s: float  # how long a span should take on a CPU: what an interruption may lose
+
+    @property
+    def batches(self) -> Batches | None:
+        """What the run has asked of its cards so far; None on CPUs."""
 
     def width(self) -> int:
         """How many spans run at once."""
@@ -32,7 +38,7 @@ class Pool(Protocol):
 
 
 class LocalPool:
-    """A thread for each core or accelerator. Devices share nothing, so they never wait."""
+    """A thread for each core, or two for each card. Devices share nothing, so they never wait."""
 
     span_s = 0.2
 
@@ -42,6 +48,7 @@ class LocalPool:
         bytes_each += _COPIES_ON_HOST * host_bytes
         for device in worker_devices(jobs[0].device, jobs[0].threads, bytes_each):
             self._idle.put(device)
+        self.batches = Batches(card) if (card := card_of(device)) else None
         self._width = self._idle.qsize()
         self._threads = ThreadPoolExecutor(self._width, "jaxd2d")
 

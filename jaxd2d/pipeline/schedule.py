@@ -2,19 +2,15 @@
 
 import collections
 import dataclasses
-import math
 from collections.abc import Generator, Iterable
 from typing import Any
 
 import numpy as np
 
-from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.pacing import CardPace, CpuPace, Pace
 from jaxd2d.pipeline.pools import Pool
 from jaxd2d.pipeline.units_check import LinkCounts
 from jaxd2d.pipeline.worker import Span, Task
-
-_SPANS_IN_FLIGHT_PER_WORKER = 3
-_SPAN_BYTES = 2**23  # of the rows that wait to be taken
 
 
 @dataclasses.dataclass(eq=False)
@@ -22,30 +18,23 @@ class Request:
     """Drops that are wanted. Whoever takes the last of them may raise `stop`, to get more."""
 
     task: Task
-    fixed_span: int | None = None  # or else spans follow the speed that is measured
+    fixed_span: int | None = None  # on a CPU, or else spans follow the speed that is measured
 
     def __post_init__(self) -> None:
         self.sent = self.done = self.task.start
         self.stop = self.task.stop
         self.link_counts = np.zeros(len(LinkCounts._fields), np.int64)
-        self.span = self.fixed_span or _first_span(self.task.job)
+        self._pace: Pace | None = None
 
-
-def _first_span(job: Job) -> int:
-    """A cautious guess, until a span has been timed."""
-    if job.needs_host:
-        return 1
-    gains = job.scenario.links**2 * (job.scenario.channels if job.scenario.is_selective else 1)
-    work = max(gains, 64**2) * max(job.settings.effort, 1) * job.scenario.slots
-    return max(1, int(16 * 64**2 / work))
-
-
-def _next_span(request: Request, last: Span, pool: Pool, width: int) -> int:
-    fair_share = math.ceil((request.stop - request.sent) / (2 * width))
-    timed = last.drops_per_second * pool.span_s
-    each_bytes = request.task.keep.host_bytes(request.task.job)
-    fitting = _SPAN_BYTES / each_bytes if each_bytes else math.inf
-    return int(max(min(timed, max(fair_share, timed / 8), fitting), last.least_drops))
+    def pace_in(self, pool: Pool) -> Pace:
+        """What cuts it into spans. That is made at the first span, since it takes a while."""
+        if self._pace is None:
+            self._pace = (
+                CardPace(self.task, pool.batches)
+                if pool.batches
+                else CpuPace(pool.span_s, self.fixed_span)
+            )
+        return self._pace
 
 
 def run_spans(
@@ -53,26 +42,26 @@ def run_spans(
 ) -> Generator[tuple[Request, Span], None, None]:
     """Yields each request's spans, with no gap between one and the next, in fixed memory."""
     waiting = collections.deque(request for request in requests if request.sent < request.stop)
-    flying: collections.deque[tuple[Request, int, Any]] = collections.deque()
+    flying: collections.deque[tuple[Request, Task, Any]] = collections.deque()
     try:
         while waiting or flying:
             width = pool.width()
-            while waiting and len(flying) < width * _SPANS_IN_FLIGHT_PER_WORKER:
+            while waiting and len(flying) < width * waiting[0].pace_in(pool).spans_a_worker:
                 request = waiting[0]
-                stop = min(request.sent + request.span, request.stop)
-                future = pool.submit(request.task._replace(start=request.sent, stop=stop))
-                flying.append((request, stop, future))
-                request.sent = stop
-                if stop == request.stop:
+                rest = request.task._replace(start=request.sent, stop=request.stop)
+                task = request.pace_in(pool).next_task(rest, width)
+                flying.append((request, task, pool.submit(task)))
+                request.sent = task.stop
+                if task.stop == request.stop:
                     waiting.popleft()
-            request, stop, future = flying[0]
+            request, task, future = flying[0]
             span = pool.result(future)
             flying.popleft()
-            request.done, was_last = stop, stop == request.stop
+            request.done, was_last = task.stop, task.stop == request.stop
             request.link_counts += span.link_counts
-            request.span = request.fixed_span or _next_span(request, span, pool, width)
+            request.pace_in(pool).heed(task, span.seconds)
             yield request, span
-            if was_last and request.stop > stop:
+            if was_last and request.stop > task.stop:
                 waiting.appendleft(request)
     finally:
         for _, _, future in flying:

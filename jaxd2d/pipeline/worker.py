@@ -1,11 +1,13 @@
 """Runs a span of drops on one device. Local threads and cluster workers both call this."""
 
+import collections
+import contextlib
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,18 +15,20 @@ import numpy as np
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.decision import built_in
 from jaxd2d.allocators.table import Allocator
+from jaxd2d.backend.batching import cpu_batch_size, fitting_size, halved
 from jaxd2d.backend.devices import Device, find_devices, using_jax_config
 from jaxd2d.backend.failures import explaining_failures, is_out_of_memory
 from jaxd2d.backend.target import program, works_in_step
 from jaxd2d.pipeline import batch
 from jaxd2d.pipeline.batch import Drops, Inputs, Keep
 from jaxd2d.pipeline.job import Job
-from jaxd2d.pipeline.memory import batching_of
 from jaxd2d.pipeline.units_check import LinkCounts
 from jaxd2d.radio.drop import PaddedSize
 from jaxd2d.radio.fading import PathGains, shapes_of
 
 _KEPT_PROGRAMS = 64
+# A card runs one batch at a time, while its other thread prepares the next or takes in the last.
+_turns: dict[Device, threading.Lock] = collections.defaultdict(threading.Lock)
 
 
 class Task(NamedTuple):
@@ -35,34 +39,53 @@ class Task(NamedTuple):
     start: int
     stop: int
     arguments: tuple[Any, ...] = ()  # for `Keep.of_drop`
+    batch_size: int | None = None  # on a card
+
+    @property
+    def drops(self) -> int:
+        """How many it has."""
+        return self.stop - self.start
+
+    def first(self, drops: int) -> Self:
+        """The task for no more than so many of its drops."""
+        return self._replace(stop=min(self.start + drops, self.stop))
 
 
 class Span(NamedTuple):
     """What came of a task."""
 
     kept: Any
-    drops_per_second: float
-    least_drops: int  # fewer would take as long
+    seconds: float  # apart from compiling, and from waiting for a card
     environment: str  # what computed it
     link_counts: np.ndarray  # `LinkCounts`
+
+
+class _Batch(NamedTuple):
+    """What came of one call of a program, once it is checked."""
+
+    kept: Any
+    drops: int
+    link_counts: np.ndarray
+    waited_s: float  # for the card's turn, or for a smaller program
 
 
 class _Program:
     """The pipeline compiled for one device, at a batch size that it has room for."""
 
     def __init__(
-        self, job: Job, keep: Keep, padded: PaddedSize, inputs: Inputs, device: Device
+        self, task: Task, padded: PaddedSize, inputs: Inputs, device: Device, size: int
     ) -> None:
-        self._keep, self._padded, self._inputs = keep, padded, inputs
+        job = task.job
+        self._keep, self._padded, self._inputs, self._device = task.keep, padded, inputs, device
         self._gain_shapes = job.read_gains and shapes_of(job.scenario)
         self._is_hosted = [each.needs_host(job.links_a_run) for each in inputs.allocators]
         self._last: tuple[Callable[[], Job | None], Inputs] = weakref.ref(job), inputs
         self.in_step = works_in_step(device)
-        batching = batching_of(job, keep, device)
-        size = batching.first_size()
+        self._turn = _turns[device] if self.in_step else contextlib.nullcontext()
         self.ready = size, self._compile(size)
-        # The guess holds for the built-in stages; a user's may need more.
-        if (fitting := batching.fitting_size(*self.ready)) < size:
+        # The size rests on a guess at the built-in allocators' memory. Other stages may need more.
+        is_guessed = self.in_step and not job.batch_size
+        if is_guessed and (fitting := fitting_size(*self.ready, device)) < size:
             self.ready = fitting, self._compile(fitting)
 
     def _compile(self, size: int) -> Any:
@@ -100,59 +123,62 @@ class _Program:
         pairs = zip(inputs.allocators, self._is_hosted, strict=True)
         return drops._replace(solved=[solved(each) if hosted else None for each, hosted in pairs])
 
-    def on_device(self, job: Job, inputs: Inputs, device: Device) -> Inputs:
+    def on_device(self, job: Job, inputs: Inputs) -> Inputs:
         """Moving a job's many numbers takes milliseconds, so those of the last one stay."""
         last_job, moved = self._last
         if last_job() is not job:
-            moved = jax.device_put(inputs._replace(arguments=()), device)
+            moved = jax.device_put(inputs._replace(arguments=()), self._device)
             self._last = weakref.ref(job), moved
-        return moved._replace(arguments=jax.device_put(inputs.arguments, device))
+        return moved._replace(arguments=jax.device_put(inputs.arguments, self._device))
 
-    def run(self, job: Job, inputs: Inputs, first: int, most: int) -> tuple[Any, int, Any]:
-        """What is kept of one checked batch, its count of drops, and its `LinkCounts`.
-
-        An accelerator's batch is halved while memory runs out.
-        """
+    def run(self, job: Job, inputs: Inputs, first: int, most: int) -> _Batch:
+        """One batch of up to `most` drops. A card's batch is halved while memory runs out."""
+        waited_s = 0.0
         while True:
             size, compiled = self.ready
             count = min(most, size)
             drops = self._with_solved(inputs, batch.drops_of(job, first, count, size), size)
+            asked_s = time.perf_counter()
             try:
-                kept, checks = jax.device_get(compiled(inputs, drops))
+                if self.in_step:  # while the batch before it runs
+                    drops = jax.device_put(drops, self._device)
+                with self._turn:
+                    waited_s += time.perf_counter() - asked_s
+                    found = compiled(inputs, drops)
+                    if self.in_step:
+                        jax.block_until_ready(found)
+                kept, checks = jax.device_get(found)
             except jax.errors.JaxRuntimeError as error:
                 # A CPU holds one drop at a time, whatever the batch.
                 if not (self.in_step and size > 1 and is_out_of_memory(error)):
                     raise
-                self.ready = size // 2, self._compile(size // 2)
+                with _compiling:
+                    if self.ready[0] == size:  # or the card's other thread has done it
+                        self.ready = halved(size), self._compile(halved(size))
+                waited_s += time.perf_counter() - asked_s
                 continue
             batch.check(checks, job)
-            return kept, count, checks.link_counts
+            return _Batch(kept, count, checks.link_counts, waited_s)
 
 
-_programs: dict[Any, _Program] = {}
+_programs: dict[Hashable, _Program] = {}
 _compiling = threading.Lock()
 
 
 def _program_for(task: Task, device: Device) -> tuple[_Program, Inputs]:
-    job = task.job
+    job, in_step = task.job, works_in_step(device)
     padded, inputs = batch.program_inputs(job, task.keep, task.arguments)
-    key = (
-        padded,
-        task.keep,
-        jax.tree.structure(inputs),
-        tuple(map(jax.typeof, jax.tree.leaves(inputs))),
-        job.read_gains and shapes_of(job.scenario),
-        job.needs_host,
-        batching_of(job, task.keep, device).key,
-        job.jax_config,
-    )
+    asked = task.batch_size if in_step else None
+    key = batch.program_key(job, task.keep, padded, inputs), device, in_step, asked
     with _compiling:
         if (found := _programs.pop(key, None)) is None:
-            found = _Program(job, task.keep, padded, jax.device_put(inputs, device), device)
+            passing_bytes = task.keep.host_bytes(job)
+            size = asked or cpu_batch_size(job.scenario.links, len(job.allocators), passing_bytes)
+            found = _Program(task, padded, jax.device_put(inputs, device), device, size)
         _programs[key] = found  # back in as the newest
         if len(_programs) > _KEPT_PROGRAMS:
             del _programs[next(iter(_programs))]
-    return found, found.on_device(job, inputs, device)
+    return found, found.on_device(job, inputs)
 
 
 def run_task(task: Task, device: Device | None = None) -> Span:
@@ -163,20 +189,20 @@ def run_task(task: Task, device: Device | None = None) -> Span:
 
 def _run_task(task: Task, device: Device) -> Span:
     job, (compiled, inputs) = task.job, _program_for(task, device)
-
-    link_counts = np.zeros(len(LinkCounts._fields), np.int64)
+    link_counts, waited_s = np.zeros(len(LinkCounts._fields), np.int64), 0.0
+    most = task.batch_size or job.batch_size or task.drops
 
     def batches() -> Iterator[tuple[Any, int]]:
+        nonlocal waited_s
         first = task.start
         while (left := task.stop - first) > 0:
-            kept, count, links = compiled.run(job, inputs, first, min(left, job.batch_size or left))
-            link_counts[:] += links
-            yield kept, count
-            first += count
+            found = compiled.run(job, inputs, first, min(left, most))
+            link_counts[:] += found.link_counts
+            waited_s += found.waited_s
+            yield found.kept, found.drops
+            first += found.drops
 
     began_s = time.perf_counter()
     kept = task.keep.joined(batches(), job)
-    speed = (task.stop - task.start) / (time.perf_counter() - began_s)
-    least_drops = compiled.ready[0] if compiled.in_step and not job.needs_host else 1
-    environment = f"{job.versions()} on {device.device_kind}"
-    return Span(kept, speed, least_drops, environment, link_counts)
+    seconds = time.perf_counter() - began_s - waited_s
+    return Span(kept, seconds, f"{job.versions()} on {device.device_kind}", link_counts)

@@ -55,6 +55,16 @@ def drop_key(seed: ArrayLike, index: ArrayLike) -> PRNGKeyArray:
     return folded_in((np.uint32(0), jnp.asarray(seed, jnp.uint32)), index)
 
 
+def run_words(seed: int, branch: int | None = None) -> np.ndarray:
+    """On the host: the words of `key(seed)`, with any branch folded in.
+
+    Within a batch's program, that second fold keeps JAX 0.11's CPU compiler busy for minutes.
+    """
+    words: Any = np.array([[0], [seed]], np.uint32)
+    counter: Any = np.array([[0], [branch or 0]], np.uint32)
+    return np.concatenate(words if branch is None else threefry(words, *counter))
+
+
 def folded_in(words: Any, number: ArrayLike, row: ArrayLike = 0) -> PRNGKeyArray:
     """`jax.random.fold_in` on a key's words, which has a `row` of 0."""
     both = threefry(words, jnp.asarray(row, jnp.uint32), jnp.asarray(number, jnp.uint32))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxd2d.backend.devices import off_the_card
 from jaxd2d.backend.failures import explaining_failures
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import LAYOUTS
@@ -157,11 +158,12 @@ def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
         f"positions in metres, {count:,} layout(s) of {scenario.links} links, transmitters at "
         "({}, {}) and receivers at ({}, {})".format(*layouts.columns)
     )
-    # Once for the warning of a gain, which needs more paths than a small cell has.
-    scenario.with_own_path_losses(functools.partial(traced_path_loss, links=32))
     scenario = scenario.replace(wrap_around=_wrapping(enbs_m, scenario, reading))
     model = scenario.replace(placement=Scenario.placement, open_loop_p0_dbm=None)
-    model = with_traced_stages(model, scenario.links)
+    with off_the_card():
+        # Once for the warning of a gain, which needs more paths than a small cell has.
+        scenario.with_own_path_losses(functools.partial(traced_path_loss, links=32))
+        model = with_traced_stages(model, scenario.links)
     unpadded = PaddedSize(*(scenario.links, scenario.channels) * 2, scenario.cells)
 
     def draw(drop: np.uint32, model: Scenario) -> Any:

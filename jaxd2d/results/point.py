@@ -46,10 +46,6 @@ class Point:
     values: list[np.ndarray] = dataclasses.field(default_factory=list)
     environments: set[str] = dataclasses.field(default_factory=set)
 
-    def __post_init__(self) -> None:
-        if not self.targets:
-            self.job = dataclasses.replace(self.job, planned_drops=self.drops)
-
     @property
     def done(self) -> int:
         """How many drops are in the totals."""

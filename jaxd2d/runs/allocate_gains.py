@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxd2d.allocators.table import Choice
+from jaxd2d.backend.devices import keeping_to_device
 from jaxd2d.errors import InputError
 from jaxd2d.metrics.metric import RATE_UNIT
 from jaxd2d.options.scenario import Scenario
@@ -40,6 +41,7 @@ def allocate_spans(job: Job, drops: int, progress: bool = False) -> Iterator[All
         yield found if bound is None else found._replace(upper_bound=bound / job.scenario.cells)
 
 
+@keeping_to_device
 def allocate_gains(
     gains: Any,
     scenario: Scenario | None = None,

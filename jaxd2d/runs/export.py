@@ -13,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxd2d.allocators.table import Choice
+from jaxd2d.backend.devices import keeping_to_device
 from jaxd2d.errors import FORCE, InputError
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.limits import MAX_DROPS, MAX_EXPORTED_EPISODE_BYTES
@@ -116,6 +117,7 @@ def _check_room(path: Path, scenario: Scenario, drops: int) -> None:
         )
 
 
+@keeping_to_device
 def export_drops(
     out: str | Path,
     scenario: Scenario | None = None,

@@ -1,7 +1,6 @@
 """Readies a job, and runs it on this machine's cores or accelerators."""
 
 import contextlib
-import dataclasses
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -26,7 +25,6 @@ def ready(job: Job, also_used: Collection[str] = ()) -> Job:
 
 def run_locally(job: Job, keep: Keep, drops: int, progress: bool) -> Iterator[Any]:
     """What is kept of the first `drops` drops of a ready job, a span at a time."""
-    job = dataclasses.replace(job, planned_drops=drops)
     request = Request(Task(job, keep, 0, drops))
     with contextlib.closing(LocalPool([job], keep.host_bytes(job))) as pool:
         warn_of_slow([(job, drops)], pool.width())

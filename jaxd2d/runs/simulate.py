@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxd2d.allocators.table import Choices
+from jaxd2d.backend.devices import keeping_to_device
 from jaxd2d.errors import InputError
 from jaxd2d.metrics.own import Metrics
 from jaxd2d.options.limits import MAX_DROPS
@@ -50,6 +51,7 @@ def as_dataset(point: Point) -> "xr.Dataset":
     return xr.Dataset(point_variables(point), coordinates(list(point.job.allocators)))
 
 
+@keeping_to_device
 def simulate(
     scenario: Scenario | Gains | None = None,
     settings: Settings | None = None,

@@ -9,10 +9,13 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxd2d.backend.batching import Card, card_of
+from jaxd2d.backend.devices import find_devices
 from jaxd2d.errors import InputError, MissingExtra
 from jaxd2d.pipeline.batch import Keep
 from jaxd2d.pipeline.build import build
 from jaxd2d.pipeline.job import Job
+from jaxd2d.pipeline.pacing import Batches
 from jaxd2d.pipeline.tracing import with_traced_functions
 from jaxd2d.pipeline.worker import Span, Task, run_task
 from jaxd2d.system.fingerprint import fingerprint
@@ -99,14 +102,21 @@ def _unpacked(packed: bytes) -> tuple[Job, Keep]:
     return job, keep
 
 
-def _run_packed(packed: bytes, start: int, stop: int) -> Span:
-    return run_task(Task(*_unpacked(packed), start, stop))
+def _run_packed(packed: bytes, start: int, stop: int, batch_size: int | None) -> Span:
+    return run_task(Task(*_unpacked(packed), start, stop, batch_size=batch_size))
+
+
+def _card(device: str) -> Card | None:
+    return card_of(find_devices(device)[0])
 
 
 def _task(expected: str) -> Callable[..., Any]:
-    """What a worker runs. A closure travels whole, so it works whatever is installed there."""
+    """Calls a function of this module on a worker, by its name.
 
-    def run(packed: bytes, start: int, stop: int) -> Any:
+    A closure travels whole, so it works whatever is installed there.
+    """
+
+    def run(name: str, *arguments: Any) -> Any:
         from distributed import get_worker
 
         try:
@@ -117,7 +127,7 @@ def _task(expected: str) -> Callable[..., Any]:
             found = f"none, or an old one ({error})"
         if found != expected:
             return f"Worker {get_worker().address} has another jaxd2d: {found}, not {expected}."
-        return cluster._run_packed(packed, start, stop)
+        return getattr(cluster, name)(*arguments)
 
     return run
 
@@ -131,7 +141,7 @@ class ClusterPool:
 
     span_s = 1.0
 
-    def __init__(self, scheduler: Any) -> None:
+    def __init__(self, scheduler: Any, device: str) -> None:
         self._owns_client = isinstance(scheduler, str)
         if not (self._owns_client or isinstance(scheduler, distributed.Client)):
             raise InputError("scheduler must be an address or a distributed.Client.")
@@ -144,7 +154,7 @@ class ClusterPool:
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
         self._threads, self._counted_s = 1, -_RECOUNT_EVERY_S
-        self._task = _task(build())
+        self._task, self._device = _task(build()), device
         for name in _NOISY_LOGGERS:
             logging.getLogger(name).addFilter(_is_quiet)
 
@@ -177,9 +187,17 @@ class ClusterPool:
                 notify("The scheduler has no workers. Waiting for some.")
         return max(self._threads, 1)
 
-    def submit(self, task: Task) -> Any:
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._explaining_failures():
-            return self._client.submit(self._task, _packed(task), task.start, task.stop, pure=False)
+            return self._client.submit(self._task, function.__name__, *arguments, pure=False)
+
+    @functools.cached_property
+    def batches(self) -> Batches | None:
+        card = self.result(self._submit(_card, self._device))  # one worker stands for all
+        return Batches(card) if card else None
+
+    def submit(self, task: Task) -> Any:
+        return self._submit(_run_packed, _packed(task), task.start, task.stop, task.batch_size)
 
     def result(self, future: Any) -> Any:
         while True:

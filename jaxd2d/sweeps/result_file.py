@@ -22,6 +22,7 @@ from jaxd2d.sweeps import old_formats
 from jaxd2d.sweeps.record import checksum, version_of
 from jaxd2d.sweeps.stored_work import Work
 from jaxd2d.system.hdf5_heaps import check_heaps
+from jaxd2d.system.libraries import check_installed
 from jaxd2d.system.names import stored_name
 from jaxd2d.system.storage import write_whole
 
@@ -39,6 +40,11 @@ _OLD_TOTALS = {
     "histogram": ("allocator", "kind", "rate"),
     "reported": ("allocator",),
 }
+
+
+def check_libraries() -> None:
+    """Refuses now, and not after the work, if a result can be neither written nor read."""
+    check_installed("A sweep's file", "h5netcdf", "h5py")
 
 
 def _totals_in(result: xr.Dataset) -> dict[str, tuple[str, ...]]:
@@ -173,6 +179,7 @@ def _is_intact(result: xr.Dataset) -> bool:
 
 def load_result(path: str | Path) -> xr.Dataset:
     """A stored sweep, whole and in memory."""
+    check_libraries()
     try:
         content = Path(path).read_bytes()
     except OSError as error:

@@ -1,13 +1,13 @@
 """Reads what to sweep from a TOML study file, or from the result of an earlier sweep."""
 
 import functools
+import reprlib
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import pydantic
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.metrics.metric import Metric
@@ -20,18 +20,19 @@ from jaxd2d.system.names import name_of, stored_name
 from jaxd2d.system.references import Named, resolved
 from jaxd2d.system.text import HDF5_MARK, first_bytes, read_text
 
-
-class _StudyFile(pydantic.BaseModel, strict=True):
-    """The file's structure. The values are checked where they are used."""
-
-    allocators: list[str] | dict[str, str] | None = None
-    metrics: list[str] | dict[str, str] | None = None
-    drops: int | float | None = None
-    target_se: float | dict[str, float] | None = None
-    seed: int | None = None
-    per_drop: bool | None = None
-    options: dict[str, Any] = {}
-    vary: dict[str, Any] = {}
+_NAMES = "a list of names, or a table of them"
+# What each entry at the top of a file may be: in words, as types, and the types of its members.
+# The values are checked where they are used.
+_ENTRIES: dict[str, tuple[str, tuple[type, ...], tuple[type, ...]]] = {
+    "allocators": (_NAMES, (list, dict), (str,)),
+    "metrics": (_NAMES, (list, dict), (str,)),
+    "drops": ("a number", (int, float), ()),
+    "target_se": ("a number, or a table of them", (int, float, dict), (int, float)),
+    "seed": ("a whole number", (int,), ()),
+    "per_drop": ("true or false", (bool,), ()),
+    "options": ("a section, [options]", (dict,), ()),
+    "vary": ("a section, [vary]", (dict,), ()),
+}
 
 
 def is_result(path: Path) -> bool:
@@ -56,19 +57,25 @@ def _by_plain_name(entries: dict[str, Any]) -> dict[str, Any]:
     return renamed
 
 
-def _checked(entries: dict[str, Any]) -> _StudyFile:
-    entries, settings = _by_plain_name(entries), _StudyFile.model_fields
-    for name in entries.keys() - settings.keys():
+def _check_entry(name: str, value: object) -> None:
+    if name not in _ENTRIES:
         if name in SPECS:
             raise InputError(f"{name} belongs under [options] or [vary].")
-        raise unknown_name("entry", name, [*settings, *SPECS])
-    try:
-        study = _StudyFile(**entries)
-    except pydantic.ValidationError as error:
-        first = error.errors()[0]
-        raise InputError(f"{first['loc'][0]}: {first['msg']}.") from None
-    study.options = _by_plain_name(study.options)
-    for name in settings.keys() & {*study.options, *study.vary}:
+        raise unknown_name("entry", name, [*_ENTRIES, *SPECS])
+    words, kinds, member_kinds = _ENTRIES[name]
+    members = value.values() if isinstance(value, dict) else value if type(value) is list else ()
+    are_members_wrong = member_kinds and any(type(each) not in member_kinds for each in members)
+    if value is not None and (type(value) not in kinds or are_members_wrong):
+        raise InputError(f"{name} must be {words}, not {reprlib.repr(value)}.")
+
+
+def _checked(entries: dict[str, Any]) -> dict[str, Any]:
+    """Every entry, with None for one that is left out."""
+    study: dict[str, Any] = dict.fromkeys(_ENTRIES) | _by_plain_name(entries)
+    for name, value in study.items():
+        _check_entry(name, value)
+    study |= {"options": _by_plain_name(study["options"] or {}), "vary": study["vary"] or {}}
+    for name in _ENTRIES.keys() & {*study["options"], *study["vary"]}:
         raise InputError(f"{name} belongs at the top, before the first [section].")
     return study
 
@@ -119,20 +126,20 @@ def _check_none_missing(asked: dict[str, Any]) -> None:
         )
 
 
-def _arguments(study: _StudyFile, flags: Flags, load: Callable[[Any], Any]) -> dict[str, Any]:
-    asked = study.model_dump()
+def _arguments(study: dict[str, Any], flags: Flags, load: Callable[[Any], Any]) -> dict[str, Any]:
+    asked = dict(study)
     for name, typed in ("allocators", flags.allocators), ("metrics", flags.metrics):
         asked[name] = _given_again(asked[name], typed)
     # An option that a flag sets or varies leaves the file's axes.
     typed_options = {*flags.options, *(name for axis in flags.vary for name in axis.split(TIE))}
-    axes = _by_plain_name(study.vary)
+    axes = _by_plain_name(study["vary"])
     asked["vary"] = {
         axis: values
         for axis, values in axes.items()
         if axis in flags.vary or not typed_options & {*axis.split(TIE)}
     } | flags.vary
     asked["options"] = {
-        k: v for k, v in study.options.items() if not (stored_name(v) and k in typed_options)
+        k: v for k, v in study["options"].items() if not (stored_name(v) and k in typed_options)
     }
     _check_none_missing(asked)
     asked |= {name: map_values(load, asked[name]) for name in ("allocators", "metrics")}

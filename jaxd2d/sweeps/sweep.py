@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxd2d.allocators.table import Choices
+from jaxd2d.backend.devices import keeping_to_device
 from jaxd2d.errors import InputError
 from jaxd2d.metrics.own import Metrics
 from jaxd2d.options.axes import Axes, parse_axes
@@ -50,7 +51,7 @@ def _pool(scheduler: Any, points: list[Point]) -> Pool:
         return LocalPool([point.job for point in points])
     from jaxd2d.sweeps.cluster import ClusterPool  # Dask is an extra
 
-    return ClusterPool(scheduler)
+    return ClusterPool(scheduler, points[0].job.device)
 
 
 def _run(
@@ -89,6 +90,7 @@ def _run(
                 save(unsaved)
 
 
+@keeping_to_device
 def sweep(
     scenario: Scenario | None = None,
     settings: Settings | None = None,
@@ -170,6 +172,7 @@ def sweep(
     with contextlib.ExitStack() as stack:
         result, checkpoint = None, None
         if out is not None:
+            result_file.check_libraries()
             out = check_writable(out)
             checkpoint = stack.enter_context(contextlib.closing(Checkpoint(out, force)))
             remove_drafts(out)

@@ -1,12 +1,21 @@
-"""Tells installed libraries from a user's own code."""
+"""Installed libraries: whether one is there, and what is theirs and not a user's own code."""
 
 import functools
 import importlib.metadata
+import importlib.util
 import os
 import site
 import sys
 import sysconfig
 from pathlib import Path
+
+from jaxd2d.errors import InputError
+
+
+def check_installed(need: str, *packages: str) -> None:
+    """For the libraries of some kinds of file, which a checkout can run without."""
+    if missing := " ".join(each for each in packages if not importlib.util.find_spec(each)):
+        raise InputError(f"{need} needs a library that is missing. Run `pip install {missing}`.")
 
 
 @functools.cache

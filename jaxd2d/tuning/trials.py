@@ -21,8 +21,7 @@ from jaxd2d.tuning.coordinates import mean_snrs_db
 from jaxd2d.tuning.outcomes import GRADIENTS, hard_outcome
 from jaxd2d.tuning.parameters import Parameters
 
-_BATCH_BYTES = 2**30
-_MOST_LINE_SEARCH_DROPS = 64
+_LINE_SEARCH_DROPS, _LINE_SEARCH_BYTES = 64, 2**30  # at most
 LEAST_DROPS_TO_HOLD_OUT = 8
 
 
@@ -83,8 +82,7 @@ class Trials:
         )
         drop_bytes = tape_bytes + 16 * gain_bytes(job.scenario)
         self._span = -(-drops_per_step // self._pool.width())
-        self._batch_size = max(min(self._span, _BATCH_BYTES // drop_bytes), 1)
-        self._few = min(self._batch_size, _MOST_LINE_SEARCH_DROPS)
+        self._few = max(min(self._span, _LINE_SEARCH_BYTES // drop_bytes, _LINE_SEARCH_DROPS), 1)
         count = 0 if gains is None else len(gains)
         self.is_held_out = gains is None or count >= LEAST_DROPS_TO_HOLD_OUT
         shuffled = np.random.default_rng(job.seed).permutation(count)
@@ -101,7 +99,6 @@ class Trials:
                 job,
                 read_gains=None if gains is None else functools.partial(read_gains, members),
                 branch=split,
-                batch_size=self._batch_size,
             )
             for split, members in zip(Split, self._members, strict=True)
         ]

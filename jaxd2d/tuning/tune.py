@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from jaxd2d.allocators.table import OBJECTIVE, Allocator
+from jaxd2d.backend.devices import keeping_to_device
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.groups import changed
 from jaxd2d.options.scenario import Scenario
@@ -63,6 +64,7 @@ def _are_links_alike(job: Job) -> bool:
     return not (job.read_gains or job.scenario.functions or job.settings.link_weights or has_edge)
 
 
+@keeping_to_device
 def tune(
     scenario: Scenario | None = None,
     settings: Settings | None = None,

@@ -1,23 +1,17 @@
 """What can be shown of the compiled programs without a GPU."""
 
 import re
-import types
 
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 
 import jaxd2d
 from benchmarks.gpu import check, hlo, programs
 from jaxd2d import Scenario, Settings
 from jaxd2d.allocators.table import BUILT_IN
-from jaxd2d.backend.batching import fitting_batch
 from jaxd2d.backend.target import tracing_for
-from jaxd2d.pipeline import batch, worker
 from jaxd2d.pipeline.job import make_job
-from jaxd2d.results.point import Point
-from jaxd2d.results.tally import Totals
 from jaxd2d.tuning.outcomes import GRADIENTS
 from tests.conftest import python
 from tests.drops import key_of, many
@@ -184,42 +178,6 @@ print(len(texts), any(re.search({COLLECTIVES!r}, text) for text in texts))
     assert python(code, JAX_NUM_CPU_DEVICES="4") == "4 False\n"
 
 
-class Card:
-    platform = "gpu"
-
-    def __init__(self, free_bytes):
-        self.memory_stats = lambda: {"bytes_limit": free_bytes + 10**9, "bytes_in_use": 10**9}
-
-
-def test_the_batch_follows_the_device_s_memory():
-    sizes = [fitting_batch(Card(2**power), 2**20) for power in (10, 30, 32, 40)]
-    assert sizes == [1, 512, 2048, 131072]
-
-
-@pytest.mark.parametrize(("portable", "sizes"), [("1", {1024, 512, 256}), ("0", {4096})])
-def test_only_an_accelerator_s_batch_halves_when_memory_runs_out(monkeypatch, portable, sizes):
-    expected, real = jaxd2d.simulate(CELL, None, "random", drops=99), worker._Program._compile
-    tried = set()
-
-    def exhausted(*_):
-        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-
-    def compile_for(program, size):
-        tried.add(size)
-        return exhausted if size > 300 else real(program, size)
-
-    monkeypatch.setattr(worker._Program, "_compile", compile_for)
-    monkeypatch.setattr(worker, "_programs", {})
-    monkeypatch.setenv("JAXD2D_PORTABLE", portable)
-    if portable == "1":
-        found = jaxd2d.simulate(CELL, None, "random", drops=99)
-        xr.testing.assert_allclose(found.capacity, expected.capacity)
-    else:
-        with pytest.raises(jaxd2d.InputError, match="does not fit"):
-            jaxd2d.simulate(CELL, None, "random")
-    assert tried == sizes
-
-
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
 def test_asking_for_a_missing_gpu(cli):
     assert cli("run --device gpu").refuses("cuda12")
@@ -252,24 +210,6 @@ def test_an_accelerator_s_flat_loop_gives_the_cpu_s_orders(monodegree):
             return jax.jit(jax.vmap(each, (0, None)))(drops, both)
 
     jax.tree.map(np.testing.assert_array_equal, allocated(False), allocated(True))
-
-
-def test_an_accelerator_compiles_once_for_no_more_drops_than_there_are(monkeypatch):
-    card, compiled = Card(2**36), []
-    memory = types.SimpleNamespace(temp_size_in_bytes=10**8)
-    program = types.SimpleNamespace(memory_analysis=lambda: memory)
-    monkeypatch.setattr(worker._Program, "_compile", lambda _, n: compiled.append(n) or program)
-    for drops in 10**7, 10_000:
-        job = Point(make_job(None, None, "hypergraph", 0), drops).job
-        worker._Program(job, Totals(), *batch.program_inputs(job, Totals()), card)
-    assert compiled == [131072, 16384]
-
-
-def test_the_check_on_a_card_runs_with_a_cpu_in_its_place(monkeypatch, capsys):
-    monkeypatch.setattr(check, "_ROUND_S", 0.01)
-    monkeypatch.setattr(check, "MAX_BATCH", 64)
-    assert check.agrees("random", "cpu")
-    assert "agrees, 100.0% of drops alike; MEASURED" in capsys.readouterr().out
 
 
 def test_the_estimate_tells_two_loops_of_one_function_apart():

@@ -6,7 +6,6 @@ from pathlib import Path
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_TEXT_BYTES
-from jaxd2d.readers.containers.hdf5 import hdf5
 from jaxd2d.readers.containers.json_files import is_json, json_document
 from jaxd2d.readers.containers.matlab import mat_v5
 from jaxd2d.readers.containers.numpy_files import NPY_MARK, npy, npz
@@ -14,6 +13,7 @@ from jaxd2d.readers.containers.octave import is_octave, octave
 from jaxd2d.readers.containers.spreadsheet import xlsx
 from jaxd2d.readers.containers.variables import Variable, Variables
 from jaxd2d.readers.text.table import split_table
+from jaxd2d.system.libraries import check_installed
 from jaxd2d.system.text import HDF5_MARK, first_bytes, read_text
 
 _V73_HEADER_BYTES = 512
@@ -52,6 +52,9 @@ def _binary(path: Path, asked: list[str]) -> Variables | None:
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         return _archive(path, asked)
     if start.startswith(HDF5_MARK) or start[_V73_HEADER_BYTES:].startswith(HDF5_MARK):
+        check_installed("Reading HDF5", "h5py")
+        from jaxd2d.readers.containers.hdf5 import hdf5
+
         return hdf5(path, start.startswith(b"MATLAB"))
     if start[124:128] in (b"\0\1IM", b"\1\0MI"):
         return mat_v5(path, asked)

@@ -10,6 +10,7 @@ from jaxd2d.options.limits import MAX_CELLS, MAX_TEXT_BYTES
 from jaxd2d.readers.columns import as_label
 from jaxd2d.readers.containers.variables import Variable, Variables
 from jaxd2d.readers.text.table import Row, table_of
+from jaxd2d.system.libraries import check_installed
 
 
 def _rows(sheet: Any) -> list[Row]:
@@ -28,6 +29,7 @@ def _rows(sheet: Any) -> list[Row]:
 
 def xlsx(path: Path, asked: list[str]) -> Variables:
     """The sheets that hold anything, with the values that their formulas last had."""
+    check_installed("Reading a workbook", "openpyxl")
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
