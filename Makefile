@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 HAS_CUDA = $(shell $(BIN)/pip list 2>/dev/null | grep -E '^jax.cuda[0-9]+.plugin')
 WITH_GPU_COMPILER = $(if $(HAS_CUDA),,PYTHONPATH=$(VENV)/gpu-compiler JAX_PLATFORMS=cpu)
 
-.PHONY: demo test test-slow test-oldest lint bench notebooks gpu-check gpu-estimate
+.PHONY: demo test test-slow test-oldest lint bench notebooks gpu-bench gpu-check gpu-estimate
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxd2d run
@@ -33,8 +33,11 @@ bench: $(VENV)/.installed-dev
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.stored_notebooks $(ARGS)
 
+# It installs nothing, so that it runs with no network: in the environment if there is one.
+gpu-bench:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu.bench $(ARGS)
+
 # The compiler's packages stay out of the environment, where they would slow every start of JAX.
-# With a card, install the extra cuda12 or cuda13 first, and it is used.
 gpu-check: $(VENV)/.installed $(VENV)/gpu-compiler
 	$(WITH_GPU_COMPILER) $(BIN)/python -m benchmarks.gpu.check
 

@@ -30,14 +30,15 @@ for _ in sys.stdin:
 def command(line: str, cache: str, root: Path = ROOT) -> tuple[float, float]:
     """Seconds and peak MB of one `jaxd2d` command, from the tree at `root`."""
     began_s = time.perf_counter()
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     environment = os.environ | {"XDG_CACHE_HOME": cache}
-    with subprocess.Popen(
-        [sys.executable, root / "cli.py", *line.split()], env=environment, **quiet
-    ) as job:
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    words = [sys.executable, root / "cli.py", *line.split()]
+    streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(words, env=environment, **streams) as job:
+        said = job.stderr.read()
         _, status, usage = os.wait4(job.pid, 0)
     if status:
-        raise RuntimeError(f"jaxd2d {line} failed")
+        raise RuntimeError(f"jaxd2d {line} failed: {said[-2000:]}")
     return time.perf_counter() - began_s, usage.ru_maxrss / 1e3
 
 

@@ -1,6 +1,6 @@
 """Compiles every allocator, both gradients, several cells, episodes and a user's stages for a GPU.
 
-It also tries any card.
+It needs no card, and runs nothing.
 
 make gpu-check
 """
@@ -16,7 +16,6 @@ import numpy as np
 import jaxd2d
 from benchmarks.gpu import programs
 from benchmarks.gpu.card import compile_for_card
-from benchmarks.timing import Timed
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.options.limits import MAX_BATCH
 from jaxd2d.pipeline.job import Job, make_job
@@ -29,7 +28,7 @@ MOST_BYTES_A_DROP = 120_000
 # A perturbed gradient runs four allocations a drop, and a soft one keeps its tape.
 MOST_GRADIENT_BYTES_A_DROP = {"perturbed": 4 * MOST_BYTES_A_DROP, "soft": 5 * MOST_BYTES_A_DROP}
 _SELECTIVE_BATCH, _NETWORK_BATCH = 8192, 1024
-_GRADIENT_BATCH, _COMPARED_DROPS, _ROUND_S = 256, 4096, 4.0
+_GRADIENT_BATCH = 256
 EPISODE = jaxd2d.Scenario(slots=100, speed_kmh=30)
 EXTENDED = jaxd2d.Settings(snr_slope_d=0.1, threshold_offsets_db=[1] * 60, colour_choice="best")
 
@@ -155,43 +154,5 @@ def compiles() -> bool:
     return all(fits)
 
 
-def agrees(name: str, device: str, scenario: jaxd2d.Scenario | None = None) -> bool:
-    """Compares an allocator on a device with the CPU, and prints its speed there."""
-
-    def simulated(device: str, drops: int, per_drop: bool = False) -> np.ndarray:
-        choices = {"drops": drops, "device": device, "per_drop": per_drop, "progress": False}
-        result = jaxd2d.simulate(scenario or programs.scenario_for(name), None, name, **choices)
-        return result["capacity_per_drop" if per_drop else "capacity"].values
-
-    found, expected = (simulated(each, _COMPARED_DROPS, True) for each in (device, "cpu"))
-    # Rounding differs, so a few drops fall the other way at a threshold, and a search takes
-    # another path on many. Neither may move the mean.
-    same, gap = np.isclose(found, expected, rtol=1e-3).mean(), (found - expected).astype(float)
-    is_close = abs(gap.mean()) <= 4 * gap.std() / gap.size**0.5 + 1e-4 * expected.mean()
-    is_right = is_close and (same >= 0.95 or name in ("search", "fplinq"))
-    speed = Timed(lambda drops: simulated(device, drops), _ROUND_S, MAX_BATCH).drops_per_second()
-    verdict = "agrees" if is_right else "DIFFERS"
-    print(
-        f"{name}: {verdict}, {same:.1%} of drops alike; MEASURED {speed:,.0f} drops/s", flush=True
-    )
-    return bool(is_right)
-
-
-def main() -> int:
-    """The exit code."""
-    is_good = compiles()
-    if jax.default_backend() == "gpu":
-        print(f"On {jax.devices()[0].device_kind}, beside the CPU:")
-        for name in BUILT_IN:
-            is_good &= agrees(name, "gpu")
-        print("On 7 cells:")
-        is_good &= agrees("hypergraph", "gpu", several_cells()["7 cells"].scenario)
-        print("In episodes of 4 slots:")
-        is_good &= agrees("random", "gpu", EPISODE.replace(slots=4))
-    else:
-        print("JAX finds no GPU here, so nothing was run or timed on one.")
-    return 0 if is_good else 1
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(0 if compiles() else 1)
