@@ -1,6 +1,6 @@
 """The default path beside an earlier commit's, and what a user's own stages cost. Needs Linux.
 
-python -m benchmarks.release [COMMIT, b2b8751 by default]
+python -m benchmarks.release [COMMIT, 252e8cc by default]
 """
 
 import contextlib
@@ -100,7 +100,7 @@ def own_stage_ratios() -> list[list[str]]:
 
 def main() -> None:
     """Prints both tables. Each ratio is a median, with the quartiles of its rounds."""
-    commit = sys.argv[1] if sys.argv[1:] else "b2b8751"
+    commit = sys.argv[1] if sys.argv[1:] else "252e8cc"
     print(machine(), os.environ.get("XLA_FLAGS", ""))
     with tempfile.TemporaryDirectory() as folder:
         tree = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)

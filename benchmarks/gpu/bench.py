@@ -66,7 +66,7 @@ def _step(gradient: str, size: Size) -> Case:
 
 
 def _environments(batch: int) -> Case:
-    return Case(f"time {batch:,} environments", partial(speeds.environment, 100, batch))
+    return Case(f"time {batch:,} environments", partial(speeds.environment, 20, batch))
 
 
 def _command(line: str) -> Case:
@@ -89,7 +89,7 @@ def all_cases() -> list[Case]:
         *(_in_c(size) for size in (SMALL, LARGE)),
         *(_speed(name, USUAL, scale) for name in TIMED for scale in _SCALES[name]),
         _profile("search", USUAL),
-        _command("run --allocator hypergraph --drops 2e6"),
+        Case("time a long jaxd2d run", speeds.long_command),
         _check("hypergraph", 512, (10, 20, 10), cells=7),
         _check("random", 512, slots=4),
         *(_check(name, 512) for name in ("no-d2d", "fplinq", "matching", "sisa")),

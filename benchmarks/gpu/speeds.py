@@ -31,7 +31,7 @@ from jaxd2d.tuning.descent import SCHEDULES, Plan, descend
 from jaxd2d.tuning.parameters import DEFAULT_BOUNDS
 from jaxd2d.tuning.trials import Trials
 
-_ROUNDS, _PROFILED_BATCHES = 3, 3
+_ROUNDS, _PROFILED_BATCHES, _LONG_RUN_S = 3, 3, 10
 
 
 def _median_s(run: Callable[[], object]) -> float:
@@ -150,9 +150,15 @@ def whole_command(line: str) -> Measure:
     def measure() -> Figures:
         with tempfile.TemporaryDirectory() as cache:
             (cold_s, peak_mb), (warm_s, _) = command(line, cache), command(line, cache)
-        return {"cold_s": cold_s, "warm_s": warm_s, "peak_host_mb": peak_mb}
+        return {"command": line, "cold_s": cold_s, "warm_s": warm_s, "peak_host_mb": peak_mb}
 
     return measure
+
+
+def long_command() -> Measure:
+    """The same for Algorithm II, with drops for some seconds on this kind of device."""
+    drops = round(_LONG_RUN_S * card_of(jax.devices()[0]).drops_per_second)
+    return whole_command(f"run --allocator hypergraph --drops {drops}")
 
 
 def yardstick(size: Size, round_s: float) -> Measure:
