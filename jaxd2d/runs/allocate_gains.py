@@ -67,7 +67,7 @@ def allocate_gains(
         allocator: The name of a built-in allocator, or your function `(key, drop, settings)`.
         seed: Fixes the allocator's random choices.
         device: "auto", "cpu", "gpu" or "tpu", as for `simulate`.
-        batch_size: Drops in one call of the compiled program, as for `simulate`.
+        batch_size: The most drops in one call of the compiled program, as for `simulate`.
         threads: The most cores or accelerators to use.
 
     Returns:

@@ -155,7 +155,7 @@ def export_drops(
         seed: Fixes all the random numbers.
         force: Whether to replace a file that exists.
         device: "auto", "cpu", "gpu" or "tpu", as for `simulate`.
-        batch_size: Drops in one call of the compiled program, as for `simulate`.
+        batch_size: The most drops in one call of the compiled program, as for `simulate`.
         threads: The most cores or accelerators to use.
         progress: Whether to show progress on standard error.
 

@@ -92,8 +92,8 @@ def simulate(
         seed: Fixes all the random numbers. It is from 0 to 2³² - 1.
         per_drop: Whether to keep every drop's values too.
         device: "cpu", "gpu" or "tpu". "auto" takes an accelerator if JAX has one.
-        batch_size: Drops in one call of the compiled program. By default it is chosen to suit the
-            device. It does not change the result.
+        batch_size: The most drops in one call of the compiled program. By default it is chosen to
+            suit the device. On a CPU it does not change the result; docs/gpu.md covers a GPU.
         threads: The most cores or accelerators to use.
         progress: Whether to show progress on standard error.
 

@@ -134,7 +134,7 @@ def sweep(
         force: Whether to replace stored work that has another configuration.
         scheduler: A Dask scheduler's address, or a `Client`, to run on a cluster.
         device: "auto", "cpu", "gpu" or "tpu", as for `simulate`.
-        batch_size: Drops in one call of the compiled program, as for `simulate`.
+        batch_size: The most drops in one call of the compiled program, as for `simulate`.
         threads: The most cores or accelerators to use. It does not go with `scheduler`.
         progress: Whether to show progress on standard error.
 
