@@ -18,7 +18,7 @@ _SPAN_BYTES = 2**23  # of the rows that wait to be taken
 _CAUTIOUS_DROPS = 16  # where nothing is known of the speed
 
 # A run on cards computes no more drops than it counts, plus this share, plus this many.
-WASTED_SHARE, WASTED_DROPS = 0.25, 1024
+_WASTED_SHARE, _WASTED_DROPS = 0.25, 1024
 _BATCH_S = 2.0  # the aim; a size is given up once it takes twice as long
 _COMPILE_S = 10.0  # about what one more size costs
 # XLA compiles a batch of one as plain scalars, which round differently. So that is a last resort.
@@ -90,7 +90,7 @@ class Batches:
 
     def __init__(self, card: Card) -> None:
         self.card = card
-        self.spare_drops = float(WASTED_DROPS)  # that may yet be computed in vain
+        self.spare_drops = float(_WASTED_DROPS)  # that may yet be computed in vain
         self._sizes: dict[Hashable, _Sizes] = {}
 
     def sizes_for(self, task: Task) -> _Sizes:
@@ -109,19 +109,16 @@ class CardPace:
     def __init__(self, task: Task, batches: Batches) -> None:
         job, card = task.job, batches.card
         self._batches, self._sizes, self._work = batches, batches.sizes_for(task), _work(job)
-        self._most = min(
+        self._asked = job.batch_size and max(job.batch_size, _LEAST_BATCH)
+        self._fitting = min(
             card.fitting_drops(bytes_per_drop(job), task.keep.host_bytes(job)),
             _LEAST_BATCH if job.needs_host else MAX_BATCH,
         )
-        self._least = card.least_drops / _breadth(job)
         cost = sum(each.cost for each in job.allocators.values())
-        self._guess = card.drops_per_second * _BATCH_S / (self._work * cost)
+        self._guessed_least = card.least_drops / _breadth(job)
+        self._guessed_size = card.drops_per_second * _BATCH_S / (self._work * cost)
         if any(each.has_callback for each in job.functions):  # which take the drops one by one
-            self._least = min(self._least, _CAUTIOUS_DROPS)
-            self._guess = min(self._guess, _CAUTIOUS_DROPS / self._work)
-        self._least = max(job.batch_size or self._least, _LEAST_BATCH)
-        if job.batch_size:  # which holds, however long it takes
-            self._most = self._least
+            self._guessed_least, self._guessed_size = 1, _CAUTIOUS_DROPS / self._work
 
     @property
     def spans_a_worker(self) -> int:
@@ -130,21 +127,33 @@ class CardPace:
     def _batch_s(self, size: int) -> float:
         return self._sizes.seconds[size] * self._work
 
+    def _timed(self) -> list[int]:
+        return sorted(size for size, seconds in self._sizes.seconds.items() if seconds)
+
+    def _least_size(self) -> float:
+        """No smaller batch is sought, however long this takes: it would take about as long."""
+        least, timed = self._guessed_least, self._timed()
+        if timed and (large := timed[-1]) >= 4 * (small := timed[0]):
+            drop_s = (self._batch_s(large) - self._batch_s(small)) / (large - small)
+            if drop_s > 0:  # the size whose drops take as long as the rest of the batch
+                least = min(least, self._batch_s(small) / drop_s - small)
+        return self._asked or max(least, _LEAST_BATCH)
+
     def _is_frugal(self, size: int, drops: int) -> bool:
-        return -drops % size <= self._batches.spare_drops + WASTED_SHARE * drops
+        return -drops % size <= self._batches.spare_drops + _WASTED_SHARE * drops
 
     def _best_size(self, drops: int, cards: int) -> int:
         """The smallest size that takes the fewest turns, if compiling were free."""
-        timed = (size / self._batch_s(size) for size, each in self._sizes.seconds.items() if each)
-        quick = max((speed * _BATCH_S for speed in timed), default=self._guess)
-        most = max(min(max(quick, self._least), self._most), 1)
-        sizes = [size for size in _SIZES if size <= most] + [int(most)] * (most == self._least)
+        in_time = (size / self._batch_s(size) * _BATCH_S for size in self._timed())
+        most = max(max(in_time, default=self._guessed_size), self._least_size())
+        most = self._asked or max(min(most, self._fitting), 1)
+        sizes = [size for size in (*_SIZES, self._asked or 1) if size <= most]
         frugal = (size for size in sizes if self._is_frugal(size, drops))
         return min(frugal, key=lambda n: (n < _LEAST_BATCH, -(-drops // (n * cards)), n))
 
     def _size(self, drops: int, cards: int) -> int:
-        sizes, best = self._sizes, self._best_size(drops, cards)
-        quick = [n for n in sizes.seconds if n <= self._least or self._batch_s(n) <= 2 * _BATCH_S]
+        sizes, best, least = self._sizes, self._best_size(drops, cards), self._least_size()
+        quick = [n for n in sizes.seconds if n <= least or self._batch_s(n) <= 2 * _BATCH_S]
         if covering := [size for size in quick if size >= drops and self._is_frugal(size, drops)]:
             return min(covering)
         size = max((size for size in quick if size < drops), default=best)
@@ -158,11 +167,11 @@ class CardPace:
         return size
 
     def next_task(self, rest: Task, width: int) -> Task:
-        cards = max(min(width // THREADS_A_CARD, int(rest.drops / self._least)), 1)
+        cards = max(min(width // THREADS_A_CARD, int(rest.drops / self._least_size())), 1)
         size = self._size(rest.drops, cards)
         task = rest.first(size)._replace(batch_size=size)
         self._sizes.seconds.setdefault(size, 0)
-        self._batches.spare_drops += (1 + WASTED_SHARE) * task.drops - size
+        self._batches.spare_drops += (1 + _WASTED_SHARE) * task.drops - size
         return task
 
     def heed(self, task: Task, seconds: float) -> None:

@@ -106,6 +106,8 @@ def test_several_cards_share_a_run_unless_it_is_too_small_to_gain():
 def test_batches_shrink_on_a_slow_card_and_grow_on_a_quick_one():
     slow = Cards(drop_s=1e-4).run([(0, 10**7)])
     assert max(map(slow.batch_s, slow.tasks[2:])) <= 4
+    heavy = Cards(drop_s=1e-2).run([(0, 10**6)])  # as under a user's neural network
+    assert max(map(heavy.batch_s, heavy.tasks[8:])) <= 4
     quick = Cards().run([(0, 10**8)], make_job(None, None, "search", 0))
     assert quick.sizes[0] < quick.sizes[-1] == 2**17
 
