@@ -31,6 +31,12 @@ class MissingExtra(InputError, ImportError):
         super().__init__(f'{need}. Install it from the checkout with `pip install ".[{extra}]"`.')
 
 
+def missing_library(need: str, packages: list[str]) -> InputError:
+    """The error for a task, such as "Reading HDF5", whose libraries are not installed."""
+    fix = f"Run `pip install {' '.join(packages)}`."
+    return InputError(f"{need} needs a library that is missing. {fix}")
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name outside `known`, pointing to the nearest one."""
     names = list(known)

@@ -27,7 +27,7 @@ from jaxd2d.sweeps.checkpoint import Checkpoint
 # Rounding differs, so a few drops fall the other way at a threshold. These allocators follow it
 # down another path on many drops. Neither may move the mean.
 _CHAOTIC = "search", "fplinq"
-_LEAST_SHARE_ALIKE, _RATE_TOLERANCE = 0.95, 1e-3
+_LEAST_SHARE_ALIKE, _RATE_TOLERANCE, _MEAN_TOLERANCE = 0.95, 1e-3, 1e-4
 _BATCHES_A_POINT, _SAVES_BEFORE_THE_KILL = 8, 3
 
 
@@ -50,7 +50,8 @@ def compared(found: Allocated, expected: Allocated, is_chaotic: bool = False) ->
     rates_alike = float(is_close[same].mean()) if same.any() else None
     capacity = expected.rate.sum(axis=1, dtype=float)
     gap = found.rate.sum(axis=1, dtype=float) - capacity
-    is_unbiased = abs(gap.mean()) <= 4 * gap.std() / len(gap) ** 0.5 + 1e-4 * capacity.mean()
+    allowed = 4 * gap.std() / len(gap) ** 0.5 + _MEAN_TOLERANCE * capacity.mean()
+    is_unbiased = abs(gap.mean()) <= allowed
     held = [1 if rates_alike is None else rates_alike, *([] if is_chaotic else shares.values())]
     return shares | {
         "rates_alike": rates_alike,
@@ -99,14 +100,15 @@ def _killed_sweep(scenario: jaxd2d.Scenario, drops: int, **choices: Any) -> None
 
 
 def resumed_sweep(scenario: jaxd2d.Scenario, drops: int) -> Measure:
-    """A sweep that was killed and resumed, against an unbroken one in larger batches."""
+    """A sweep that was killed and resumed, against unbroken ones in the same and larger batches."""
     with tempfile.TemporaryDirectory() as folder:
         choices = {"out": Path(folder, "sweep.nc"), "batch_size": drops // _BATCHES_A_POINT}
         killed = multiprocessing.get_context("spawn").Process(
             target=_killed_sweep, args=(scenario, drops), kwargs=choices
         )
         killed.start()
-        unbroken = _sweep(scenario, drops)
+        unbroken = _sweep(scenario, drops, batch_size=choices["batch_size"])
+        in_larger = _sweep(scenario, drops)
         killed.join()
         if killed.exitcode != -signal.SIGKILL:
             raise RuntimeError(f"The sweep to be killed ended with exit code {killed.exitcode}.")
@@ -114,11 +116,14 @@ def resumed_sweep(scenario: jaxd2d.Scenario, drops: int) -> Measure:
             resumed = _sweep(scenario, drops, **choices)
     computed, counted = totals(batches)
     saved = int(unbroken.drops.sum()) - counted
+    gap = float(abs(resumed.capacity / in_larger.capacity - 1).max())
     figures = {
         "drops_saved": saved,
         "then_computed": computed,
         "then_counted": counted,
-        "capacity_gap": float(abs(resumed.capacity / unbroken.capacity - 1).max()),
-        "agrees": saved > 0 and resumed.identical(unbroken),
+        "identical": resumed.identical(unbroken),
+        "identical_in_larger_batches": resumed.identical(in_larger),  # which is not promised
+        "capacity_gap": gap,
     }
+    figures["agrees"] = saved > 0 and figures["identical"] and gap <= _MEAN_TOLERANCE
     return lambda: figures

@@ -11,6 +11,7 @@ import json
 import os
 import signal
 import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,7 @@ from benchmarks.gpu.runner import Case, Figures, run_cases
 from benchmarks.timing import Size, scenario_of
 from jaxd2d.errors import InputError
 from jaxd2d.system.resources import core_count, free_memory_bytes
-from jaxd2d.system.storage import write_whole
+from jaxd2d.system.storage import check_writable, write_whole
 from jaxd2d.tuning.outcomes import GRADIENTS
 
 USUAL, SMALL, LARGE = (30, 30, 20), (4, 8, 4), (60, 240, 60)
@@ -141,11 +142,15 @@ def over_c(found: list[Figures]) -> dict[str, float]:
     return {size: ours / c for size, (ours, c) in pairs.items() if ours and c}
 
 
-def _share_the_card() -> None:
-    """The settings of JAX in the cases' processes."""
-    os.environ |= {"JAXD2D_PORTABLE": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+def _prepare_environment(scratch: str) -> None:
+    """For the cases' processes, which share the card, and may be killed with files in `scratch`."""
+    os.environ.update(JAXD2D_PORTABLE="1", XLA_PYTHON_CLIENT_PREALLOCATE="false", TMPDIR=scratch)
     if (platforms := os.environ.get("JAX_PLATFORMS")) and "cpu" not in platforms.split(","):
         os.environ["JAX_PLATFORMS"] += ",cpu"  # for the checks
+
+
+def _words(*texts: str) -> set[str]:
+    return {*" ".join(texts).replace(",", " ").split()}
 
 
 def _asked() -> tuple[argparse.Namespace, list[Case]]:
@@ -158,28 +163,30 @@ def _asked() -> tuple[argparse.Namespace, list[Case]]:
     parser.add_argument("--minutes", type=float, default=_MINUTES, metavar="M", help="the limit")
     asked = parser.parse_args()
     every = short_cases() if asked.short else all_cases()
-    cases = [each for each in every if all(word in each.name for word in asked.words)]
+    cases = [each for each in every if _words(*asked.words) <= _words(each.name)]
     if not cases:
         parser.error("no case has those words. They are:\n" + "\n".join(x.name for x in every))
     if not 0.5 <= asked.minutes <= 1000:
         parser.error("--minutes must be from 0.5 to 1000.")
     try:
         asked.out.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(asked.out, b"{}")
+        check_writable(asked.out)
     except (OSError, InputError) as error:
         parser.error(str(error))
     return asked, cases
 
 
-def main() -> int:
+def main(scratch: str) -> int:
     """The exit code: 1 if a case failed or differs."""
     began_s, (asked, cases) = time.monotonic(), _asked()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # which ends the cases too
-    _share_the_card()
+    for number in signal.SIGTERM, signal.SIGHUP:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)  # which ends the cases too
+    _prepare_environment(scratch)
     room = max(free_memory_bytes() / _HOST_BYTES_A_CASE, 1)
     at_once = int(min(core_count(), _MOST_AT_ONCE, room))
-    print(f"{len(cases)} cases, of which {at_once} compile at a time.", flush=True)
     cases, found = [Case("machine", speeds.machine), *cases], []
+    print(f"{len(cases)} cases, compiled {at_once} at a time.", flush=True)
     for figures in run_cases(cases, at_once, _CASE_S, 60 * asked.minutes - _SPARE_S):
         found.append(figures)
         taken_s = time.monotonic() - began_s
@@ -198,6 +205,7 @@ def main() -> int:
 
 if __name__ == "__main__":
     try:
-        sys.exit(main())
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            sys.exit(main(folder))
     except KeyboardInterrupt:
-        sys.exit("Stopped. The report holds the cases that had ended.")
+        sys.exit("Stopped. Any cases that are printed above are in the report.")

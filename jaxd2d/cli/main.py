@@ -15,7 +15,7 @@ from jaxd2d.cli.run import run
 from jaxd2d.cli.signals import leaving_soon_after_a_signal, stopping_on_signals
 from jaxd2d.cli.sweep import sweep
 from jaxd2d.cli.tune import tune
-from jaxd2d.errors import InputError
+from jaxd2d.errors import InputError, missing_library
 from jaxd2d.system.encoding import print_anything
 from jaxd2d.version import __version__
 
@@ -79,6 +79,9 @@ def _run(arguments: list[str] | None) -> int:
         return _run_command(arguments)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except ModuleNotFoundError as error:  # in a checkout that was not installed
+        print(f"Error: {missing_library('This', [str(error.name).split('.')[0]])}", file=sys.stderr)
         return 2
     except Exception as error:
         # Typer's usage errors have no public class that all its versions share.

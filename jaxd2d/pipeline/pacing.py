@@ -117,8 +117,8 @@ class CardPace:
         cost = sum(each.cost for each in job.allocators.values())
         self._guessed_least = card.least_drops / _breadth(job)
         self._guessed_size = card.drops_per_second * _BATCH_S / (self._work * cost)
-        if any(each.has_callback for each in job.functions):  # which take the drops one by one
-            self._guessed_least, self._guessed_size = 1, _CAUTIOUS_DROPS / self._work
+        if any(each.has_callback for each in job.functions):  # one drop at a time, at any speed
+            self._guessed_least = self._guessed_size = _LEAST_BATCH
 
     @property
     def spans_a_worker(self) -> int:

@@ -9,13 +9,13 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from jaxd2d.errors import InputError
+from jaxd2d.errors import missing_library
 
 
 def check_installed(need: str, *packages: str) -> None:
     """For the libraries of some kinds of file, which a checkout can run without."""
-    if missing := " ".join(each for each in packages if not importlib.util.find_spec(each)):
-        raise InputError(f"{need} needs a library that is missing. Run `pip install {missing}`.")
+    if missing := [each for each in packages if not importlib.util.find_spec(each)]:
+        raise missing_library(need, missing)
 
 
 @functools.cache

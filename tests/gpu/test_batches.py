@@ -92,6 +92,12 @@ def test_on_a_cluster(batches):
     xr.testing.assert_identical(found, jaxd2d.sweep(CELL, None, "random", **study))
 
 
+def test_a_numpy_stage_starts_in_the_smallest_batches(batches):
+    own = jaxd2d.from_numpy(lambda *_: [-1] * 10)
+    jaxd2d.simulate(CELL, None, own, drops=20)
+    assert batches[0] == (2, 2)
+
+
 @pytest.mark.parametrize(("cells", "slots"), [(1, 1), pytest.param(7, 2, marks=pytest.mark.slow)])
 def test_numpy_stages_are_called_as_often_as_on_a_cpu(batches, monkeypatch, cells, slots):
     calls = []
@@ -136,7 +142,7 @@ def test_numpy_stages_are_called_as_often_as_on_a_cpu(batches, monkeypatch, cell
     ],
 )
 @pytest.mark.slow
-def test_a_drop_s_values_do_not_depend_on_the_batch_size(scenario, settings, allocators):
+def test_the_smallest_batch_gives_a_large_one_s_values(scenario, settings, allocators):
     first, second = (
         jaxd2d.simulate(scenario, settings, allocators, drops=128, per_drop=True, batch_size=size)
         for size in (1, 128)

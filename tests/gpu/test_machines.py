@@ -97,3 +97,16 @@ for line in small, "sweep --out r.nc", f"plot {{old}} --out a.png", "run a.xlsx"
     expected = ["0 ", "2 h5netcdf h5py", "2 h5netcdf h5py", "2 openpyxl", "2 h5py"]
     assert python(code).splitlines() == expected
     assert [each.name for each in tmp_path.iterdir()] == ["a.xlsx"]
+
+
+def test_a_run_needs_neither_xarray_nor_optax_and_tuning_names_what_it_lacks():
+    code = """
+import contextlib, sys
+sys.modules.update(dict.fromkeys(["xarray", "pandas", "optax", "matplotlib"]))
+from jaxd2d.cli.main import main
+with contextlib.redirect_stderr(sys.stdout):
+    print(main("run -N 3 -M 7 -K 3 --allocator random --drops 9".split()), main(["tune"]))
+"""
+    *_, said, codes = python(code).splitlines()
+    assert said.startswith("Error: This needs a library that is missing. Run `pip install ")
+    assert codes == "0 2"
