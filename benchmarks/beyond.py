@@ -15,11 +15,11 @@ import numpy as np
 
 import jaxd2d
 from benchmarks.timing import Timed, machine, scenario_of, seconds
-from jaxd2d.backend.loops import one_by_one
-from jaxd2d.backend.target import program
+from jaxd2d.host.resources import core_count
+from jaxd2d.kernels.loops import one_by_one
+from jaxd2d.kernels.target import program
 from jaxd2d.radio.draw import draw_gains
 from jaxd2d.report.summary import markdown_table
-from jaxd2d.system.resources import core_count
 from tests.reference import wmmse_shares
 
 CELLS = {

@@ -14,8 +14,8 @@ from pathlib import Path
 import jaxd2d
 from benchmarks.process import ROOT, command
 from benchmarks.timing import Timed, machine
+from jaxd2d.plugins.references import resolved
 from jaxd2d.report.summary import markdown_table
-from jaxd2d.system.references import resolved
 
 ROUNDS, ROUND_S = 21, 0.6
 SIZES = (30, 30, 20), (10, 50, 10), (4, 8, 4), (60, 240, 60)

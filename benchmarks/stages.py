@@ -14,17 +14,17 @@ import jaxd2d
 from benchmarks.timing import Size, machine, scenario_of, seconds
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.colour_choice import chooser_for
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.target import program
 from jaxd2d.hypergraph import conflicts, hyperedges
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.ordering import smallest_last
 from jaxd2d.hypergraph.weak_rule import weak_rule
-from jaxd2d.metrics.built_in import BUILT_IN
-from jaxd2d.metrics.scored import scored
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.target import program
 from jaxd2d.radio.draw import draw_padded, padded_size, size_of
 from jaxd2d.radio.powers import drop_at_full_power
 from jaxd2d.report.summary import markdown_table
+from jaxd2d.sim.built_in_metrics import BUILT_IN
+from jaxd2d.sim.scored import scored
 
 STAGES = "draw", "edges", "hubs", "order", "colour", "rates"
 PROFILED = (30, 30, 20), (10, 50, 10), (100, 500, 100)

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 
 import jaxd2d
+from jaxd2d.host.resources import core_count
 from jaxd2d.options.limits import MAX_BATCH
-from jaxd2d.system.resources import core_count
 
 Size = tuple[int, int, int]
 

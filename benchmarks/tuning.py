@@ -20,9 +20,9 @@ import jaxd2d
 from benchmarks.timing import Size, machine, scenario_of, seconds
 from jaxd2d.options.groups import changed
 from jaxd2d.options.settings import SLOPES, THRESHOLDS
-from jaxd2d.pipeline import worker
-from jaxd2d.pipeline.job import make_job
 from jaxd2d.report.summary import markdown_table, with_error
+from jaxd2d.run import worker
+from jaxd2d.run.job import make_job
 from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import CAPACITY
 from jaxd2d.tuning.parameters import DEFAULT_BOUNDS, POWERS

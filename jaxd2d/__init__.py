@@ -8,7 +8,7 @@ setting.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxd2d.system import forks as _forks  # noqa: F401 (it must be there before any fork)
+from jaxd2d.host import forks as _forks  # noqa: F401 (it must be there before any fork)
 from jaxd2d.version import __version__ as __version__
 
 _HOMES = {
@@ -18,18 +18,19 @@ _HOMES = {
     "Gains": "readers.gains",
     "Hypergraph": "hypergraph.explicit",
     "InputError": "errors",
-    "Metric": "metrics.metric",
+    "InputWarning": "errors",
+    "Metric": "sim.metric",
     "Scenario": "options.scenario",
     "Settings": "options.settings",
     "Tuned": "tuning.result",
     "allocate": "allocators.one_drop",
-    "allocate_gains": "runs.allocate_gains",
+    "allocate_gains": "run.allocate_gains",
     "build_hypergraph": "hypergraph.listing",
     "draw_drop": "radio.draw",
     "draw_positions": "radio.draw",
     "drop_from_gains": "readers.one_drop",
-    "export_drops": "runs.export",
-    "from_numpy": "pipeline.numpy_functions",
+    "export_drops": "run.export",
+    "from_numpy": "run.numpy_functions",
     "perturbed_capacity": "tuning.capacities",
     "plot_cdf": "report.curves",
     "plot_drop": "report.cell_map",
@@ -40,7 +41,7 @@ _HOMES = {
     "read_study": "sweeps.study_file",
     "read_tuned": "tuning.result_file",
     "reproduce_paper": "report.paper.reproduce",
-    "simulate": "runs.simulate",
+    "simulate": "run.simulate",
     "sinr": "radio.rates",
     "soft_capacity": "tuning.capacities",
     "sweep": "sweeps.sweep",
@@ -54,12 +55,11 @@ if TYPE_CHECKING:
     from jaxd2d.allocators.allocation import Allocation as Allocation
     from jaxd2d.allocators.one_drop import allocate as allocate
     from jaxd2d.errors import InputError as InputError
+    from jaxd2d.errors import InputWarning as InputWarning
     from jaxd2d.hypergraph.explicit import Hypergraph as Hypergraph
     from jaxd2d.hypergraph.listing import build_hypergraph as build_hypergraph
-    from jaxd2d.metrics.metric import Metric as Metric
     from jaxd2d.options.scenario import Scenario as Scenario
     from jaxd2d.options.settings import Settings as Settings
-    from jaxd2d.pipeline.numpy_functions import from_numpy as from_numpy
     from jaxd2d.radio.draw import draw_drop as draw_drop
     from jaxd2d.radio.draw import draw_positions as draw_positions
     from jaxd2d.radio.drop import Drop as Drop
@@ -75,9 +75,11 @@ if TYPE_CHECKING:
     from jaxd2d.report.paper.reproduce import reproduce_paper as reproduce_paper
     from jaxd2d.report.tuning import plot_tuning as plot_tuning
     from jaxd2d.rl.environment import Environment as Environment
-    from jaxd2d.runs.allocate_gains import allocate_gains as allocate_gains
-    from jaxd2d.runs.export import export_drops as export_drops
-    from jaxd2d.runs.simulate import simulate as simulate
+    from jaxd2d.run.allocate_gains import allocate_gains as allocate_gains
+    from jaxd2d.run.export import export_drops as export_drops
+    from jaxd2d.run.numpy_functions import from_numpy as from_numpy
+    from jaxd2d.run.simulate import simulate as simulate
+    from jaxd2d.sim.metric import Metric as Metric
     from jaxd2d.sweeps.study_file import read_study as read_study
     from jaxd2d.sweeps.sweep import sweep as sweep
     from jaxd2d.tuning.capacities import perturbed_capacity as perturbed_capacity
@@ -93,7 +95,7 @@ else:
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxd2d' has no attribute {name!r}")
         if _HOMES[name].startswith("options."):
-            importlib.import_module("jaxd2d.backend")  # which makes them pytrees
+            importlib.import_module("jaxd2d.plugins.pytrees")  # which makes them pytrees
         return getattr(importlib.import_module(f"jaxd2d.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-"""The one exception that bad input raises, and help with wording it."""
+"""The error for bad input, the warning for doubtful input, and help with wording them."""
 
 import re
 from collections.abc import Iterable
@@ -18,6 +18,22 @@ class InputError(ValueError):
         ... except jaxd2d.InputError as error:
         ...     print(error)
         Unknown fading 'raleigh'. Did you mean 'rayleigh'?
+    """
+
+
+class InputWarning(UserWarning):
+    """The warning for input that can be used, but is probably not what you meant.
+
+    Python's `warnings` module can silence it, or turn it into an error. docs/warnings.md lists the
+    causes.
+
+    Example:
+        >>> import warnings
+        >>> import jaxd2d
+        >>> with warnings.catch_warnings(action="error", category=jaxd2d.InputWarning):
+        ...     jaxd2d.simulate(settings=jaxd2d.Settings(reallocate_every=5))
+        Traceback (most recent call last):
+        jaxd2d.errors.InputWarning: reallocate_every has no effect unless slots is over 1.
     """
 
 

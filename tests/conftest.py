@@ -9,7 +9,8 @@ import jax
 import pytest
 
 from jaxd2d.cli.main import main
-from jaxd2d.pipeline import worker
+from jaxd2d.host.notices import as_plain_lines
+from jaxd2d.run import worker
 from tests import cache
 
 ROOT = Path(__file__).parent.parent
@@ -44,6 +45,13 @@ def free_programs():
         gc.unfreeze()
         gc.collect()
     gc.freeze()  # or every later collection would walk through those traces again
+
+
+@pytest.fixture(autouse=True)
+def notices_on_standard_error():
+    """So that a test reads them in one way, from Python and from the command line."""
+    with as_plain_lines():
+        yield
 
 
 class Outcome:

@@ -5,8 +5,8 @@ import pytest
 
 from tests.conftest import ROOT
 
-LAYERS = """version errors options system backend radio readers hypergraph allocators metrics
-pipeline results runs rl sweeps tuning report cli""".split()
+LAYERS = """version errors options host kernels plugins radio hypergraph allocators sim readers run
+rl sweeps tuning report cli""".split()
 PACKAGE = ROOT / "jaxd2d"
 
 
@@ -23,8 +23,8 @@ def test_every_part_has_a_layer():
     assert {part.removesuffix(".py") for part in parts} == {*LAYERS, "__init__"}
 
 
-def test_only_the_backend_asks_which_device_it_is_on():
-    outside = (path for path in PACKAGE.rglob("*.py") if path.parent.name != "backend")
+def test_only_the_kernels_ask_which_device_it_is_on():
+    outside = (path for path in PACKAGE.rglob("*.py") if path.parent.name != "kernels")
     asks = re.compile(r"is_for_cpu|tracing_for|is_portable|\.platform\b|default_backend")
     assert [path.name for path in outside if asks.search(path.read_text(encoding="utf-8"))] == []
 

@@ -17,9 +17,9 @@ import xarray as xr
 import jaxd2d
 from benchmarks.gpu.batches import recorded_batches, totals
 from benchmarks.gpu.runner import Figures, Measure
-from jaxd2d.pipeline.job import make_job
-from jaxd2d.results.rows import Allocated, Allocations
-from jaxd2d.runs.local import ready, run_locally
+from jaxd2d.run.job import make_job
+from jaxd2d.run.local import ready, run_locally
+from jaxd2d.run.rows import Allocated, Allocations
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps import sweep as sweep_module
 from jaxd2d.sweeps.checkpoint import Checkpoint

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
-from jaxd2d.pipeline import worker
+from jaxd2d.run import worker
 
 
 class Batch(NamedTuple):

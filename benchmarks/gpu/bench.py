@@ -21,8 +21,8 @@ from benchmarks.gpu.programs import scenario_for
 from benchmarks.gpu.runner import Case, Figures, run_cases
 from benchmarks.timing import Size, scenario_of
 from jaxd2d.errors import InputError
-from jaxd2d.system.resources import core_count, free_memory_bytes
-from jaxd2d.system.storage import check_writable, write_whole
+from jaxd2d.host.resources import core_count, free_memory_bytes
+from jaxd2d.host.storage import check_writable, write_whole
 from jaxd2d.tuning.outcomes import GRADIENTS
 
 USUAL, SMALL, LARGE = (30, 30, 20), (4, 8, 4), (60, 240, 60)

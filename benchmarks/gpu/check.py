@@ -18,10 +18,10 @@ from benchmarks.gpu import programs
 from benchmarks.gpu.card import compile_for_card
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.options.limits import MAX_BATCH
-from jaxd2d.pipeline.job import Job, make_job
-from jaxd2d.pipeline.memory import bytes_per_drop
+from jaxd2d.plugins.references import resolved
 from jaxd2d.radio.randomness import drop_key
-from jaxd2d.system.references import resolved
+from jaxd2d.run.job import Job, make_job
+from jaxd2d.run.memory import bytes_per_drop
 from jaxd2d.tuning.outcomes import GRADIENTS
 
 MOST_BYTES_A_DROP = 120_000

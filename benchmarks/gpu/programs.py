@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxd2d import Scenario, Settings
-from jaxd2d.backend.target import tracing_for
+from jaxd2d.kernels.target import tracing_for
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS
-from jaxd2d.pipeline import batch
-from jaxd2d.pipeline.job import Job, make_job
-from jaxd2d.pipeline.tracing import with_traced_functions
-from jaxd2d.results.tally import Totals
+from jaxd2d.run import batch
+from jaxd2d.run.examples import with_traced_functions
+from jaxd2d.run.job import Job, make_job
+from jaxd2d.run.tally import Totals
 from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import GRADIENTS
 from jaxd2d.tuning.parameters import POWERS

@@ -17,14 +17,14 @@ from benchmarks.gpu.batches import recorded_batches, totals
 from benchmarks.gpu.runner import Figures, Measure
 from benchmarks.process import command
 from benchmarks.timing import Size, Yardstick, scenario_of, seconds
-from jaxd2d.backend.batching import card_of
+from jaxd2d.host.resources import core_count
+from jaxd2d.kernels.batching import card_of
 from jaxd2d.options.limits import MAX_BATCH
 from jaxd2d.options.settings import THRESHOLDS
-from jaxd2d.pipeline import worker
-from jaxd2d.pipeline.job import make_job
-from jaxd2d.pipeline.pacing import Batches, CardPace
-from jaxd2d.results.tally import Totals
-from jaxd2d.system.resources import core_count
+from jaxd2d.run import worker
+from jaxd2d.run.job import make_job
+from jaxd2d.run.pacing import Batches, CardPace
+from jaxd2d.run.tally import Totals
 from jaxd2d.tuning.coordinates import AS_THEY_ARE
 from jaxd2d.tuning.defaults import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.descent import SCHEDULES, Plan, descend

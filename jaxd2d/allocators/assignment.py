@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, int32, put, set_at
-from jaxd2d.backend.bitset import NOBODY
-from jaxd2d.backend.loops import tree_where
-from jaxd2d.backend.native import apart
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, int32, put, set_at
+from jaxd2d.kernels.bitset import NOBODY
+from jaxd2d.kernels.loops import tree_where
+from jaxd2d.kernels.native import apart
 from jaxd2d.radio.drop import UNSERVED
 
 

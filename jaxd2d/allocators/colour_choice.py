@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxd2d.allocators.logarithms import close_log2_1p
 from jaxd2d.allocators.objective import FAIR_FLOOR_RATE
 from jaxd2d.allocators.problem import LinkTerms, Problem, problem_of
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, is_under, put
-from jaxd2d.backend.native import apart, materialised
-from jaxd2d.backend.segments import sums_by_channel
 from jaxd2d.hypergraph.colouring import Chooser, RandomColour
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, is_under, put
+from jaxd2d.kernels.native import apart, materialised
+from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.randomness import key_words

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.backend.arrays import indices, lookup
-from jaxd2d.backend.loops import each_of
+from jaxd2d.kernels.arrays import indices, lookup
+from jaxd2d.kernels.loops import each_of
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.cells import Membership, cell_drops, cell_settings
 from jaxd2d.radio.drop import UNSERVED, Drop, cell_of, size_in

@@ -14,16 +14,16 @@ from jaxd2d.allocators.coordination import in_each_cell, joined
 from jaxd2d.allocators.problem import MOST_SNR_DB, least_noise_mw
 from jaxd2d.allocators.table import Allocator
 from jaxd2d.allocators.wmmse import wmmse
-from jaxd2d.backend.arrays import pad_to
-from jaxd2d.backend.functions import as_array
-from jaxd2d.backend.pytrees import register_record
 from jaxd2d.errors import InputError
 from jaxd2d.hypergraph.conflicts import padded_to_words
+from jaxd2d.kernels.arrays import pad_to
 from jaxd2d.options.settings import Settings
+from jaxd2d.plugins.names import name_of
+from jaxd2d.plugins.pytrees import register_record
+from jaxd2d.plugins.tracing import as_array
 from jaxd2d.radio.cells import is_per_cell
 from jaxd2d.radio.draw import padded_size
 from jaxd2d.radio.drop import UNSERVED, Drop, PaddedSize, Size, size_in
-from jaxd2d.system.names import name_of
 
 register_record(Allocator)
 

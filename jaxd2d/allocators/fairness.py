@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import pad_to
+from jaxd2d.kernels.arrays import pad_to
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.shannon import shannon_rate

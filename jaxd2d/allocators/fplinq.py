@@ -16,9 +16,9 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.fairness import has_fair_weights
 from jaxd2d.allocators.problem import Problem, problem_of
-from jaxd2d.backend.arrays import indices, int32, weighted_rows
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.native import apart
+from jaxd2d.kernels.arrays import indices, int32, weighted_rows
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.native import apart
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.shannon import log2_1p

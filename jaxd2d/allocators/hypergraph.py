@@ -4,12 +4,12 @@ from jaxtyping import PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.colour_choice import chooser_for
-from jaxd2d.backend.kernels import kernel
 from jaxd2d.hypergraph import conflicts, hyperedges
 from jaxd2d.hypergraph.colouring import Chooser, colour_drop
 from jaxd2d.hypergraph.ordering import smallest_last
 from jaxd2d.hypergraph.strong_rule import co_members
 from jaxd2d.hypergraph.weak_rule import weak_rule
+from jaxd2d.kernels.kernel import kernel
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.assignment import best_assignment
 from jaxd2d.allocators.problem import MARGIN, LinkTerms, Problem, problem_of
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import indices, lookup, row_sums
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.loops import tree_where
-from jaxd2d.backend.native import apart, unfused
-from jaxd2d.backend.rows import row_by_row
-from jaxd2d.backend.segments import sums_by_channel
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import indices, lookup, row_sums
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.loops import tree_where
+from jaxd2d.kernels.native import apart, unfused
+from jaxd2d.kernels.rows import row_by_row
+from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 

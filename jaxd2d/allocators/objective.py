@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import pad_to, row_sums
+from jaxd2d.kernels.arrays import pad_to, row_sums
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.shannon import log2_1p

@@ -12,16 +12,16 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.coordination import cell_key, joined
 from jaxd2d.allocators.decision import built_in, decide, no_bound, padding_for, resized
 from jaxd2d.allocators.table import Allocator, Choice, allocator_of, check_fit
-from jaxd2d.backend.bitset import whole_words
-from jaxd2d.backend.direct_calls import up_to_date
-from jaxd2d.backend.pytrees import as_arguments
 from jaxd2d.errors import InputError
+from jaxd2d.host.forks import check_not_forked
 from jaxd2d.hypergraph.thresholds import unless_diverged
+from jaxd2d.kernels.bitset import whole_words
 from jaxd2d.options.settings import Settings, runs_of
+from jaxd2d.plugins.direct_calls import up_to_date
+from jaxd2d.plugins.pytrees import as_arguments
 from jaxd2d.radio.cells import each_cell
 from jaxd2d.radio.constraints import check_allocation, is_concrete
 from jaxd2d.radio.drop import UNSERVED, Drop, PaddedSize, Size, check_one_drop
-from jaxd2d.system.forks import check_not_forked
 
 _cut = jax.jit(resized, static_argnums=1)
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxd2d.allocators.logarithms import quick_log2_1p
 from jaxd2d.allocators.objective import Log2, link_weights, sinr_floors, utility
-from jaxd2d.backend.arrays import at, indices, int32, lookup, off_diagonal, row_sums
-from jaxd2d.backend.bitset import whole_words
-from jaxd2d.backend.native import materialised, unfused
+from jaxd2d.kernels.arrays import at, indices, int32, lookup, off_diagonal, row_sums
+from jaxd2d.kernels.bitset import whole_words
+from jaxd2d.kernels.native import materialised, unfused
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.cells import ues_by_cell
 from jaxd2d.radio.drop import Drop

@@ -5,7 +5,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.no_d2d import no_d2d
-from jaxd2d.backend.arrays import indices
+from jaxd2d.kernels.arrays import indices
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.randomness import Stream, key_words, pick, uniforms

@@ -11,11 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.allocators.random_channel import random_channel
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, put
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.native import apart, materialised
-from jaxd2d.backend.segments import sums_by_channel
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, put
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.native import apart, materialised
+from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 

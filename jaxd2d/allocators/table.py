@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_EXACT_LINKS, MAX_LINKS, MAX_OPTIMAL_LINKS
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, check_numbers, runs_of
-from jaxd2d.system.names import labelled, name_of
+from jaxd2d.plugins.names import labelled, name_of
 
 # The settings that some allocators read and others do not.
 _EXTENSIONS = *SLOPES, OFFSETS, "colour_choice"

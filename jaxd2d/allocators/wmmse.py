@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import FAIR_FLOOR_RATE, Log2, sinr_floors
 from jaxd2d.allocators.problem import MARGIN, LinkTerms, problem_of
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import int32, row_sums, weighted_rows
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.native import materialised
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import int32, row_sums, weighted_rows
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.native import materialised
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.shannon import log2_1p

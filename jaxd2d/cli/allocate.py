@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from jaxd2d.cli import flags
-from jaxd2d.system.storage import check_apart, replacing
+from jaxd2d.host.storage import check_apart, replacing
 
 
 @flags.with_file_options
@@ -32,7 +32,7 @@ def allocate(
 
     from jaxd2d.cli.gain_file import open_file
     from jaxd2d.report.allocations import WRITERS
-    from jaxd2d.runs.allocate_gains import allocate_spans, job_on
+    from jaxd2d.run.allocate_gains import allocate_spans, job_on
 
     gains, settings = open_file(file, given, tuned, seed)
     machine = {"device": device, "batch_size": batch_size, "threads": threads}

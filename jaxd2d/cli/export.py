@@ -7,7 +7,7 @@ import typer
 
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
-from jaxd2d.system.storage import check_apart
+from jaxd2d.host.storage import check_apart
 
 
 @flags.with_model_options
@@ -29,7 +29,7 @@ def export(
     check_apart(out, tuned)
     model, allocator = flags.model_of(given, tuned), flags.one_allocator(allocators)
 
-    from jaxd2d.runs.export import export_drops
+    from jaxd2d.run.export import export_drops
 
     choices = flags.typed(drops=drops, seed=seed, threads=threads, batch_size=batch_size)
     export_drops(out, *model, allocator, force=force, device=device, **choices)

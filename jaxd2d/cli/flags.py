@@ -13,12 +13,12 @@ import typer
 
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.errors import InputError
+from jaxd2d.host.storage import check_writable
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.groups import TOPICS, changed
 from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.settings import Settings
-from jaxd2d.system.references import resolved
-from jaxd2d.system.storage import check_writable
+from jaxd2d.plugins.references import resolved
 
 Command = Callable[..., None]
 # The scenario and allocator options that were typed, parsed, under their Python names.

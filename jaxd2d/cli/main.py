@@ -17,7 +17,8 @@ from jaxd2d.cli.signals import leaving_soon_after_a_signal, stopping_on_signals
 from jaxd2d.cli.sweep import sweep
 from jaxd2d.cli.tune import tune
 from jaxd2d.errors import InputError, missing_library
-from jaxd2d.system.encoding import print_anything
+from jaxd2d.host.encoding import print_anything
+from jaxd2d.host.notices import as_plain_lines
 from jaxd2d.version import __version__
 
 app = typer.Typer(
@@ -59,7 +60,7 @@ def launch() -> int:
 def main(arguments: list[str] | None = None) -> int:
     """Runs a command line and returns its exit code: 2 for bad input."""
     print_anything()
-    with stopping_on_signals() as codes:
+    with as_plain_lines(), stopping_on_signals() as codes:
         codes.append(_run(arguments))
     return codes[0]
 
@@ -69,7 +70,7 @@ def _run_command(arguments: list[str] | None) -> int:
         return int(app(arguments, prog_name="jaxd2d", standalone_mode=False) or 0)
     except (RuntimeError, AssertionError):
         if "jax" in sys.modules:  # it starts at its first use, wherever that is
-            from jaxd2d.backend.devices import check_platforms
+            from jaxd2d.kernels.devices import check_platforms
 
             check_platforms()
         raise

@@ -68,10 +68,10 @@ def plot(
 
     import jax
 
-    from jaxd2d.pipeline.job import make_job
     from jaxd2d.report import axis_values, cell_map, comparisons, curves
     from jaxd2d.report.figures import check_picture_path, save_figure
-    from jaxd2d.runs.local import ready
+    from jaxd2d.run.job import make_job
+    from jaxd2d.run.local import ready
     from jaxd2d.sweeps.result_file import load_result
 
     if file is None:

@@ -1,8 +1,8 @@
 """`jaxd2d run`."""
 
 from jaxd2d.cli import flags
+from jaxd2d.host.storage import check_apart, write_whole
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.system.storage import check_apart, write_whole
 
 
 @flags.with_file_options
@@ -25,9 +25,9 @@ def run(
     check_apart(out, file, tuned, flags.links_file(given))
 
     from jaxd2d.cli.gain_file import source_of
-    from jaxd2d.pipeline.job import DEFAULT_ALLOCATORS
     from jaxd2d.report.run import print_run, run_json
-    from jaxd2d.runs.simulate import as_dataset, make_point, run_point
+    from jaxd2d.run.job import DEFAULT_ALLOCATORS
+    from jaxd2d.run.simulate import as_dataset, make_point, run_point
 
     source, settings = source_of(file, given, tuned, seed)
     scenario = source if isinstance(source, Scenario) else source.scenario

@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Iterator
 
-from jaxd2d.system.storage import remove_own_drafts
+from jaxd2d.host.storage import remove_own_drafts
 
 _STOPPING = signal.SIGINT, signal.SIGTERM
 _REPEAT_AFTER_S, _GRACE_S = 1.5, 2.5

@@ -8,11 +8,11 @@ import typer
 
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
+from jaxd2d.host.storage import check_apart, check_writable
 from jaxd2d.options.axes import TIE, assignments, parse_axes
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import plain_values
-from jaxd2d.system.references import resolved
-from jaxd2d.system.storage import check_apart, check_writable
+from jaxd2d.plugins.references import resolved
 
 _MOST_PRINTED_POINTS = 60
 
@@ -21,15 +21,15 @@ def _warn_of_other_settings(
     tuned_under: dict[str, Any], asked: dict[str, Any], given: flags.Given
 ) -> None:
     """Says which settings the values were tuned for, and the study leaves behind."""
-    from jaxd2d.system.progress import notify
+    from jaxd2d.host.notices import warn
 
     varied = {name for axis in asked["vary"] for name in axis.split(TIE)}
     chosen = Settings(**{k: v for k, v in tuned_under.items() if k in Settings.specs()})
     default, used = plain_values(Settings()), plain_values(asked["settings"])
     for name, value in plain_values(chosen).items():
         if name not in {*varied, *given} and value not in (default[name], used[name]):
-            notify(
-                f"Warning: the tuning had {name} = {value}, and this study does not. "
+            warn(
+                f"the tuning had {name} = {value}, and this study does not. "
                 f"To keep it, give {flags.flag_of(name)}."
             )
 

@@ -8,7 +8,7 @@ import typer
 
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
-from jaxd2d.system.storage import check_apart, check_writable
+from jaxd2d.host.storage import check_apart, check_writable
 from jaxd2d.tuning.defaults import DROPS_PER_STEP, STEPS
 
 

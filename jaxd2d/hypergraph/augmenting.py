@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, is_index, set_at, update
-from jaxd2d.backend.bitset import NOBODY, first, is_occupied, only
-from jaxd2d.backend.loops import tree_where
-from jaxd2d.backend.native import unfused
 from jaxd2d.hypergraph.hyperedges import LinkGraphs
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, is_index, set_at, update
+from jaxd2d.kernels.bitset import NOBODY, first, is_occupied, only
+from jaxd2d.kernels.loops import tree_where
+from jaxd2d.kernels.native import unfused
 
 
 class HubGraph(NamedTuple):

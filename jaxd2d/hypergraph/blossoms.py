@@ -16,11 +16,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, int32, lookup, put
-from jaxd2d.backend.bitset import NOBODY
-from jaxd2d.backend.loops import tree_where
-from jaxd2d.backend.native import materialised, unfused
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, int32, lookup, put
+from jaxd2d.kernels.bitset import NOBODY
+from jaxd2d.kernels.loops import tree_where
+from jaxd2d.kernels.native import materialised, unfused
 
 _INNER, _UNSEEN = -2, -3
 _LEVELS_A_TURN = 2  # with 1 there are too many turns; 3 cost as much and compile for longer

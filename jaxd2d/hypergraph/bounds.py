@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import indices, int32, put
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import indices, int32, put
 
 
 def _shift(packed: Array) -> int:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, set_at
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.native import unfused
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, set_at
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.native import unfused
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.randomness import KeyWords, Stream, pick, uniforms
 

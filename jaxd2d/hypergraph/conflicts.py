@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.native import apart, materialised, unfused
 from jaxd2d.hypergraph.thresholds import delta_of, eta_of
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.native import apart, materialised, unfused
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.cells import ues_by_cell
 from jaxd2d.radio.drop import Drop

@@ -9,17 +9,17 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import pad_to
 from jaxd2d.errors import InputError
+from jaxd2d.host.forks import check_not_forked
 from jaxd2d.hypergraph.colouring import ColouringSize, RandomColour, colour_in_order
 from jaxd2d.hypergraph.hyperedges import StoredGraphs
 from jaxd2d.hypergraph.ordering import smallest_last
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import pad_to
 from jaxd2d.options.limits import MAX_CHANNELS, MAX_LINKS
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
 from jaxd2d.radio.randomness import key_words
-from jaxd2d.system.forks import check_not_forked
 
 
 class _ListedRule(NamedTuple):

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, off_diagonal, update
-from jaxd2d.backend.native import materialised, unfused
-from jaxd2d.backend.target import for_device
 from jaxd2d.hypergraph.conflicts import Victims
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, off_diagonal, update
+from jaxd2d.kernels.native import materialised, unfused
+from jaxd2d.kernels.target import for_device
 
 
 def _eligible(victims: Victims, edge: bitset.Table) -> bitset.Table:

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxd2d.backend import bitset
 from jaxd2d.errors import InputError
+from jaxd2d.host.forks import check_not_forked
 from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.conflicts import SLACK, Victims
 from jaxd2d.hypergraph.explicit import Hypergraph
+from jaxd2d.kernels import bitset
 from jaxd2d.options.limits import MAX_LISTED_HYPEREDGES
 from jaxd2d.options.settings import Settings, check_numbers
 from jaxd2d.radio.cells import Membership, each_cell, is_per_cell
 from jaxd2d.radio.drop import Drop, check_one_drop
-from jaxd2d.system.forks import check_not_forked
 
 
 def _members(words: jax.Array) -> np.ndarray:

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, int32, update
-from jaxd2d.backend.bitset import NOBODY
 from jaxd2d.hypergraph import blossoms
 from jaxd2d.hypergraph.blossoms import Search
 from jaxd2d.hypergraph.hyperedges import LinkGraphs, StoredGraphs
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, int32, update
+from jaxd2d.kernels.bitset import NOBODY
 
 
 def _within(usable: bitset.Set, mate: Array) -> Array:

@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, put, set_at
-from jaxd2d.backend.bitset import NOBODY
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.loops import outer_loop
-from jaxd2d.backend.native import jointly, unfused
-from jaxd2d.backend.target import for_device
 from jaxd2d.hypergraph.augmenting import HubMatchings
 from jaxd2d.hypergraph.bounds import Bounds
 from jaxd2d.hypergraph.hyperedges import LinkGraphs
 from jaxd2d.hypergraph.matching import Matchings
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, put, set_at
+from jaxd2d.kernels.bitset import NOBODY
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.loops import outer_loop
+from jaxd2d.kernels.native import jointly, unfused
+from jaxd2d.kernels.target import for_device
 
 Order = Int[Array, " links"]
 _DELETED = 2**30  # stays above every living vertex, whatever later deletions take off it

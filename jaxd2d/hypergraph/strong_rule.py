@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, update
-from jaxd2d.backend.kernels import kernel
 from jaxd2d.hypergraph.conflicts import SLACK, Victims
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, update
+from jaxd2d.kernels.kernel import kernel
 
 State = TypeVar("State")
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import pad_to
-from jaxd2d.backend.native import apart
-from jaxd2d.backend.pytrees import slopes_of
-from jaxd2d.backend.target import for_device
+from jaxd2d.kernels.arrays import pad_to
+from jaxd2d.kernels.native import apart
+from jaxd2d.kernels.target import for_device
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import is_traced
+from jaxd2d.plugins.pytrees import slopes_of
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.units import each_from_db, from_db
 

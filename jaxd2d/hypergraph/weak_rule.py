@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, put, update
 from jaxd2d.hypergraph.colouring import Rule
 from jaxd2d.hypergraph.conflicts import Victims
 from jaxd2d.hypergraph.hyperedges import ImpliedGraphs, LinkGraphs, StoredGraphs
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, put, update
 from jaxd2d.radio.drop import UNSERVED
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxd2d.backend.arrays import at, indices
-from jaxd2d.backend.native import apart
+from jaxd2d.kernels.arrays import at, indices
+from jaxd2d.kernels.native import apart
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.devices import Devices
 from jaxd2d.radio.doppler import fade_steps

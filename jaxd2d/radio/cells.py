@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxd2d.backend.arrays import at, indices, int32, lookup
-from jaxd2d.backend.native import apart
+from jaxd2d.kernels.arrays import at, indices, int32, lookup
+from jaxd2d.kernels.native import apart
 from jaxd2d.options.settings import PER_LINK, Settings, runs_of
 from jaxd2d.radio.drop import Drop, PaddedSize, Size, cell_of, size_in
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxd2d.backend.arrays import int32, pad_to
 from jaxd2d.errors import InputError
+from jaxd2d.host.notices import warn
+from jaxd2d.kernels.arrays import int32, pad_to
 from jaxd2d.options.spec import is_traced
 from jaxd2d.radio.drop import UNSERVED, Drop, Size, cell_of, size_in
-from jaxd2d.system.progress import notify_a_few_times
 
 
 def _has_no_such_channel(channel: Any, channels: Any) -> Any:
@@ -101,4 +101,4 @@ def check_allocation(drop: Drop, channel: Any, share: Any) -> None:
     for message in (message for message, has_no_rates in faults if has_no_rates):
         raise InputError(message)
     for message, _ in faults:
-        notify_a_few_times(f"Warning: {message}")
+        warn(message)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxd2d.backend.arrays import at, indices, int32, lookup
-from jaxd2d.backend.native import apart
-from jaxd2d.backend.rows import Repeats, changed_rows, first_equal, row_by_row
+from jaxd2d.kernels.arrays import at, indices, int32, lookup
+from jaxd2d.kernels.native import apart
+from jaxd2d.kernels.rows import Repeats, changed_rows, first_equal, row_by_row
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.drop import Size
 from jaxd2d.radio.placement import Positions, link_ids, place

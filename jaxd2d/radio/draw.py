@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.backend.arrays import int32
-from jaxd2d.backend.kernels import kernel, with_gradients
+from jaxd2d.host.forks import check_not_forked
+from jaxd2d.kernels.arrays import int32
+from jaxd2d.kernels.kernel import kernel, with_gradients
 from jaxd2d.options.scenario import Scenario, check_layout
 from jaxd2d.options.spec import is_traced
 from jaxd2d.radio.devices import Antennas, Devices, placed
@@ -23,7 +24,6 @@ from jaxd2d.radio.powers import drop_at_full_power
 from jaxd2d.radio.propagation import signed_distances_m
 from jaxd2d.radio.randomness import KeyWords, key_words
 from jaxd2d.radio.sparse import CellGains, draw_cells
-from jaxd2d.system.forks import check_not_forked
 
 
 def size_of(scenario: Scenario) -> Size:

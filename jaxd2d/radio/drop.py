@@ -10,11 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxd2d.backend.arrays import indices, int32, is_under, lookup
-from jaxd2d.backend.bitset import whole_words
-from jaxd2d.backend.pytrees import register_by_value
 from jaxd2d.errors import InputError
+from jaxd2d.kernels.arrays import indices, int32, is_under, lookup
+from jaxd2d.kernels.bitset import whole_words
 from jaxd2d.options.spec import is_traced
+from jaxd2d.plugins.pytrees import register_by_value
 
 UNSERVED = -1
 _SIZES = "cellular", "links", "channels"

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxd2d.backend.arrays import at, indices
-from jaxd2d.backend.native import unfused
+from jaxd2d.kernels.arrays import at, indices
+from jaxd2d.kernels.native import unfused
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.devices import Devices, End
 from jaxd2d.radio.propagation import flat_fades, flat_gains, flat_gains_into

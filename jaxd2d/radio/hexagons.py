@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import int32, lookup
-from jaxd2d.backend.native import apart
+from jaxd2d.kernels.arrays import int32, lookup
+from jaxd2d.kernels.native import apart
 from jaxd2d.options.scenario import Scenario
 
 _TURN = cmath.exp(1j * math.pi / 3)

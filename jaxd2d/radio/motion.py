@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxd2d.backend.arrays import at, indices, int32
-from jaxd2d.backend.native import apart
-from jaxd2d.backend.rows import sum_of_rows
+from jaxd2d.kernels.arrays import at, indices, int32
+from jaxd2d.kernels.native import apart
+from jaxd2d.kernels.rows import sum_of_rows
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.devices import Antennas, Devices
 from jaxd2d.radio.doppler import stride_m

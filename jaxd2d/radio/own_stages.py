@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxd2d.backend.arrays import indices, lookup
-from jaxd2d.backend.functions import TracedFunction, as_array, trace_function
 from jaxd2d.errors import InputError
+from jaxd2d.kernels.arrays import indices, lookup
 from jaxd2d.options.scenario import Scenario
+from jaxd2d.plugins.names import name_of
+from jaxd2d.plugins.tracing import TracedFunction, as_array, trace_function
 from jaxd2d.radio import path_loss
 from jaxd2d.radio.devices import Antennas
 from jaxd2d.radio.drop import Size
@@ -24,7 +25,6 @@ from jaxd2d.radio.path_loss import Path
 from jaxd2d.radio.placement import Positions, link_ids
 from jaxd2d.radio.propagation import path_of
 from jaxd2d.radio.randomness import KeyWords, Stream, example_key, stream_key
-from jaxd2d.system.names import name_of
 
 
 class DrawFault(IntEnum):

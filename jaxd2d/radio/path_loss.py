@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxd2d.backend.failures import explaining_failures
-from jaxd2d.backend.functions import TracedFunction, as_array, trace_function
+from jaxd2d.host.notices import warn
+from jaxd2d.kernels.failures import explaining_failures
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.spec import is_traced
-from jaxd2d.system.names import name_of
-from jaxd2d.system.progress import notify
+from jaxd2d.plugins.names import name_of
+from jaxd2d.plugins.tracing import TracedFunction, as_array, trace_function
 
 
 class Path(NamedTuple):
@@ -155,8 +155,8 @@ def _warn_if_no_loss(path_loss: TracedFunction, links: int) -> None:
     is_gain, is_linear = loss_db[-1] < max(loss_db[0], 0), large.size and large[-1] > 2 * large[0]
     if is_gain or is_linear:
         kind = "a gain" if loss_db[-1] <= loss_db[0] else "a linear loss"
-        notify(
-            f"Warning: the path loss {name_of(path_loss.function)} gives {loss_db[0]:.3g} at "
+        warn(
+            f"the path loss {name_of(path_loss.function)} gives {loss_db[0]:.3g} at "
             f"{distance_m[0]:.0f} m and {loss_db[-1]:.3g} at {distance_m[-1]:,.0f} m, which looks "
             f"like {kind}. It must return a loss in dB."
         )

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import indices, int32
-from jaxd2d.backend.native import apart
-from jaxd2d.backend.rows import entry_by_entry
+from jaxd2d.kernels.arrays import indices, int32
+from jaxd2d.kernels.native import apart
+from jaxd2d.kernels.rows import entry_by_entry
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.cells import places_in_cells
 from jaxd2d.radio.drop import Size, cell_of

@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import indices, int32
+from jaxd2d.kernels.arrays import indices, int32
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.drop import Drop, PaddedSize, Size
 from jaxd2d.radio.fading import PathGains

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import at
-from jaxd2d.backend.native import apart, unfused
-from jaxd2d.backend.rows import packed_rows
+from jaxd2d.kernels.arrays import at
+from jaxd2d.kernels.native import apart, unfused
+from jaxd2d.kernels.rows import packed_rows
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.devices import Devices, End
 from jaxd2d.radio.hexagons import squared_distances_m2

@@ -17,7 +17,7 @@ from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxd2d.backend.native import both_apart
+from jaxd2d.kernels.native import both_apart
 
 KeyWords = UInt32[Array, "2"]
 

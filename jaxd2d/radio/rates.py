@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxd2d.backend.arrays import off_diagonal, row_sums
-from jaxd2d.backend.functions import as_array
 from jaxd2d.errors import InputError
+from jaxd2d.host.forks import check_not_forked
+from jaxd2d.kernels.arrays import off_diagonal, row_sums
+from jaxd2d.plugins.tracing import as_array
 from jaxd2d.radio.constraints import check_allocation
 from jaxd2d.radio.drop import UNSERVED, Drop, check_one_drop
 from jaxd2d.radio.shannon import power_ratio, shannon_rate
-from jaxd2d.system.forks import check_not_forked
 
 
 def interference_mw(drop: Drop, channel: Int[Array, " links"]) -> Float[Array, " links"]:

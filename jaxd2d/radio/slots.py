@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxd2d.backend.arrays import int32
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.native import InPlace, materialised
+from jaxd2d.kernels.arrays import int32
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.native import InPlace, materialised
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.ageing import first_fades, next_fades, with_fades
 from jaxd2d.radio.devices import Antennas, Devices, placed

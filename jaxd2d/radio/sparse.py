@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxd2d.backend.arrays import indices, lookup
-from jaxd2d.backend.groups import sums_over_sharers
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.loops import each_of
-from jaxd2d.backend.native import apart
+from jaxd2d.kernels.arrays import indices, lookup
+from jaxd2d.kernels.groups import sums_over_sharers
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.loops import each_of
+from jaxd2d.kernels.native import apart
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.cells import Membership, cell_drops
 from jaxd2d.radio.devices import Devices, End, placed

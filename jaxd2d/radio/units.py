@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxd2d.backend.arrays import int32, lookup
-from jaxd2d.backend.native import apart, unfused
+from jaxd2d.kernels.arrays import int32, lookup
+from jaxd2d.kernels.native import apart, unfused
 
 _MOST_BELS = 37  # of float32's range
 _POWERS_OF_TEN = np.array([float(f"1e{n}") for n in range(-_MOST_BELS, _MOST_BELS + 1)])

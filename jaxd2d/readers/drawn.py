@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxd2d.backend.devices import off_the_card
-from jaxd2d.backend.failures import explaining_failures
+from jaxd2d.kernels.devices import off_the_card
+from jaxd2d.kernels.failures import explaining_failures
 from jaxd2d.options.limits import LAYOUTS
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.draw import (

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxd2d.errors import InputError
+from jaxd2d.host.notices import warn
 from jaxd2d.options.scenario import PLACING, PROPAGATING, Scenario
 from jaxd2d.options.spec import stated_options
 from jaxd2d.radio.fading import PathGains, shapes_of
-from jaxd2d.system.progress import notify
 
 Read = Callable[[np.ndarray], np.ndarray]  # the drops at increasing indices
 
@@ -198,5 +198,5 @@ def with_scenario(gains: Gains, scenario: Scenario) -> Gains:
         found._exported = {k: v for k, v in gains._exported.items() if getattr(fitted, k) == v}
     changed = [k for k in stated_options(scenario) if getattr(scenario, k) != getattr(own, k)]
     for warning in filter(None, [*warnings, unread_among(changed, found)]):
-        notify(f"Warning: {warning}")
+        warn(warning)
     return found

@@ -8,6 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxd2d.errors import InputError
+from jaxd2d.host.forks import check_not_forked
+from jaxd2d.host.notices import warn
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.constraints import is_concrete
 from jaxd2d.radio.draw import size_of, unpadded_drop
@@ -15,8 +17,6 @@ from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.fading import PathGains
 from jaxd2d.readers.gains import check_unfaded
 from jaxd2d.readers.plain_array import checked_array
-from jaxd2d.system.forks import check_not_forked
-from jaxd2d.system.progress import notify_a_few_times
 
 
 def _checked(given: Any, name: str, scenario: Scenario) -> jax.Array:
@@ -35,7 +35,7 @@ def _checked(given: Any, name: str, scenario: Scenario) -> jax.Array:
         raise InputError(f"The {name} must be linear powers, not complex. Pass abs(h) ** 2.")
     if has_values and gain.size:
         for line in checked_array(np.asarray(gain)[None], scenario, name)[1]:
-            notify_a_few_times(line)
+            warn(line)
     return jnp.asarray(gain, float)
 
 

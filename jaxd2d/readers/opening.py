@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxd2d.errors import InputError
+from jaxd2d.host.text import FALLBACK_ENCODING
 from jaxd2d.options.file_format import BLOCKS, FileFormat
 from jaxd2d.options.limits import MAX_LINKS
 from jaxd2d.readers.blocks.joining import gains_of_blocks
@@ -28,7 +29,6 @@ from jaxd2d.readers.positions import COORDINATES, read_layouts
 from jaxd2d.readers.request import Reading
 from jaxd2d.readers.text.matrix import read_matrix
 from jaxd2d.readers.text.table import Table
-from jaxd2d.system.text import FALLBACK_ENCODING
 
 
 def is_file(source: Any) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxd2d.errors import InputError
+from jaxd2d.host.notices import warn
 from jaxd2d.options.file_format import BLOCKS, FileFormat
 from jaxd2d.options.limits import MAX_SEED
 from jaxd2d.options.scenario import Scenario
@@ -13,7 +14,6 @@ from jaxd2d.readers.gains import Gains, scenario_for_gains, unread_among, with_s
 from jaxd2d.readers.opening import is_file, open_gains
 from jaxd2d.readers.plain_array import checked_array
 from jaxd2d.readers.request import Reading
-from jaxd2d.system.progress import notify
 
 
 def read_gains(
@@ -96,8 +96,8 @@ def _of_array(gains: Any, scenario: Scenario) -> Gains:
     scenario = scenario_for_gains(scenario, drops.shape[1] if drops.ndim == 4 else None)
     found = Gains(read, len(drops), scenario)
     unread = unread_among(scenario.functions, found)
-    for line in *warnings, *[f"Warning: {unread}"] * bool(unread):
-        notify(line)
+    for line in filter(None, [*warnings, unread]):
+        warn(line)
     return found
 
 

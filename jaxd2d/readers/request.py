@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxd2d.errors import InputError
+from jaxd2d.host.notices import log, warn
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_LINKS
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.system.progress import notify
 
 _FLAG = re.compile(r'(pass |with )?--([a-z-]+)(?: "([^"]*)"| ([a-z,][\w,-]*|\d+))?')
 
@@ -64,12 +64,15 @@ class Reading:
 
     def warning_lines(self) -> list[str]:
         """Each warning once, in the caller's terms."""
-        return [f"Warning: {self._for_caller(each)}" for each in dict.fromkeys(self.warnings)]
+        return [self._for_caller(each) for each in dict.fromkeys(self.warnings)]
 
     def report(self, reading_line: str) -> None:
-        """Prints that line and the warnings, without any control characters from the file."""
-        for line in reading_line, *self.warning_lines():
-            notify("".join(each if each.isprintable() else " " for each in line))
+        """Tells that line and the warnings, without any control characters from the file."""
+        lines = reading_line, *self.warning_lines()
+        news, *doubts = ("".join(c if c.isprintable() else " " for c in line) for line in lines)
+        log.info(news)
+        for doubt in doubts:
+            warn(doubt)
 
     def _for_caller(self, message: str) -> str:
         is_needed = self.is_from_python and "In Python" not in message

@@ -4,14 +4,14 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
-from jaxd2d.metrics.metric import RATE_UNIT, a_cell
+from jaxd2d.host.notices import log
 from jaxd2d.radio.draw import link_cells
 from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.readers.gains import Gains
 from jaxd2d.report.csv_files import write_rows
 from jaxd2d.report.tables import Table, print_table
-from jaxd2d.results.rows import Allocated
-from jaxd2d.system.progress import notify
+from jaxd2d.run.rows import Allocated
+from jaxd2d.sim.metric import RATE_UNIT, a_cell
 
 
 def _drops(batches: Iterable[Allocated], gains: Gains) -> Iterator[dict[str, Any]]:
@@ -58,7 +58,7 @@ def _write_csv(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None
         if "bound_gap" in drop:
             widest = max(drop["bound_gap"], widest or 0)
     if widest is not None:  # a table of links has no place for it
-        notify(f"optimal is within {widest:.2g}% of its bound on every drop.")
+        log.info(f"optimal is within {widest:.2g}% of its bound on every drop.")
 
 
 def _write_tables(batches: Iterable[Allocated], gains: Gains, out: IO[str]) -> None:

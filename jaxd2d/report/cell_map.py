@@ -17,17 +17,17 @@ from matplotlib.ticker import MaxNLocator
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.one_drop import allocate
 from jaxd2d.allocators.table import Choice, by_label
-from jaxd2d.backend.failures import explaining_failures
 from jaxd2d.hypergraph.listing import build_hypergraph
-from jaxd2d.metrics.metric import RATE_UNIT
+from jaxd2d.kernels.failures import explaining_failures
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
-from jaxd2d.pipeline.stages import Fault, outcome_error
 from jaxd2d.radio.constraints import breaks_constraints
 from jaxd2d.radio.draw import draw_drop, draw_positions, link_cells
 from jaxd2d.radio.hexagons import CORNERS, sites
 from jaxd2d.radio.rates import rates
 from jaxd2d.report.figures import as_text, new_figure
+from jaxd2d.run.stages import Fault, outcome_error
+from jaxd2d.sim.metric import RATE_UNIT
 
 _MOST_NUMBERED_LINKS, _MOST_NUMBERED_IN_NETWORK = 150, 250
 

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import xarray as xr
 
-from jaxd2d.system.storage import replacing
+from jaxd2d.host.storage import replacing
 
 
 def _cell(value: Any) -> Any:

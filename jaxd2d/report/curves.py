@@ -13,16 +13,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.metrics.metric import a_cell
+from jaxd2d.host.notices import warn
 from jaxd2d.options.axes import plain_name
 from jaxd2d.report.axis_values import SYMBOLS, in_words, short, unit_of, where_missing
 from jaxd2d.report.comparisons import GAP, NEEDS, minus_baseline, with_gap
 from jaxd2d.report.csv_files import point_statistics, varied
 from jaxd2d.report.figures import MOST_LINES, as_text, line_style, new_figure
 from jaxd2d.report.summary import title_of
+from jaxd2d.sim.metric import a_cell
 from jaxd2d.sweeps.corrections import corrected
 from jaxd2d.sweeps.result_file import most_of, record_of, worded
-from jaxd2d.system.progress import notify
 
 _Z_95 = 1.96
 _MOST_PANELS, _AXIS_LETTERS, _ROW_OF_TICKS_LETTERS = 24, 34, 48
@@ -62,7 +62,7 @@ def _to_plot(result: xr.Dataset) -> xr.Dataset:
         corrected(record_of(result), with_doubts=True) if "configuration" in result.attrs else ()
     )
     if why := " and ".join(faults):
-        notify(f"Warning: this result is from an older jaxd2d, and {why}. --force redoes it.")
+        warn(f"this result is from an older jaxd2d, and {why}. --force redoes it.")
     result = worded(result)
     return result if "allocator" in result.dims else result.expand_dims("allocator")
 
@@ -95,7 +95,7 @@ def _finish(figure: Figure, values: xr.DataArray) -> Figure:
     rows = len({panel.get_position().y0 for panel in figure.axes})
     more_in = rows * max(tallest_in - _LEGEND_ROOM_IN, 0)
     if missing := where_missing(values):
-        notify(note := f"Left out, with no value: {missing}.{_needs(str(values.name))}")
+        warn(note := f"Left out, with no value: {missing}.{_needs(str(values.name))}")
         lines = textwrap.wrap(note, int(_NOTE_LETTERS_AN_INCH * figure.get_figwidth()))
         figure.supxlabel(as_text("\n".join(lines)), fontsize="small")
         more_in += _NOTE_LINE_IN * len(lines)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxd2d.errors import InputError
-from jaxd2d.system.storage import check_writable, write_whole
+from jaxd2d.host.storage import check_writable, write_whole
 
 _FORMATS = "png", "pdf", "svg"
 # Okabe and Ito's colour-blind-safe colours. Dashes and markers carry the same in greyscale.

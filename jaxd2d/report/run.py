@@ -5,11 +5,11 @@ import json
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
+from jaxd2d.plugins.names import as_stored
 from jaxd2d.report.summary import summary_json, summary_tables
 from jaxd2d.report.tables import print_table
-from jaxd2d.results.point import Point
-from jaxd2d.results.statistics import point_variables
-from jaxd2d.system.names import as_stored
+from jaxd2d.run.point import Point
+from jaxd2d.run.statistics import point_variables
 
 
 def run_json(point: Point, scenario: Scenario, settings: Settings) -> str:

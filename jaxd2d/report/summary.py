@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxd2d.metrics.metric import drops_noun
 from jaxd2d.report.tables import Table
-from jaxd2d.results.statistics import Variables
+from jaxd2d.run.statistics import Variables
+from jaxd2d.sim.metric import drops_noun
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,7 +11,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from jaxd2d.system.encoding import as_printed
+from jaxd2d.host.encoding import as_printed
 
 _GAP, _ANY_WIDTH = 3, 10**9
 

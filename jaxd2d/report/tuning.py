@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxd2d.metrics.metric import RATE_UNIT, a_cell, drops_noun
 from jaxd2d.options.settings import OFFSETS, SLOPES
 from jaxd2d.report.figures import line_style, new_figure
 from jaxd2d.report.summary import with_error
 from jaxd2d.report.tables import Table
+from jaxd2d.sim.metric import RATE_UNIT, a_cell, drops_noun
 from jaxd2d.tuning.parameters import idle_parameters
 from jaxd2d.tuning.result import Tuned
 

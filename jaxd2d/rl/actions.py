@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxd2d.allocators.allocation import Allocation, allocation_of
-from jaxd2d.backend.functions import as_array
-from jaxd2d.metrics.scored import Scored, scored
+from jaxd2d.plugins.tracing import as_array
 from jaxd2d.radio.constraints import is_concrete, within_constraints
 from jaxd2d.radio.drop import Drop
+from jaxd2d.sim.scored import Scored, scored
 
 Asked = tuple[Any, Any]  # channels, and power shares or None
 

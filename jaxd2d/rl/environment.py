@@ -7,14 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.backend.functions import as_array
 from jaxd2d.errors import InputError
-from jaxd2d.metrics.scored import Scored
+from jaxd2d.host.forks import check_not_forked
 from jaxd2d.options.scenario import Scenario, check_layout, check_motion
 from jaxd2d.options.spec import plain_values
-from jaxd2d.pipeline.notices import warn_of_scenario
-from jaxd2d.pipeline.numpy_functions import with_any_result
-from jaxd2d.pipeline.tracing import example_outcome
+from jaxd2d.plugins.tracing import as_array
 from jaxd2d.radio.constraints import is_concrete
 from jaxd2d.radio.draw import unless_faulty, with_traced_stages
 from jaxd2d.radio.drop import Drop, check_one_drop
@@ -22,7 +19,10 @@ from jaxd2d.radio.slots import Slot
 from jaxd2d.rl.actions import asked_for, carried_out
 from jaxd2d.rl.observations import scaled_db
 from jaxd2d.rl.states import drop_in, first_state, next_state, restarted
-from jaxd2d.system.forks import check_not_forked
+from jaxd2d.run.examples import example_outcome
+from jaxd2d.run.numpy_functions import with_any_result
+from jaxd2d.run.remarks import warn_of_scenario
+from jaxd2d.sim.scored import Scored
 
 Info = dict[str, Any]
 

@@ -12,11 +12,11 @@ from pettingzoo import ParallelEnv
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.pipeline.tracing import example_drop
 from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.rl.environment import Environment, Info
 from jaxd2d.rl.observations import of_each_link, scaled_db
 from jaxd2d.rl.player import Player, space_of
+from jaxd2d.run.examples import example_drop
 
 ByAgent = dict[str, Any]
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from gymnasium import error, spaces
 
-from jaxd2d.backend.functions import trace_function
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_SEED
-from jaxd2d.pipeline.tracing import example_outcome
+from jaxd2d.plugins.tracing import trace_function
 from jaxd2d.radio.randomness import drop_key
 from jaxd2d.radio.slots import Slot
 from jaxd2d.rl.actions import asked_for
 from jaxd2d.rl.environment import Environment, Info
 from jaxd2d.rl.observations import MOST_UNITS
+from jaxd2d.run.examples import example_outcome
 
 _episode_key = jax.jit(drop_key)
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.backend.kernels import device_by_device, kernel
-from jaxd2d.backend.loops import replaced_if
-from jaxd2d.backend.meshes import as_carry
-from jaxd2d.backend.native import InPlace
+from jaxd2d.kernels.kernel import device_by_device, kernel
+from jaxd2d.kernels.loops import replaced_if
+from jaxd2d.kernels.meshes import as_carry
+from jaxd2d.kernels.native import InPlace
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.draw import (
     draw_padded,

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from jaxd2d.errors import FORCE, InputError
-from jaxd2d.results.point import Point
-from jaxd2d.results.tally import Tally
+from jaxd2d.host.storage import cannot_write, check_lockable
+from jaxd2d.run.point import Point
+from jaxd2d.run.tally import Tally
 from jaxd2d.sweeps import old_formats
 from jaxd2d.sweeps.record import checksum, version_of
 from jaxd2d.sweeps.stored_work import Work
-from jaxd2d.system.storage import cannot_write, check_lockable
 
 FORMAT_VERSION = 4
 _DISK_FAULTS = "SQLITE_CANTOPEN", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PERM", "SQLITE_READONLY"

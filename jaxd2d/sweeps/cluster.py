@@ -10,20 +10,20 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxd2d.backend.batching import Card, card_of
-from jaxd2d.backend.devices import find_devices
 from jaxd2d.errors import InputError, MissingExtra
-from jaxd2d.pipeline.batch import Keep
-from jaxd2d.pipeline.build import build
-from jaxd2d.pipeline.job import Job
-from jaxd2d.pipeline.pacing import Batches
-from jaxd2d.pipeline.tracing import with_traced_functions
-from jaxd2d.pipeline.worker import Span, Task, run_task
-from jaxd2d.system.fingerprint import fingerprint
-from jaxd2d.system.libraries import library_of
-from jaxd2d.system.names import name_of
-from jaxd2d.system.progress import notify
-from jaxd2d.system.references import described, local_modules
+from jaxd2d.host.notices import log
+from jaxd2d.kernels.batching import Card, card_of
+from jaxd2d.kernels.devices import find_devices
+from jaxd2d.plugins.fingerprint import fingerprint
+from jaxd2d.plugins.libraries import library_of
+from jaxd2d.plugins.names import name_of
+from jaxd2d.plugins.references import described, local_modules
+from jaxd2d.run.batch import Keep
+from jaxd2d.run.build import build
+from jaxd2d.run.examples import with_traced_functions
+from jaxd2d.run.job import Job
+from jaxd2d.run.pacing import Batches
+from jaxd2d.run.worker import Span, Task, run_task
 
 try:
     import cloudpickle
@@ -203,7 +203,7 @@ class ClusterPool:
                 self._show_demand()
             self._counted_s = time.monotonic()
             if before and not self._threads:
-                notify("The scheduler has no workers. Waiting for some.")
+                log.info("The scheduler has no workers. Waiting for some.")
         return max(self._threads, 1)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -13,16 +13,16 @@ import jax
 import numpy as np
 
 from jaxd2d.allocators.table import built_in_with
-from jaxd2d.backend.devices import using_jax_config
-from jaxd2d.backend.failures import explaining_failures
+from jaxd2d.kernels.devices import using_jax_config
+from jaxd2d.kernels.failures import explaining_failures
 from jaxd2d.options.axes import TIE
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
+from jaxd2d.plugins.names import stored_name
 from jaxd2d.radio.own_stages import own_positions
 from jaxd2d.radio.randomness import drop_key, key_words
-from jaxd2d.results.point import Point
-from jaxd2d.system.names import stored_name
+from jaxd2d.run.point import Point
 
 MODEL_REVISION = 2
 _PLACED_AT_ONCE = 1024

@@ -19,17 +19,17 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.decision import own_choice, resized
 from jaxd2d.allocators.objective import sinr_floors
 from jaxd2d.allocators.problem import in_units_of_noise
-from jaxd2d.backend.devices import using_jax_config
-from jaxd2d.backend.functions import TracedFunction, trace_function
-from jaxd2d.backend.pytrees import register_by_value, register_options
 from jaxd2d.hypergraph.conflicts import padded_to_words
+from jaxd2d.kernels.devices import using_jax_config
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import Options
-from jaxd2d.pipeline.job import Job, Stage
-from jaxd2d.pipeline.tracing import example_drop, with_traced_functions
+from jaxd2d.plugins.pytrees import register_by_value, register_options
+from jaxd2d.plugins.tracing import TracedFunction, trace_function
 from jaxd2d.radio import drop as today
 from jaxd2d.radio.randomness import example_key
+from jaxd2d.run.examples import example_drop, with_traced_functions
+from jaxd2d.run.job import Job, Stage
 
 _FIELDS = """power_mw noise_mw cellular links channels channel_slots most_links channel_power_mw
 known""".split()

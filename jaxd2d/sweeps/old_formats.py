@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxd2d.pipeline.job import Job
-from jaxd2d.results.exact import UNIT_BITS
-from jaxd2d.results.tally import Tally
+from jaxd2d.run.exact import UNIT_BITS
+from jaxd2d.run.job import Job
+from jaxd2d.run.tally import Tally
 from jaxd2d.sweeps.stored_work import Work
 
 METRICS = """capacity cellular_rate d2d_rate cellular_outage d2d_outage jain_index share_under_eta

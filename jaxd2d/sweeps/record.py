@@ -9,9 +9,9 @@ from typing import Any
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
+from jaxd2d.plugins.names import stored_name
 from jaxd2d.sweeps import old_formats
 from jaxd2d.sweeps.corrections import corrected
-from jaxd2d.system.names import stored_name
 
 Record = dict[str, Any]
 # What wrote a record, and not what was asked for. Versions 2, 3 and 4 each added one.

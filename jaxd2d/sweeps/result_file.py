@@ -13,19 +13,19 @@ import xarray as xr
 from xarray.backends import H5NetCDFStore
 
 from jaxd2d.errors import InputError
-from jaxd2d.metrics.built_in import BUILT_IN
+from jaxd2d.host.hdf5_heaps import check_heaps
+from jaxd2d.host.storage import write_whole
 from jaxd2d.options.axes import TIE
 from jaxd2d.options.groups import spec_of
-from jaxd2d.results.point import Point
-from jaxd2d.results.statistics import coordinates, long_names, point_variables
-from jaxd2d.results.tally import Tally
+from jaxd2d.plugins.libraries import check_installed
+from jaxd2d.plugins.names import stored_name
+from jaxd2d.run.point import Point
+from jaxd2d.run.statistics import coordinates, long_names, point_variables
+from jaxd2d.run.tally import Tally
+from jaxd2d.sim.built_in_metrics import BUILT_IN
 from jaxd2d.sweeps import old_formats
 from jaxd2d.sweeps.record import checksum, version_of
 from jaxd2d.sweeps.stored_work import Work
-from jaxd2d.system.hdf5_heaps import check_heaps
-from jaxd2d.system.libraries import check_installed
-from jaxd2d.system.names import stored_name
-from jaxd2d.system.storage import write_whole
 
 FORMAT_VERSION = 4
 # The exact totals, which let a later run add drops.

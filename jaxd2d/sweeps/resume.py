@@ -5,14 +5,14 @@ from pathlib import Path
 import xarray as xr
 
 from jaxd2d.errors import FORCE, InputError
-from jaxd2d.results.point import Point
+from jaxd2d.host.notices import log, warn
+from jaxd2d.run.point import Point
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint
 from jaxd2d.sweeps.corrections import ONE_PLACE, had_shared_places
 from jaxd2d.sweeps.record import Record, first_difference, outdated, unusable
 from jaxd2d.sweeps.stored_work import Work, take_up
 from jaxd2d.sweeps.study import Study
-from jaxd2d.system.progress import notify
 
 
 def is_finished(points: list[Point]) -> bool:
@@ -25,7 +25,7 @@ def is_finished(points: list[Point]) -> bool:
 
 def _start_again(out: Path, reasons: list[str], record: Record, points: list[Point]) -> None:
     # Every allocator runs again, since paired differences need them on each drop together.
-    notify(f"Redoing {out} from drop 0, as {' and '.join(reasons)}. It stays until that is done.")
+    log.info(f"Redoing {out} from drop 0, as {' and '.join(reasons)}. It stays until that is done.")
     if record["target_se"] is None:  # the new file holds no fewer drops than the old
         record["drops"] = max(point.goal() for point in points)
     for point in points:
@@ -70,7 +70,7 @@ def resume(
             saved = checkpoint.work(unfinished, points)
             if why := " and ".join(faults(unfinished, saved)):
                 saved, copy = {}, checkpoint.set_aside()
-                notify(
+                log.info(
                     f"The work in {checkpoint.path} is redone from drop 0, as {why}. {copy} keeps "
                     "the old work."
                 )
@@ -84,7 +84,7 @@ def resume(
     if result is not None and stored and (reasons := faults(stored, finished)):
         if not (force or saved or any(unusable(stored, record))) and is_finished(points):
             why = " and ".join(reasons)
-            notify(f"{out} is kept as it is, though {why}. More drops or --force redo it.")
+            warn(f"{out} is kept as it is, though {why}. More drops or --force redo it.")
             return result
         _start_again(out, reasons, record, points)
         result = None

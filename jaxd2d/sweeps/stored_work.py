@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxd2d.results.point import Point
-from jaxd2d.results.tally import Tally, metrics_of
+from jaxd2d.run.point import Point
+from jaxd2d.run.tally import Tally, metrics_of
 
 
 class Work(NamedTuple):

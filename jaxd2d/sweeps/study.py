@@ -7,21 +7,21 @@ import math
 from typing import Any
 
 from jaxd2d.allocators.table import BUILT_IN
-from jaxd2d.backend.functions import TracedFunction, digest_of
 from jaxd2d.errors import InputError
+from jaxd2d.host.resources import free_memory_bytes
 from jaxd2d.options.axes import TIE, Axes
 from jaxd2d.options.groups import SPECS, as_dict, changed
 from jaxd2d.options.limits import MAX_PER_DROP_VALUES
-from jaxd2d.pipeline.job import Job
-from jaxd2d.pipeline.tracing import with_traced_functions
-from jaxd2d.results.point import Point, Targets
-from jaxd2d.results.tally import metrics_of
+from jaxd2d.plugins.fingerprint import texts_reached
+from jaxd2d.plugins.names import as_stored
+from jaxd2d.plugins.tracing import TracedFunction, digest_of
+from jaxd2d.run.examples import with_traced_functions
+from jaxd2d.run.job import Job
+from jaxd2d.run.point import Point, Targets
+from jaxd2d.run.tally import metrics_of
 from jaxd2d.sweeps.corrections import MODEL_REVISION
 from jaxd2d.sweeps.old_digests import as_traced_then
 from jaxd2d.sweeps.record import Record, map_values, version_of
-from jaxd2d.system.fingerprint import texts_reached
-from jaxd2d.system.names import as_stored
-from jaxd2d.system.resources import free_memory_bytes
 
 # At a point, while the result is written: rate histograms and CDFs, and paired totals.
 _BYTES_AN_ALLOCATOR, _BYTES_A_PAIRED_METRIC = 28_000, 240

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.metrics.metric import Metric
+from jaxd2d.host.text import HDF5_MARK, first_bytes, read_text
 from jaxd2d.options.axes import TIE, Axes, parse_axes, plain_name
 from jaxd2d.options.groups import SPECS, as_given, changed
 from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_STUDY_BYTES
+from jaxd2d.plugins.names import name_of, stored_name
+from jaxd2d.plugins.references import Named, resolved
+from jaxd2d.sim.metric import Metric
 from jaxd2d.sweeps.record import OF_THE_RELEASE, map_values
 from jaxd2d.sweeps.result_file import load_result, record_of
-from jaxd2d.system.names import name_of, stored_name
-from jaxd2d.system.references import Named, resolved
-from jaxd2d.system.text import HDF5_MARK, first_bytes, read_text
 
 _NAMES = "a list of names, or a table of them"
 # What each entry at the top of a file may be: in words, as types, and the types of its members.

@@ -11,30 +11,31 @@ import numpy as np
 import xarray as xr
 
 from jaxd2d.allocators.table import Choices
-from jaxd2d.backend.devices import keeping_to_device
 from jaxd2d.errors import InputError
-from jaxd2d.metrics.metric import drops_noun
-from jaxd2d.metrics.own import Metrics
+from jaxd2d.host.notices import log, warn
+from jaxd2d.host.progress import progress_of
+from jaxd2d.host.storage import check_writable, remove_drafts
+from jaxd2d.kernels.devices import keeping_to_device
 from jaxd2d.options.axes import Axes, parse_axes
 from jaxd2d.options.limits import MAX_DROPS, MAX_PER_DROP_VALUES
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
-from jaxd2d.pipeline.job import (
+from jaxd2d.run.job import (
     DEFAULT_ALLOCATORS,
     DEFAULT_DROPS,
     Job,
     make_job,
 )
-from jaxd2d.pipeline.notices import warn_of_options, warn_of_slow
-from jaxd2d.pipeline.pools import LocalPool, Pool
-from jaxd2d.results.point import Point, Targets, advance, targets_of
+from jaxd2d.run.point import Point, Targets, advance, targets_of
+from jaxd2d.run.pools import LocalPool, Pool
+from jaxd2d.run.remarks import warn_of_options, warn_of_slow
+from jaxd2d.sim.metric import drops_noun
+from jaxd2d.sim.own import Metrics
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint
 from jaxd2d.sweeps.resume import is_finished, resume
 from jaxd2d.sweeps.study import Study
-from jaxd2d.system.progress import notify, progress_of
-from jaxd2d.system.storage import check_writable, remove_drafts
 
 _SAVE_EVERY_S = 1.0
 _MOST_DROPS_FOR_A_TARGET = 10_000_000
@@ -183,11 +184,11 @@ def sweep(
             remove_drafts(out)
             result = resume(out, checkpoint, study, record, points, force)
         if progress and (so_far := sum(point.done for point in points)):
-            notify(f"Going on from {so_far:,} {noun} already done.")
+            log.info(f"Going on from {so_far:,} {noun} already done.")
 
         if target_se is None and (most := max(point.done for point in points)) > record["drops"]:
             # Done work is never thrown away, and one count for all keeps the result redoable.
-            notify(f"{most:,} {noun} are already done at a point, so every point gets that many.")
+            log.info(f"{most:,} {noun} are already done at a point, so every point gets that many.")
             record["drops"] = most
             for point in points:
                 point.drops = most
@@ -212,7 +213,7 @@ def sweep(
         if checkpoint:
             checkpoint.discard()
     if targets and (short := sum(point.error_over_target() > 1 for point in points)):
-        notify(f"{short} point(s) ran out of {noun} before the target error; --drops is the cap.")
+        warn(f"{short} point(s) ran out of {noun} before the target error; --drops is the cap.")
     for name in (name for name in targets if result[name].isnull().all()):
-        notify(f"Warning: the target for {name} has no effect, as that metric does not apply here.")
+        warn(f"the target for {name} has no effect, as that metric does not apply here.")
     return result

@@ -14,17 +14,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxd2d.allocators.objective import link_weights, utility
 from jaxd2d.allocators.table import Choice, allocator_of, check_fit
-from jaxd2d.backend.meshes import on_mesh_of
 from jaxd2d.errors import InputError
+from jaxd2d.kernels.meshes import on_mesh_of
 from jaxd2d.options.scenario import Scenario, check_motion
 from jaxd2d.options.settings import OFFSETS, SLOPES, Settings, runs_of
-from jaxd2d.pipeline.episode import play
-from jaxd2d.pipeline.stages import Outcome, Trial, given, holding, padding_of
 from jaxd2d.radio.draw import draw_gains, draw_positions, size_of, with_traced_stages
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.placement import padded_positions
 from jaxd2d.radio.randomness import Stream, key_in_32_bits
 from jaxd2d.readers.one_drop import checked_gains
+from jaxd2d.run.episode import play
+from jaxd2d.run.stages import Outcome, Trial, given, holding, padding_of
 from jaxd2d.tuning.coordinates import AS_THEY_ARE, Coordinates
 from jaxd2d.tuning.parameters import P0, POWERS, Parameters
 from jaxd2d.tuning.soft import soft_service

@@ -5,11 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
+from jaxd2d.host.storage import write_whole
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import THRESHOLDS, Settings
-from jaxd2d.system.names import as_stored
-from jaxd2d.system.storage import write_whole
+from jaxd2d.plugins.names import as_stored
 
 FORMAT, FORMAT_VERSION = "jaxd2d tuning", 1
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxd2d.errors import InputError
+from jaxd2d.host.text import read_text
 from jaxd2d.options.groups import as_given, changed
 from jaxd2d.options.limits import MAX_TUNED_BYTES
 from jaxd2d.options.scenario import Scenario, preset_options
 from jaxd2d.options.settings import Settings
-from jaxd2d.system.names import stored_name
-from jaxd2d.system.text import read_text
+from jaxd2d.plugins.names import stored_name
 from jaxd2d.tuning.result import FORMAT, FORMAT_VERSION
 
 

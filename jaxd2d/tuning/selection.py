@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxd2d.options.settings import SLOPES
-from jaxd2d.pipeline.job import Job
+from jaxd2d.run.job import Job
 from jaxd2d.tuning.descent import Plan, Step
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
 from jaxd2d.tuning.parameters import Parameters

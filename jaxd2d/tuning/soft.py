@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxd2d.allocators.coordination import in_each_cell
 from jaxd2d.allocators.one_drop import allocate
-from jaxd2d.backend.arrays import indices, off_diagonal
-from jaxd2d.backend.meshes import on_mesh_of, varying_like
 from jaxd2d.errors import InputError
 from jaxd2d.hypergraph import thresholds
+from jaxd2d.kernels.arrays import indices, off_diagonal
+from jaxd2d.kernels.meshes import on_mesh_of, varying_like
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.cells import Membership, is_per_cell, places_in_cells
 from jaxd2d.radio.constraints import is_concrete

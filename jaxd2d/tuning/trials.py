@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxd2d.pipeline.batch import Drops, Keep, drops_of, gain_bytes, program_inputs, run_batch
-from jaxd2d.pipeline.job import Job
-from jaxd2d.pipeline.pools import LocalPool
-from jaxd2d.pipeline.schedule import Request, run_spans
-from jaxd2d.pipeline.stages import Outcome, Trial
-from jaxd2d.pipeline.worker import Task
 from jaxd2d.radio.fading import PathGains
 from jaxd2d.readers.gains import Gains, paths_of
+from jaxd2d.run.batch import Drops, Keep, drops_of, gain_bytes, program_inputs, run_batch
+from jaxd2d.run.driver import Request, run_spans
+from jaxd2d.run.job import Job
+from jaxd2d.run.pools import LocalPool
+from jaxd2d.run.stages import Outcome, Trial
+from jaxd2d.run.worker import Task
 from jaxd2d.tuning.coordinates import mean_snrs_db
 from jaxd2d.tuning.outcomes import GRADIENTS, hard_outcome
 from jaxd2d.tuning.parameters import Parameters

@@ -8,18 +8,19 @@ import numpy as np
 import optax
 
 from jaxd2d.allocators.table import OBJECTIVE, Allocator
-from jaxd2d.backend.devices import keeping_to_device
 from jaxd2d.errors import InputError, unknown_name
+from jaxd2d.host.notices import log, warn
+from jaxd2d.host.progress import progress_of
+from jaxd2d.kernels.devices import keeping_to_device
 from jaxd2d.options.groups import changed
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import OFFSETS, SLOPES, Settings
 from jaxd2d.options.spec import check_count, check_number
-from jaxd2d.pipeline.job import Job, make_job
-from jaxd2d.pipeline.units_check import warn_of_units
+from jaxd2d.plugins.libraries import version_of
 from jaxd2d.readers.reading import as_gains
-from jaxd2d.runs.local import ready
-from jaxd2d.system.libraries import version_of
-from jaxd2d.system.progress import notify, progress_of
+from jaxd2d.run.job import Job, make_job
+from jaxd2d.run.local import ready
+from jaxd2d.run.units_check import warn_of_units
 from jaxd2d.tuning.coordinates import AS_THEY_ARE, Coordinates
 from jaxd2d.tuning.defaults import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.descent import SCHEDULES, Plan, Step, descend
@@ -45,9 +46,9 @@ def _start(values: Parameters, bounds: Bounds) -> Parameters:
     start = {name: np.clip(values[name], *ends) for name, ends in bounds.items()}
     for name, value in start.items():
         if name == OFFSETS and (value != values[name]).any():
-            notify(f"Those of {name} that lie outside their bounds start from the bounds.")
+            warn(f"Those of {name} that lie outside their bounds start from the bounds.")
         elif name != OFFSETS and value != values[name]:
-            notify(f"{name} starts from its bound, {value:g}, in place of {values[name]:g}.")
+            warn(f"{name} starts from its bound, {value:g}, in place of {values[name]:g}.")
     return start
 
 
@@ -210,12 +211,12 @@ def tune(
     )
     start = _start(values, bounds)
     if OFFSETS in start and _are_links_alike(job):
-        notify(
-            f"Warning: these drops place every link anew, so {OFFSETS} has nothing to learn that "
+        warn(
+            f"these drops place every link anew, so {OFFSETS} has nothing to learn that "
             "the thresholds cannot. Tune it on your own drops, or under your own placement."
         )
     if idle := {name: start[name] for name in idle_parameters(start, scenario, settings)}:
-        notify(f"These apply to no link of this cell, and stay as they are: {', '.join(idle)}.")
+        warn(f"These apply to no link of this cell, and stay as they are: {', '.join(idle)}.")
 
     with contextlib.closing(Trials(job, gains, plan.drops_per_step)) as trials:
         found, path, before, after = _search(trials, plan, start, idle, progress)
@@ -225,15 +226,15 @@ def tune(
     scores = score(before, after, distinct)
     if not (improved := has_helped(scores, min_cellular_rate)):
         found, scores = start, score(before, before, distinct)
-        notify("Tuning did not help, so the start is returned.")
+        log.info("Tuning did not help, so the start is returned.")
     reached = scores["cellular_rate"]["after"]
     floor_met = None if min_cellular_rate is None else reached >= min_cellular_rate
     if floor_met is False:
-        notify(f"The floor was not met: the mean cellular rate is only {reached:.3f}.")
+        warn(f"The floor was not met: the mean cellular rate is only {reached:.3f}.")
     if not splits.is_held_out:
-        notify("There are too few drops to hold any out: the scores are for the drops tuned on.")
+        warn("There are too few drops to hold any out: the scores are for the drops tuned on.")
     elif splits.shared_layouts:
-        notify("There are too few layouts to hold any out: the scores are for these layouts only.")
+        warn("There are too few layouts to hold any out: the scores are for these layouts only.")
     layouts = {"shared_layouts": splits.shared_layouts} if splits.shared_layouts else {}
     layouts |= {"scoring_layouts": distinct} if splits.fades > 1 else {}
     start, found = as_options(start), as_options(found)

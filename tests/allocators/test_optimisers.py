@@ -189,7 +189,7 @@ def test_the_optimum_is_the_same_by_every_route(cli, tmp_path):
 
 
 def test_slow_drops_are_announced(monkeypatch, capsys):
-    monkeypatch.setattr("jaxd2d.runs.local.run_spans", mock.Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr("jaxd2d.run.local.run_spans", mock.Mock(side_effect=KeyboardInterrupt))
     with pytest.raises(KeyboardInterrupt):
         jaxd2d.simulate(allocators="optimal", threads=1)
     assert "between 0:16:40 and 1 day, 17:40:00 for 10,000 drops" in capsys.readouterr().err

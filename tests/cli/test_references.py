@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import jaxd2d
+from jaxd2d.plugins.references import resolved
 from jaxd2d.sweeps.record import checksum
-from jaxd2d.system.references import resolved
 from tests.conftest import ROOT
 
 SIZES = "-N 2 -M 4 -K 2"

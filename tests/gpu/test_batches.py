@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster
 import jaxd2d
 from benchmarks.gpu.batches import recorded_batches, totals
 from jaxd2d import Scenario, Settings
-from jaxd2d.pipeline import batch, worker
 from jaxd2d.radio.randomness import run_words
+from jaxd2d.run import batch, worker
 
 CELL = Scenario(cellular=3, pairs=7, channels=3)
 pytestmark = pytest.mark.usefixtures("card")

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from jaxd2d import Scenario
-from jaxd2d.backend.batching import card_of, fitting_size
-from jaxd2d.pipeline.job import make_job
-from jaxd2d.pipeline.pacing import Batches
-from jaxd2d.pipeline.schedule import Request, run_spans
-from jaxd2d.pipeline.worker import Span, Task
-from jaxd2d.results.tally import Totals
+from jaxd2d.kernels.batching import card_of, fitting_size
+from jaxd2d.run.driver import Request, run_spans
+from jaxd2d.run.job import make_job
+from jaxd2d.run.pacing import Batches
+from jaxd2d.run.tally import Totals
+from jaxd2d.run.worker import Span, Task
 
 COMPILE_S = 10
 

@@ -5,7 +5,7 @@ import pytest
 
 import jaxd2d
 from jaxd2d import Scenario, Settings
-from jaxd2d.backend.target import tracing_for
+from jaxd2d.kernels.target import tracing_for
 from tests import reference
 from tests.drops import drawn, key_of, many, reference_sets
 

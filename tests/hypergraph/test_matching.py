@@ -7,13 +7,13 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from jaxd2d.backend import bitset
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.loops import outer_loop, tree_where
-from jaxd2d.backend.target import tracing_for
 from jaxd2d.hypergraph.augmenting import HubMatchings
 from jaxd2d.hypergraph.hyperedges import StoredGraphs
 from jaxd2d.hypergraph.matching import Matchings
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.loops import outer_loop, tree_where
+from jaxd2d.kernels.target import tracing_for
 from tests.reference import matching_size
 
 

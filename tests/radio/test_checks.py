@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -10,7 +11,6 @@ import pytest
 
 import jaxd2d
 from jaxd2d import Allocation, InputError, Scenario
-from jaxd2d.system import progress
 from tests.drops import key_of
 
 CELL = Scenario(cellular=2, pairs=2, channels=2)
@@ -25,11 +25,6 @@ NOT_GAINS = {
     "text": (GAINS.astype(str), "real"),
     "small": (GAINS[:3, :3], "shape"),
 }
-
-
-@pytest.fixture(autouse=True)
-def nothing_told_yet():
-    progress._times_told.clear()
 
 
 @pytest.mark.parametrize("kind", NOT_GAINS)
@@ -88,13 +83,12 @@ def test_channels_and_shares(
             assert f"Warning: {words}" in capsys.readouterr().err
 
 
-def test_a_warning_in_a_loop_falls_silent(capsys):
+def test_a_warning_in_a_loop_is_given_once_at_the_callers_line():
     drop = jaxd2d.drop_from_gains(GAINS, CELL)
-    for _ in range(30):
-        jaxd2d.rates(drop, [0, 1, 2, 0])
-    lines = capsys.readouterr().err.splitlines()
-    assert len(lines) == 10
-    assert lines[-1].endswith("not said again.")
+    with warnings.catch_warnings(record=True, action="default") as given:
+        for _ in range(30):
+            jaxd2d.rates(drop, [0, 1, 2, 0])
+    assert [(each.category, each.filename) for each in given] == [(jaxd2d.InputWarning, __file__)]
 
 
 def test_allocate_checks_a_user_s_allocator(capsys):

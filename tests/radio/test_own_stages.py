@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxd2d
 from jaxd2d import InputError, Scenario
-from jaxd2d.system.references import resolved
+from jaxd2d.plugins.references import resolved
 from tests.conftest import ROOT
 from tests.drops import key_of, many, one_by_one
 

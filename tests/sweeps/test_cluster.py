@@ -39,7 +39,7 @@ def test_scheduler_flag(client, cli, tmp_path):
 
 def test_own_functions_travel_and_compile_once(client):
     def programs():
-        from jaxd2d.pipeline import worker
+        from jaxd2d.run import worker
 
         return len(worker._programs)
 
@@ -60,8 +60,8 @@ def test_a_worker_with_another_jaxd2d_is_refused(client, fault):
     def alter(undo=False):
         import sys
 
-        from jaxd2d.pipeline import build
         from jaxd2d.radio import powers
+        from jaxd2d.run import build
 
         if fault == "noise":
             powers.THERMAL_NOISE_DBM_PER_HZ += -10 if undo else 10
@@ -84,7 +84,7 @@ def test_a_worker_with_another_jaxd2d_is_refused(client, fault):
 def test_what_a_client_has_imported_does_not_set_it_apart_from_its_workers():
     code = """
 import importlib, pkgutil, jaxd2d
-from jaxd2d.pipeline.build import build
+from jaxd2d.run.build import build
 before = build()
 for each in pkgutil.walk_packages(jaxd2d.__path__, "jaxd2d."):
     each.name.endswith("__main__") or importlib.import_module(each.name)

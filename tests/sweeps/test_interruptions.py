@@ -28,8 +28,8 @@ ENDLESS = "--drops 4e9"
 
 
 def start(out, prelude, flags=ENDLESS, line=LINE, **options):
-    imports = "import resource, signal, jaxd2d.system.progress; from jaxd2d.cli.main import main"
-    code = f"{imports}; jaxd2d.system.progress._LOG_EVERY_S = 1; {prelude}; exit(main())"
+    imports = "import resource, signal, jaxd2d.host.progress; from jaxd2d.cli.main import main"
+    code = f"{imports}; jaxd2d.host.progress._LOG_EVERY_S = 1; {prelude}; exit(main())"
     command = [sys.executable, "-c", code, *line.split(), out, *flags.split()]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=ROOT, **options)
 

@@ -16,8 +16,7 @@ import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
 from jaxd2d.allocators import table
 from jaxd2d.options.axes import parse_axes
-from jaxd2d.pipeline import worker
-from jaxd2d.results import exact
+from jaxd2d.run import exact, worker
 from jaxd2d.sweeps import result_file
 from tests.conftest import ROOT
 

@@ -17,11 +17,11 @@ from jaxd2d.allocators.optimal.columns import Groups, Pool, Prices, SolverError
 from jaxd2d.allocators.optimal.pricing import best_groups_by_kind
 from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.allocators.search.search import search
-from jaxd2d.backend.target import program
+from jaxd2d.host.notices import warn
 from jaxd2d.hypergraph.conflicts import padded_to_words
+from jaxd2d.kernels.target import program
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
-from jaxd2d.system.progress import notify_a_few_times
 
 # At effort 1: the nodes of all pricing together, its rounds, and the integer programme's nodes.
 _NODES, _ROUNDS, _INTEGER_NODES = 30_000_000, 150, 50
@@ -145,8 +145,8 @@ def bounded_optimum(
         found = _best_groups(pool, bound, value, effort)
     except SolverError as error:  # the bound holds under any prices, so the one so far stands
         found = pool.start
-        notify_a_few_times(
-            f"Warning: the solver of optimal failed on a drop ({error}). That drop keeps the "
+        warn(
+            f"the solver of optimal failed on a drop ({error}). That drop keeps the "
             "channels of search and a wider bound, as bound_gap shows."
         )
     if pool.value_of(found) > value * (1 + ROUNDING):

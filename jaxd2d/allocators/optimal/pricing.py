@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxd2d.allocators.problem import Problem
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, is_index, row_sums, set_at, update
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.native import materialised
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, is_index, row_sums, set_at, update
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.native import materialised
 
 
 class Priced(NamedTuple):

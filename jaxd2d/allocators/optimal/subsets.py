@@ -19,8 +19,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.objective import ROUNDING, objective_of
 from jaxd2d.allocators.problem import Problem, problem_of
-from jaxd2d.backend.arrays import at, indices, int32, update
-from jaxd2d.backend.kernels import kernel
+from jaxd2d.kernels.arrays import at, indices, int32, update
+from jaxd2d.kernels.kernel import kernel
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.rates import rates

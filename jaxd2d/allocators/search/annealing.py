@@ -16,11 +16,11 @@ from jaxd2d.allocators.objective import utility
 from jaxd2d.allocators.problem import Problem
 from jaxd2d.allocators.search.moves import Turn, best_move
 from jaxd2d.allocators.search.occupancy import Occupancy, positive
-from jaxd2d.backend.arrays import at, indices, int32, put, row_sums, set_at
-from jaxd2d.backend.bitset import NOBODY
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.loops import tree_where
-from jaxd2d.backend.native import apart, materialised
+from jaxd2d.kernels.arrays import at, indices, int32, put, row_sums, set_at
+from jaxd2d.kernels.bitset import NOBODY
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.loops import tree_where
+from jaxd2d.kernels.native import apart, materialised
 from jaxd2d.radio.drop import UNSERVED
 from jaxd2d.radio.randomness import KeyWords, Stream, pick, uniforms
 from jaxd2d.radio.shannon import log2_1p

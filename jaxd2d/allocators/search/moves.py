@@ -15,12 +15,12 @@ from jaxtyping import Array, Float
 from jaxd2d.allocators.logarithms import rough_log2_1p
 from jaxd2d.allocators.problem import LinkTerms, Problem
 from jaxd2d.allocators.search.occupancy import Occupancy, positive, scaled
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, is_index, lookup, row_sums
-from jaxd2d.backend.bitset import NOBODY
-from jaxd2d.backend.loops import tree_where
-from jaxd2d.backend.native import apart, jointly, materialised, unfused
-from jaxd2d.backend.segments import sums_by_channel
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, is_index, lookup, row_sums
+from jaxd2d.kernels.bitset import NOBODY
+from jaxd2d.kernels.loops import tree_where
+from jaxd2d.kernels.native import apart, jointly, materialised, unfused
+from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.radio.drop import UNSERVED
 
 # A pair's partner causes at least this share of what the pair would get from its channel.

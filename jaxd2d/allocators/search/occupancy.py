@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxd2d.allocators.problem import LinkTerms, Problem
-from jaxd2d.backend import bitset
-from jaxd2d.backend.arrays import at, indices, int32, is_index, put, row_sums, set_at
-from jaxd2d.backend.loops import each_of
-from jaxd2d.backend.native import apart
-from jaxd2d.backend.rows import sum_of_rows
-from jaxd2d.backend.segments import sums_by_channel
+from jaxd2d.kernels import bitset
+from jaxd2d.kernels.arrays import at, indices, int32, is_index, put, row_sums, set_at
+from jaxd2d.kernels.loops import each_of
+from jaxd2d.kernels.native import apart
+from jaxd2d.kernels.rows import sum_of_rows
+from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.radio.drop import UNSERVED
 
 

@@ -12,10 +12,10 @@ from jaxd2d.allocators.objective import link_weights, utility
 from jaxd2d.allocators.problem import Problem, problem_of, with_noise_in_range
 from jaxd2d.allocators.search.annealing import anneal
 from jaxd2d.allocators.wmmse import wmmse
-from jaxd2d.backend.arrays import indices, int32, row_sums
-from jaxd2d.backend.bitset import whole_words
-from jaxd2d.backend.kernels import kernel
-from jaxd2d.backend.loops import tree_where
+from jaxd2d.kernels.arrays import indices, int32, row_sums
+from jaxd2d.kernels.bitset import whole_words
+from jaxd2d.kernels.kernel import kernel
+from jaxd2d.kernels.loops import tree_where
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import UNSERVED, Drop
 from jaxd2d.radio.randomness import key_words

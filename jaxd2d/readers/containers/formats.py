@@ -5,8 +5,10 @@ import zipfile
 from pathlib import Path
 
 from jaxd2d.errors import InputError
+from jaxd2d.host.text import HDF5_MARK, first_bytes, read_text
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_TEXT_BYTES
+from jaxd2d.plugins.libraries import check_installed
 from jaxd2d.readers.containers.json_files import is_json, json_document
 from jaxd2d.readers.containers.matlab import mat_v5
 from jaxd2d.readers.containers.numpy_files import NPY_MARK, npy, npz
@@ -14,8 +16,6 @@ from jaxd2d.readers.containers.octave import is_octave, octave
 from jaxd2d.readers.containers.spreadsheet import xlsx
 from jaxd2d.readers.containers.variables import Variable, Variables
 from jaxd2d.readers.text.table import split_table
-from jaxd2d.system.libraries import check_installed
-from jaxd2d.system.text import HDF5_MARK, first_bytes, read_text
 
 _V73_HEADER_BYTES = 512
 _MARKUP = re.compile(r"\s*<(\?xml|.*>\s*$)", re.DOTALL)

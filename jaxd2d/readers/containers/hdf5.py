@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from jaxd2d.errors import InputError
+from jaxd2d.host.hdf5_heaps import check_heaps
 from jaxd2d.options.limits import MAX_VARIABLES
 from jaxd2d.readers.columns import as_label
 from jaxd2d.readers.containers.frames import labelled
@@ -25,7 +26,6 @@ from jaxd2d.readers.containers.variables import (
 )
 from jaxd2d.readers.labelled import Labelled, check_loadable
 from jaxd2d.readers.names import axes_named
-from jaxd2d.system.hdf5_heaps import check_heaps
 
 _MOST_LABELS = 2**16
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_CELLS, MAX_TEXT_BYTES
+from jaxd2d.plugins.libraries import check_installed
 from jaxd2d.readers.columns import as_label
 from jaxd2d.readers.containers.variables import Variable, Variables
 from jaxd2d.readers.text.table import Row, table_of
-from jaxd2d.system.libraries import check_installed
 
 
 def _rows(sheet: Any) -> list[Row]:

@@ -7,6 +7,8 @@ from typing import Any
 import xarray as xr
 
 from jaxd2d.errors import FORCE, InputError
+from jaxd2d.host.notices import log
+from jaxd2d.host.storage import cannot_write, check_writable, write_whole
 from jaxd2d.options.limits import MAX_DROPS
 from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.spec import check_count
@@ -17,8 +19,6 @@ from jaxd2d.report.paper import ablation, claims, optimum
 from jaxd2d.report.paper.experiments import BEST_FOUND, EXPERIMENTS, Experiment
 from jaxd2d.report.summary import markdown_table
 from jaxd2d.sweeps.sweep import sweep
-from jaxd2d.system.progress import notify
-from jaxd2d.system.storage import cannot_write, check_writable, write_whole
 
 DEFAULT_DROPS = 4000
 _DPI = 160
@@ -62,7 +62,7 @@ def _run_reading(folder: Path, preset: str, drops: int, options: Any) -> dict[st
 
     def run(name: str, sizes: Any, allocators: Any, vary: Any, drops: int) -> xr.Dataset:
         if options.get("progress", True):
-            notify(f"{preset}: {name}")
+            log.info(f"{preset}: {name}")
         cell, out = Scenario.preset(preset, **sizes), folder / f"{_prefix(preset)}{name}.nc"
         results[name] = sweep(cell, None, allocators, vary=vary, drops=drops, out=out, **options)
         return results[name]

@@ -1,1 +1,0 @@
-"""The one way from a source of drops to scored allocations, and its feeding to devices."""

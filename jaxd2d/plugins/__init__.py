@@ -1,0 +1,1 @@
+"""Users' functions: how they are loaded, traced, checked and told apart."""

@@ -1,0 +1,1 @@
+"""Many drops: the job, its compiled program, the driver, and what is kept."""

@@ -1,1 +1,0 @@
-"""The pipeline at one operating point: `simulate`, `allocate_gains` and `export_drops`."""

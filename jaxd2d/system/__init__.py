@@ -1,1 +1,0 @@
-"""The terminal, the disk and the machine. Nothing here imports JAX."""
