@@ -19,7 +19,7 @@ test-slow: $(VENV)/.installed-dev
 test-oldest:
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(VENV)-oldest/bin/pip install --quiet --editable ".[dev]" \
-		$$(grep -oE '"[a-z0-9]+>=[0-9.]+' pyproject.toml | grep -v hatchling | sed 's/"//; s/>=/==/')
+		$$(grep -oE '"[a-z0-9_]+>=[0-9.]+' pyproject.toml | grep -v hatchling | sed 's/"//; s/>=/==/')
 	$(VENV)-oldest/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.installed-dev

@@ -1,0 +1,40 @@
+# The public names. Type checkers read this file, and so does lazy_loader in __init__.py.
+
+from . import rl as rl
+from .allocators.allocation import Allocation as Allocation
+from .allocators.one_drop import allocate as allocate
+from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
+from .hypergraph.explicit import Hypergraph as Hypergraph
+from .hypergraph.listing import build_hypergraph as build_hypergraph
+from .options.scenario import Scenario as Scenario
+from .options.settings import Settings as Settings
+from .radio.draw import draw_drop as draw_drop
+from .radio.draw import draw_positions as draw_positions
+from .radio.drop import Drop as Drop
+from .radio.rates import rates as rates
+from .radio.rates import sinr as sinr
+from .readers.gains import Gains as Gains
+from .readers.one_drop import drop_from_gains as drop_from_gains
+from .readers.reading import read_gains as read_gains
+from .report.cell_map import plot_drop as plot_drop
+from .report.csv_files import tidy_csv as tidy_csv
+from .report.curves import plot_cdf as plot_cdf
+from .report.curves import plot_sweep as plot_sweep
+from .report.paper.reproduce import reproduce_paper as reproduce_paper
+from .report.tuning import plot_tuning as plot_tuning
+from .rl.environment import Environment as Environment
+from .run.allocate_gains import allocate_gains as allocate_gains
+from .run.export import export_drops as export_drops
+from .run.numpy_functions import from_numpy as from_numpy
+from .run.simulate import simulate as simulate
+from .sim.metric import Metric as Metric
+from .sweeps.study_file import read_study as read_study
+from .sweeps.sweep import sweep as sweep
+from .tuning.capacities import perturbed_capacity as perturbed_capacity
+from .tuning.capacities import soft_capacity as soft_capacity
+from .tuning.result import Tuned as Tuned
+from .tuning.result_file import read_tuned as read_tuned
+from .tuning.tune import tune as tune
+
+__version__: str
