@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxd2d
 from benchmarks.timing import machine, scenario_of, seconds, timed_simulation
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 
 ROWS: dict[str, tuple[str, dict[str, Any]]] = {
     "`no-d2d`": ("no-d2d", {}),

@@ -19,7 +19,7 @@ from jaxd2d.host.resources import core_count
 from jaxd2d.kernels.loops import one_by_one
 from jaxd2d.kernels.target import program
 from jaxd2d.radio.draw import draw_gains
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 from tests.reference import wmmse_shares
 
 CELLS = {

@@ -9,7 +9,7 @@ import tempfile
 import jaxd2d
 from benchmarks.process import command
 from benchmarks.timing import Size, Timed, machine, scenario_of
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 
 ROUNDS, ROUND_S = 9, 0.5
 # The cells, one cell's size, the allocator, and other options.

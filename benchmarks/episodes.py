@@ -14,7 +14,7 @@ import jax
 import jaxd2d
 from benchmarks.process import command
 from benchmarks.timing import Timed, machine, scenario_of
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 
 ROUNDS, ROUND_S = 7, 0.4
 CELL, SLOTS = scenario_of((25, 25, 25)), 100

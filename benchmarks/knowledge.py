@@ -6,7 +6,7 @@ python -m benchmarks.knowledge
 from typing import Any
 
 import jaxd2d
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 
 KNOWLEDGE: dict[str, dict[str, Any]] = {
     "Perfect": {},

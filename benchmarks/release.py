@@ -15,7 +15,7 @@ import jaxd2d
 from benchmarks.process import ROOT, command
 from benchmarks.timing import Timed, machine
 from jaxd2d.plugins.references import resolved
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 
 ROUNDS, ROUND_S = 21, 0.6
 SIZES = (30, 30, 20), (10, 50, 10), (4, 8, 4), (60, 240, 60)

@@ -22,7 +22,7 @@ from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.target import program
 from jaxd2d.radio.draw import draw_padded, padded_size, size_of
 from jaxd2d.radio.powers import drop_at_full_power
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 from jaxd2d.sim.built_in_metrics import BUILT_IN
 from jaxd2d.sim.scored import scored
 

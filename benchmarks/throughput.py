@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.timing import Size, Timed, Yardstick, machine, parse_size, timed_simulation
 from jaxd2d.report.figures import new_figure
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 from tests import reference
 
 SIZES = [

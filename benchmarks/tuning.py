@@ -20,7 +20,7 @@ import jaxd2d
 from benchmarks.timing import Size, machine, scenario_of, seconds
 from jaxd2d.options.groups import changed
 from jaxd2d.options.settings import SLOPES, THRESHOLDS
-from jaxd2d.report.summary import markdown_table, with_error
+from jaxd2d.report.tables import markdown_table, with_error
 from jaxd2d.run import worker
 from jaxd2d.run.job import make_job
 from jaxd2d.tuning.coordinates import Coordinates

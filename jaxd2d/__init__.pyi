@@ -18,11 +18,11 @@ from .readers.gains import Gains as Gains
 from .readers.one_drop import drop_from_gains as drop_from_gains
 from .readers.reading import read_gains as read_gains
 from .report.cell_map import plot_drop as plot_drop
-from .report.csv_files import tidy_csv as tidy_csv
 from .report.curves import plot_cdf as plot_cdf
 from .report.curves import plot_sweep as plot_sweep
 from .report.paper.reproduce import reproduce_paper as reproduce_paper
-from .report.tuning import plot_tuning as plot_tuning
+from .report.sweep_tables import tidy_csv as tidy_csv
+from .report.tuning_report import plot_tuning as plot_tuning
 from .rl.environment import Environment as Environment
 from .run.allocate_gains import allocate_gains as allocate_gains
 from .run.export import export_drops as export_drops

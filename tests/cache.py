@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jax._src.compilation_cache import decompress_executable
 
-from jaxd2d.cli.cache import cache_folder
+from jaxd2d.cli.main import cache_folder
 
 UNUSED_S = 30 * 24 * 3600
 

@@ -7,7 +7,7 @@ from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.groups import TOPICS
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 
 PAGE = Path(__file__).parent.parent / "docs/options.md"
 FIELDS = {f.name: (g, f) for g in (Scenario, Settings, FileFormat) for f in dataclasses.fields(g)}

@@ -18,7 +18,7 @@ import jax
 from benchmarks.gpu import hlo, programs
 from benchmarks.gpu.card import compile_for_card
 from jaxd2d.options.limits import MAX_BATCH
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.tables import markdown_table
 from jaxd2d.tuning.outcomes import GRADIENTS
 
 # Round figures for a data-centre card. A loop test waits for the device and reads a flag back.

@@ -25,8 +25,8 @@ from jaxd2d.run import worker
 from jaxd2d.run.job import make_job
 from jaxd2d.run.pacing import Batches, CardPace
 from jaxd2d.run.tally import Totals
+from jaxd2d.tuning import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.coordinates import AS_THEY_ARE
-from jaxd2d.tuning.defaults import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.descent import SCHEDULES, Plan, descend
 from jaxd2d.tuning.parameters import DEFAULT_BOUNDS
 from jaxd2d.tuning.trials import Trials

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxd2d.allocators.table import BUILT_IN
+from jaxd2d.allocators.table import BUILT_IN, Choice
 from jaxd2d.errors import InputError
 from jaxd2d.host.storage import check_writable
 from jaxd2d.options.file_format import FileFormat
@@ -24,22 +24,24 @@ Command = Callable[..., None]
 # The scenario and allocator options that were typed, parsed, under their Python names.
 Given = dict[str, Any]
 
-_MACHINE = "Where it runs"
-_NAMES = f"{', '.join(BUILT_IN)}, or your own as FILE.py:NAME"
-Allocators = Annotated[
+_MACHINE_PANEL = "Where it runs"
+_ALLOCATOR_NAMES = f"{', '.join(BUILT_IN)}, or your own as FILE.py:NAME"
+ManyAllocators = Annotated[
     list[str] | None,
     typer.Option(
         "--allocator",
         metavar="NAME",
-        help=f"{_NAMES}; repeatable.",
+        help=f"{_ALLOCATOR_NAMES}; repeatable.",
         show_default="graph, hypergraph",
     ),
 ]
-Allocator = Annotated[
+OneAllocator = Annotated[
     list[str] | None,
-    typer.Option("--allocator", metavar="NAME", help=f"{_NAMES}.", show_default="hypergraph"),
+    typer.Option(
+        "--allocator", metavar="NAME", help=f"{_ALLOCATOR_NAMES}.", show_default="hypergraph"
+    ),
 ]
-Metrics = Annotated[
+UserMetrics = Annotated[
     list[str] | None,
     typer.Option(
         "--metric",
@@ -47,7 +49,7 @@ Metrics = Annotated[
         help="Also measure your function of (drop, allocation); repeatable.",
     ),
 ]
-Drops = Annotated[
+DropCount = Annotated[
     str | None,
     typer.Option(
         "--drops", metavar="COUNT", help="Random drops a point: 10,000, or 4,000 for `paper`."
@@ -65,10 +67,10 @@ Scheduler = Annotated[
         "--scheduler",
         metavar="ADDRESS",
         help="Run on this Dask scheduler.",
-        rich_help_panel=_MACHINE,
+        rich_help_panel=_MACHINE_PANEL,
     ),
 ]
-Tuned = Annotated[
+TunedFile = Annotated[
     Path | None,
     typer.Option(
         "--tuned", metavar="FILE", help="Take options from a result of `tune`; flags win."
@@ -80,7 +82,7 @@ Preset = Annotated[
         "--preset", metavar="NAME", help=f"A named radio, {' or '.join(PRESETS)}; flags win."
     ),
 ]
-Source = Annotated[
+GainFile = Annotated[
     Path | None,
     typer.Argument(metavar="[FILE]", help="Your gains or positions, in place of random drops."),
 ]
@@ -104,7 +106,7 @@ Device = Annotated[
         metavar="NAME",
         help="auto, cpu, gpu or tpu.",
         callback=_hide_cards,
-        rich_help_panel=_MACHINE,
+        rich_help_panel=_MACHINE_PANEL,
     ),
 ]
 Threads = Annotated[
@@ -114,7 +116,7 @@ Threads = Annotated[
         metavar="COUNT",
         help="Use at most so many cores or accelerators.",
         show_default="all that memory allows",
-        rich_help_panel=_MACHINE,
+        rich_help_panel=_MACHINE_PANEL,
     ),
 ]
 BatchSize = Annotated[
@@ -124,14 +126,16 @@ BatchSize = Annotated[
         metavar="COUNT",
         help="The most drops in one call of the compiled program.",
         show_default="fits the device",
-        rich_help_panel=_MACHINE,
+        rich_help_panel=_MACHINE_PANEL,
     ),
 ]
 
 _FIELDS = {
-    f.name: f for group in (Scenario, Settings, FileFormat) for f in dataclasses.fields(group)
+    field.name: field
+    for group in (Scenario, Settings, FileFormat)
+    for field in dataclasses.fields(group)
 }
-_OF_THE_MACHINE = "scheduler", "device", "threads", "batch_size"
+_MACHINE_FLAGS = "scheduler", "device", "threads", "batch_size"
 
 
 def flag_of(name: str) -> str:
@@ -139,24 +143,24 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def typed(**values: Any) -> dict[str, Any]:
+def without_none(**values: Any) -> dict[str, Any]:
     """The keyword arguments that were given, so that the library's defaults fill the rest."""
     return {name: value for name, value in values.items() if value is not None}
 
 
 def loaded(names: list[str] | None) -> list[Any] | None:
-    """The values of a repeated flag, with the functions that they name."""
+    """The values of a repeated flag, each once, with every FILE.py:NAME loaded as a function."""
     return list(map(resolved, dict.fromkeys(names))) if names else None
 
 
-def one_allocator(names: list[str] | None) -> Any:
+def one_allocator(names: list[str] | None) -> Choice:
     """The allocator of a command that takes a single one."""
     if names and len(names) > 1:
         raise InputError("This takes one --allocator. Run it once for each.")
     return resolved(names[0]) if names else "hypergraph"
 
 
-def table_kind(out: Path | None) -> str:
+def table_format(out: Path | None) -> str:
     """The format that a `TableOut` asks for, once it is known to be writable."""
     if out and out.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"Cannot tell a format from {out}. End it in .csv or .json.")
@@ -177,7 +181,8 @@ def model_of(given: Given, tuned: Path | None) -> tuple[Scenario, Settings]:
     return read_tuned(tuned, **given)
 
 
-def _parameter(field: dataclasses.Field[Any], panel: str) -> inspect.Parameter:
+def _parameter(field: dataclasses.Field[object], panel: str) -> inspect.Parameter:
+    """An option's flag, as the parameter that Typer looks for in a command's signature."""
     spec = field.metadata["spec"]
     option = typer.Option(
         *filter(None, (flag_of(field.name), spec.short)),
@@ -195,28 +200,35 @@ def _parameter(field: dataclasses.Field[Any], panel: str) -> inspect.Parameter:
 
 
 def _with_options(topics: dict[str, list[str]], command: Command) -> Command:
+    """The command with a flag for each of these options, under its topic in --help."""
     specs = {name: _FIELDS[name].metadata["spec"] for names in topics.values() for name in names}
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        texts = typed(**{name: arguments.pop(name) for name in specs})
-        texts = {k: resolved(v) if specs[k].takes_function else v for k, v in texts.items()}
-        given = {name: specs[name].parse(flag_of(name), text) for name, text in texts.items()}
+        texts = without_none(**{name: arguments.pop(name) for name in specs})
+        values = {
+            name: resolved(text) if specs[name].takes_function else text
+            for name, text in texts.items()
+        }
+        given = {name: specs[name].parse(flag_of(name), value) for name, value in values.items()}
         if (preset := arguments.pop("preset")) is not None:
-            preset_options(preset)
+            preset_options(preset)  # refuses an unknown name
             given["preset"] = preset
         command(given, **arguments)
 
-    own = [p for name, p in inspect.signature(command).parameters.items() if name != "given"]
-    own.append(
-        inspect.Parameter("preset", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Preset)
-    )
-    added = [_parameter(_FIELDS[name], topic) for topic, names in topics.items() for name in names]
-    # Panels are shown in the order of their first flags.
-    every = sorted(own + added, key=lambda parameter: parameter.name in _OF_THE_MACHINE)
-    every = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in every]
-    run.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    parameters = [
+        parameter.replace(kind=keyword)
+        for parameter in inspect.signature(command).parameters.values()
+        if parameter.name != "given"
+    ]
+    parameters.append(inspect.Parameter("preset", keyword, default=None, annotation=Preset))
+    for topic, names in topics.items():
+        parameters += [_parameter(_FIELDS[name], topic) for name in names]
+    # Panels are shown in the order of their first flags, and that of the machine comes last.
+    parameters.sort(key=lambda parameter: parameter.name in _MACHINE_FLAGS)
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
 
 
@@ -226,6 +238,6 @@ def with_model_options(command: Command) -> Command:
 
 
 def with_file_options(command: Command) -> Command:
-    """The same, and the flags that say how to read a file."""
+    """Like `with_model_options`, and adds the flags that say how to read a file."""
     first, *rest = TOPICS.items()
     return _with_options(dict([first, ("Reading FILE", list(FileFormat.specs())), *rest]), command)

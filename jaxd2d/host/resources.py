@@ -18,22 +18,22 @@ def _text(path: Path) -> str:
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """This process's groups, of either version, and all those above them."""
+    """The folders of this process's cgroups, of version 1 or 2, and of all those above them."""
     for line in _text(_ROOT / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            mount, own = _ROOT / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
-            yield from (mount / each for each in (own, *own.parents))
+            mount, path = _ROOT / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
+            yield from (mount / level for level in (path, *path.parents))
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
-    """Those in the named files. "max" and -1, which mean no limit, give none."""
+    """The numbers in a group's files. "max" and -1, which mean no limit, give none."""
     return [int(word) for name in names for word in _text(group / name).split() if word.isdigit()]
 
 
 def _entry(path: Path, name: str) -> int | None:
-    found = re.search(rf"^{name}:?\s+(\d+)", _text(path), re.MULTILINE)
-    return int(found[1]) if found else None
+    match = re.search(rf"^{name}:?\s+(\d+)", _text(path), re.MULTILINE)
+    return int(match[1]) if match else None
 
 
 def core_count() -> int:
@@ -50,7 +50,7 @@ def free_memory_bytes() -> float:
     """What the process can still take; infinite where the system does not say."""
     free = [1024 * (_entry(_ROOT / "proc/meminfo", "MemAvailable") or math.inf)]
     for group in _control_groups("memory"):
-        # Cached files count towards a group's use, but give way.
+        # Cached files are left out of a group's use, as the system frees them on demand.
         used = _entry(group / "memory.stat", "(?:anon|total_rss)") or 0
         free += [limit - used for limit in _numbers(group, "memory.max", "memory.limit_in_bytes")]
     return min(free)

@@ -10,7 +10,8 @@ from typing import IO, Any
 
 from jaxd2d.errors import InputError
 
-_drafts: set[Path] = set()
+# A file is written as a hidden draft beside it, which takes its name once it is whole.
+_open_drafts: set[Path] = set()
 
 
 def cannot_write(path: Path, error: Exception) -> InputError:
@@ -41,7 +42,7 @@ def check_apart(out: Path | None, *others: Path | None) -> None:
 
 def check_lockable(path: Path) -> None:
     """Refuses a place whose file system has no POSIX locks."""
-    # On a file of its own, since closing a file ends all the locks that a process has on it.
+    # Tried on a temporary file, since closing a file ends all the locks that a process has on it.
     with contextlib.suppress(ImportError, OSError), tempfile.TemporaryFile(dir=path.parent) as file:
         import fcntl
 
@@ -73,7 +74,7 @@ def replacing(path: str | Path, mode: str) -> Iterator[IO[Any]]:
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
     remove_drafts(target)
-    _drafts.add(draft)
+    _open_drafts.add(draft)
     try:
         with draft.open(mode, encoding=None if "b" in mode else "utf-8") as file:
             _try_lock(file)
@@ -86,12 +87,12 @@ def replacing(path: str | Path, mode: str) -> Iterator[IO[Any]]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
-        _drafts.discard(draft)
+        _open_drafts.discard(draft)
 
 
-def remove_own_drafts() -> None:
-    """Clears what this process is still writing, before it ends without unwinding."""
-    for draft in list(_drafts):
+def remove_open_drafts() -> None:
+    """Removes the drafts that this process is still writing, for an exit that skips `finally`."""
+    for draft in list(_open_drafts):
         with contextlib.suppress(OSError):
             draft.unlink()
 
@@ -103,7 +104,7 @@ def write_whole(path: str | Path, content: bytes | memoryview) -> None:
 
 
 def remove_drafts(path: Path) -> None:
-    """Clears what killed writers of `path` left. A living writer holds a lock on its draft."""
+    """Removes the drafts of `path` that killed writers left. A living writer locks its draft."""
     target = path.resolve()
     for draft in target.parent.glob(f".{glob.escape(target.name)}.[0-9]*.draft"):
         with contextlib.suppress(OSError):

@@ -5,7 +5,6 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,26 +27,31 @@ SYMBOLS = {
 }
 
 
+def varied_axes(result: xr.Dataset) -> list[str]:
+    """The axes that a sweep's result varies over."""
+    return [str(dim) for dim in result.capacity.dims if dim != "allocator"]
+
+
 def _numbers(text: str) -> list[float] | None:
-    """Those of a list such as "[3.0, -3.0]" or "3 -3", if that is what the text is."""
+    """The numbers of a list such as "[3.0, -3.0]" or "3 -3", if that is what the text is."""
     try:
-        return [float(each) for each in text.strip("[]").replace(",", " ").split()] or None
+        return [float(word) for word in text.strip("[]").replace(",", " ").split()] or None
     except ValueError:
         return None
 
 
-def _shown(value: Any) -> str:
+def _as_typed(value: object) -> str:
     """A value of an axis, as one would type it."""
     if isinstance(value, float):
         return "none" if math.isnan(value) else f"{value:g}"
-    if str(value).startswith("[") and (numbers := _numbers(value)):
-        return " ".join(map(_shown, numbers))
+    if str(value).startswith("[") and (numbers := _numbers(str(value))):
+        return " ".join(map(_as_typed, numbers))
     return "none" if value == "None" else str(value)
 
 
-def short(place: int, value: Any, room: int = _MOST_LETTERS) -> str:
-    """A long list, such as one of offsets, is cut short, and told from the others by its place."""
-    text, letters = _shown(value), min(max(room, len("#1000: …")), _MOST_LETTERS)
+def short(place: int, value: object, room: int = _MOST_LETTERS) -> str:
+    """A value as a label. A long list, such as of offsets, is cut short and numbered by `place`."""
+    text, letters = _as_typed(value), min(max(room, len("#1000: …")), _MOST_LETTERS)
     if len(text) > letters and _numbers(text) and " " in text:
         return textwrap.shorten(f"#{place + 1}: {text}", letters, placeholder=" …")
     return text
@@ -58,13 +62,13 @@ def unit_of(axis: xr.DataArray) -> str:
     return "" if axis.attrs.get("units", "1") == "1" else str(axis.attrs["units"])
 
 
-def in_words(data: xr.Dataset | xr.DataArray, places: Mapping[Any, int]) -> str:
+def in_words(data: xr.Dataset | xr.DataArray, places: Mapping[str, int]) -> str:
     """Places on some axes, as in "graph, K = 4"."""
 
     def words(dim: str, place: int) -> str:
         value = data[dim][place].item()
         if dim in ("allocator", "kind"):
-            return str(value) + " links" * (dim == "kind")
+            return f"{value} links" if dim == "kind" else str(value)
         text = short(place, value)
         unit = "" if text == "none" else unit_of(data[dim])
         return f"{SYMBOLS.get(dim, dim)} = {text} {unit}".strip()
@@ -74,22 +78,29 @@ def in_words(data: xr.Dataset | xr.DataArray, places: Mapping[Any, int]) -> str:
 
 def where_missing(values: xr.DataArray) -> str:
     """Where the values are NaN, if anywhere. A whole allocator or slice is named just once."""
-    is_missing, found = values.isnull(), []
+    is_missing = values.isnull()
     is_unnamed = is_missing.copy()
-    groups = (g for n in range(values.ndim) for g in itertools.combinations(values.dims, n + 1))
-    for dims in sorted(groups, key=lambda dims: math.prod(values.sizes[dim] for dim in dims)):
+    all_dims = list(map(str, values.dims))
+    subsets = (
+        dims for size in range(values.ndim) for dims in itertools.combinations(all_dims, size + 1)
+    )
+    holes: list[dict[str, int]] = []
+    for dims in sorted(subsets, key=lambda dims: math.prod(values.sizes[dim] for dim in dims)):
         if not is_unnamed.any():
             break
-        others = set(values.dims) - set(dims)
-        is_whole = is_missing.all(others) & is_unnamed.any(others)
-        found += [dict(zip(dims, index, strict=True)) for index in np.argwhere(is_whole.values)]
-        is_unnamed &= ~is_whole
-    named = [in_words(values, places) for places in found[:_MOST_NAMED]]
-    return "; ".join(named) + f"; and {len(found) - len(named):,} more" * (len(found) > len(named))
+        other_dims = set(all_dims) - set(dims)
+        is_hole = is_missing.all(other_dims) & is_unnamed.any(other_dims)
+        holes += [dict(zip(dims, index, strict=True)) for index in np.argwhere(is_hole.values)]
+        is_unnamed &= ~is_hole
+    names = [in_words(values, places) for places in holes[:_MOST_NAMED]]
+    if len(holes) > _MOST_NAMED:
+        names.append(f"and {len(holes) - _MOST_NAMED:,} more")
+    return "; ".join(names)
 
 
 def _respelt(text: str) -> str:
-    return " ".join(map(_shown, numbers)) if (numbers := _numbers(text)) else _shown(text)
+    """Typed numbers in the spelling of `_as_typed`, so that 10.0 finds 10."""
+    return " ".join(map(_as_typed, numbers)) if (numbers := _numbers(text)) else _as_typed(text)
 
 
 def select(result: xr.Dataset, choices: Mapping[str, str]) -> xr.Dataset:
@@ -97,9 +108,9 @@ def select(result: xr.Dataset, choices: Mapping[str, str]) -> xr.Dataset:
     for dim, text in choices.items():
         if dim not in result.capacity.dims:
             raise unknown_name("axis", dim, map(str, result.capacity.dims))
-        known = [_shown(value) for value in result[dim].values.tolist()]
+        known = [_as_typed(value) for value in result[dim].values.tolist()]
         typed = map(str.strip, re.split(r",(?![^\[]*\])", text))  # not within brackets
-        wanted = [v if v in known else _respelt(v) for v in typed]
+        wanted = [value if value in known else _respelt(value) for value in typed]
         for value in set(wanted) - set(known):
             raise InputError(f"{dim} has no value {value}. It has {', '.join(known)}.")
         result = result.isel({dim: [known.index(value) for value in wanted]})

@@ -37,9 +37,9 @@ def _marker(shape: str, label: str, face: str = "0.7") -> Line2D:
 
 
 def _draw_links(
-    panel: Axes, scenario: Scenario, tx_m: np.ndarray, rx_m: np.ndarray, found: Allocation
+    panel: Axes, scenario: Scenario, tx_m: np.ndarray, rx_m: np.ndarray, allocation: Allocation
 ) -> None:
-    channel, is_served = np.asarray(found.channel), np.asarray(found.is_sending)
+    channel, is_served = np.asarray(allocation.channel), np.asarray(allocation.is_sending)
     is_pair = np.arange(len(channel)) >= scenario.all_cellular
     area = 1 if scenario.cells == 1 else float(np.clip(170 / max(len(channel), 1), 0.3, 1))
     palette = ListedColormap(
@@ -85,16 +85,15 @@ def _draw_links(
         lw=1.1 * area**0.5,
         zorder=6,
     )
-    most = _MOST_NUMBERED_LINKS if scenario.cells == 1 else _MOST_NUMBERED_IN_NETWORK
-    if len(channel) > most:
+    most_numbered = _MOST_NUMBERED_LINKS if scenario.cells == 1 else _MOST_NUMBERED_IN_NETWORK
+    if len(channel) > most_numbered:
         scale = ScalarMappable(Normalize(-0.5, scenario.channels - 0.5), palette)
         ticks = MaxNLocator(integer=True, min_n_ticks=1)
         panel.figure.colorbar(scale, ax=panel, label="Channel", shrink=0.6, ticks=ticks)
     else:  # the numbers carry the channels in greyscale
         for link in np.flatnonzero(is_served):
-            level_db = (
-                0 if found.power_share is None else round(10 * math.log10(found.power_share[link]))
-            )
+            share = 1.0 if allocation.power_share is None else float(allocation.power_share[link])
+            level_db = round(10 * math.log10(share))
             text = f"{channel[link]} ({level_db} dB)" if level_db else str(channel[link])
             panel.annotate(
                 text, marked_m[link], (4, 4), textcoords="offset points", size=7, zorder=7
@@ -102,7 +101,7 @@ def _draw_links(
 
 
 def _draw_cells(panel: Axes, scenario: Scenario, places_m: np.ndarray) -> float:
-    """The eNBs and their cells' borders. Returns how far from the origin the map must reach."""
+    """Draws the eNBs and the borders. Returns how far from the origin the map must reach."""
     radius_m = scenario.cell_radius_m
     sites_m = radius_m * sites(scenario.cells)
     panel.scatter(sites_m.real, sites_m.imag, s=130, c="black", marker="^", zorder=4)
@@ -158,15 +157,15 @@ def plot_drop(
     """
     scenario = scenario or Scenario()
     drop = draw_drop(key, scenario)
-    given = allocate(key, drop, settings, allocator)
+    allocation = allocate(key, drop, settings, allocator)
     (label,) = by_label([allocator])
-    if breaks_constraints(drop, given.channel, given.power_share):
+    if breaks_constraints(drop, allocation.channel, allocation.power_share):
         raise outcome_error(Fault.CONSTRAINTS, label, (), scenario, "this drop")
-    capacity = float(rates(drop, given.channel, given.power_share).sum()) / scenario.cells
+    capacity = float(rates(drop, allocation.channel, allocation.power_share).sum()) / scenario.cells
     tx_m, rx_m = map(np.asarray, draw_positions(key, scenario))
     figure, (panel,) = new_figure(panel_in=(6.6, 7.0) if scenario.cells == 1 else (9.6, 10.0))
     reach_m = _draw_cells(panel, scenario, np.stack([tx_m, rx_m]))
-    _draw_links(panel, scenario, tx_m, rx_m, given)
+    _draw_links(panel, scenario, tx_m, rx_m, allocation)
     legend: list[Line2D | Patch] = [
         _marker("^", "eNB", "black"),
         _marker("s", "cellular UE"),
@@ -174,15 +173,15 @@ def plot_drop(
         _marker(".", "D2D receiver"),
         _marker("x", "unserved"),
     ]
-    found = build_hypergraph(drop, settings) if edges or hyperedges else None
-    if found and edges:
+    hypergraph = build_hypergraph(drop, settings) if edges or hyperedges else None
+    if hypergraph and edges:
         cell, ues = link_cells(scenario), scenario.all_cellular
-        lines = [tx_m[[a, b]] for a, b in found.edges if b >= ues or cell[a] != cell[b]]
+        lines = [tx_m[[a, b]] for a, b in hypergraph.edges if b >= ues or cell[a] != cell[b]]
         kind = "with a pair" if scenario.cells == 1 else "with a pair, or between cells"
         panel.add_collection(LineCollection(lines, colors="0.35", linewidths=0.4, alpha=0.6))
         legend.append(Line2D([], [], color="0.35", lw=0.6, label=f"{len(lines)} edges {kind}"))
-    if found and hyperedges:
-        shapes = [_around(tx_m[list(members)]) for members in found.hyperedges]
+    if hypergraph and hyperedges:
+        shapes = [_in_order_of_angle(tx_m[list(members)]) for members in hypergraph.hyperedges]
         alpha = float(np.clip(4 / max(len(shapes), 1), 0.01, 0.25))
         faces, borders = [("#0072B2", alpha)], [("#0072B2", min(4 * alpha, 1))]
         panel.add_collection(PolyCollection(shapes, facecolors=faces, edgecolors=borders, lw=0.4))
@@ -191,11 +190,11 @@ def plot_drop(
         xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m), xlabel="x (m)", ylabel="y (m)", aspect=1
     )
     coordination = (settings or Settings()).coordination
-    each_cell = f" a cell (coordination {coordination})" * (scenario.cells > 1)
+    per_cell = f" a cell (coordination {coordination})" if scenario.cells > 1 else ""
     marks = "colour and number give" if panel.texts else "colour gives"
-    when = f", in slot 0 of {scenario.slots:,}" * (scenario.slots > 1)
+    when = f", in slot 0 of {scenario.slots:,}" if scenario.slots > 1 else ""
     panel.set_title(
-        f"{as_text(label)}{when}: {capacity:.1f} {RATE_UNIT}{each_cell}; "
+        f"{as_text(label)}{when}: {capacity:.1f} {RATE_UNIT}{per_cell}; "
         f"{marks} the channel, of {scenario.channels}",
         fontsize="medium",
     )
@@ -205,7 +204,7 @@ def plot_drop(
     return figure
 
 
-def _around(points_m: np.ndarray) -> np.ndarray:
-    """The points in order of angle, so that their polygon does not cross itself."""
+def _in_order_of_angle(points_m: np.ndarray) -> np.ndarray:
+    """The points sorted about their centre, so that their polygon does not cross itself."""
     x, y = (points_m - points_m.mean(axis=0)).T
     return points_m[np.argsort(np.arctan2(y, x))]

@@ -1,10 +1,9 @@
-"""A sweep's curves and rate distributions."""
+"""Pictures of a sweep: curves, differences between allocators, and distributions of rates."""
 
 import itertools
 import math
 import textwrap
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,12 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.host.notices import warn
-from jaxd2d.options.axes import plain_name
-from jaxd2d.report.axis_values import SYMBOLS, in_words, short, unit_of, where_missing
-from jaxd2d.report.comparisons import GAP, NEEDS, minus_baseline, with_gap
-from jaxd2d.report.csv_files import point_statistics, varied
+from jaxd2d.options.axes import TIE, plain_name
+from jaxd2d.options.settings import Settings
+from jaxd2d.report.axis_values import SYMBOLS, in_words, short, unit_of, varied_axes, where_missing
 from jaxd2d.report.figures import MOST_LINES, as_text, line_style, new_figure
-from jaxd2d.report.summary import title_of
+from jaxd2d.report.sweep_tables import point_statistics
+from jaxd2d.report.tables import title_of
 from jaxd2d.sim.metric import a_cell
 from jaxd2d.sweeps.corrections import corrected
 from jaxd2d.sweeps.result_file import most_of, record_of, worded
@@ -35,6 +34,60 @@ _TITLES = {
     "q": "Most interferers in a hyperedge, Q",
 }
 _KINDS = {"cellular": "Rate of a cellular UE", "d2d": "Rate of a D2D pair"}
+GAP = "gap"
+_OBJECTIVE_OPTIONS = "objective", "cellular_weight", "link_weights"
+_BOUND = (
+    "the bound of the allocator optimal, at full power, with perfect csi, no reallocate_every or "
+    "fairness_window, and no floor in several cells"
+)
+# Why a statistic may have no value.
+_NEEDS = {
+    "upper_bound": _BOUND,
+    "bound_gap": _BOUND,
+    GAP: f"an allocator that keeps any floors, and {_BOUND}",
+    "monodegree_bound": "the allocator hypergraph, with settings under which it is exact",
+    "share_under_floor": "a floor",
+}
+
+
+def _minus_baseline(result: xr.Dataset, metric: str, baseline: str) -> xr.Dataset:
+    """The result with a metric's paired differences in its place, for the other allocators."""
+    labels = list(map(str, result.baseline.values))
+    if baseline not in labels:
+        raise unknown_name("baseline", baseline, labels)
+    if f"{metric}_diff" not in result:
+        raise InputError(f"{metric} is no mean over drops, so it has no paired differences.")
+    paired = result.sel(baseline=baseline, drop=True)
+    paired = paired.isel(allocator=paired.allocator.values != baseline)
+    if not paired.sizes["allocator"]:
+        raise InputError(f"There is no other allocator to set against {baseline}.")
+    title = f"{result[metric].attrs['long_name']} minus that of {baseline}"
+    mean = paired[f"{metric}_diff"].assign_attrs(long_name=title)
+    return paired.assign({metric: mean, f"{metric}_se": paired[f"{metric}_diff_se"]})
+
+
+def with_gap(result: xr.Dataset) -> xr.Dataset:
+    """The result with `gap`: how far each mean capacity is under the mean bound, in percent."""
+    if "upper_bound" not in result or result.upper_bound.isnull().all():
+        raise InputError(f"The gap needs {_BOUND}. This result has none.")
+    record = record_of(result)
+    axes = {name for axis in record["vary"] for name in axis.split(TIE)}
+    for name in _OBJECTIVE_OPTIONS:
+        if name in axes or record["options"][name] != getattr(Settings, name):
+            raise InputError(f"With {name} set, the bound is not one on capacity. Plot bound_gap.")
+    has_bound = result.upper_bound.notnull().any(
+        [dim for dim in result.upper_bound.dims if dim != "allocator"]
+    )
+    best = result.isel(allocator=int(has_bound.values.argmax()))
+    bound = best.upper_bound.drop_vars("allocator")
+    # The gap is optimal's lead plus optimal's gap to its bound. Both have paired errors.
+    lead_se = result.capacity_diff_se.sel(baseline=best.allocator.item(), drop=True)
+    error = np.hypot(100 * lead_se / bound, best.bound_gap_se.drop_vars("allocator"))
+    gap = 100 * (1 - result.capacity / bound)
+    if "share_under_floor" in result:  # the bound does not hold for an allocator that breaks one
+        gap = gap.where(~(result.share_under_floor > 0))
+    gap.attrs = {"long_name": "Capacity's gap to the optimum's bound", "units": "%"}
+    return result.assign({GAP: gap, f"{GAP}_se": error})
 
 
 def _parts(result: xr.Dataset, dims: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
@@ -45,11 +98,11 @@ def _parts(result: xr.Dataset, dims: list[str]) -> Iterator[tuple[str, xr.Datase
 
 
 def _arrange(result: xr.Dataset, free: list[str]) -> tuple[list[tuple[str, xr.Dataset]], list[str]]:
-    """Splits the free axes into panels, and the axes that tell lines apart within one."""
+    """Each panel's title and data, and which of the `free` axes tell its lines apart."""
     in_lines = ["allocator"] if result.sizes["allocator"] > 1 or not free else []
     in_panels: list[str] = []
     for dim in free:
-        lines = math.prod(result.sizes[each] for each in (*in_lines, dim))
+        lines = math.prod(result.sizes[axis] for axis in (*in_lines, dim))
         (in_lines if lines <= MOST_LINES else in_panels).append(dim)
     if math.prod([result.sizes[dim] for dim in in_panels]) > _MOST_PANELS:
         raise InputError(f"That is too many panels. Select values of {' or '.join(in_panels)}.")
@@ -57,7 +110,7 @@ def _arrange(result: xr.Dataset, free: list[str]) -> tuple[list[tuple[str, xr.Da
 
 
 def _to_plot(result: xr.Dataset) -> xr.Dataset:
-    """The result with today's words and an axis of allocators. One that is outdated says so."""
+    """The result with this version's titles and an axis of allocators. Warns if it is outdated."""
     faults = (
         corrected(record_of(result), with_doubts=True) if "configuration" in result.attrs else ()
     )
@@ -74,32 +127,36 @@ def _add_legend(panel: Axes) -> None:
     handles, labels = panel.get_legend_handles_labels()
     columns = 2 if max(map(len, labels)) <= _HALF_WIDTH_LETTERS else 1
     labels = [textwrap.fill(label, _FULL_WIDTH_LETTERS) for label in labels]
-    place: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "borderaxespad": 4.6,
-    }
     panel.legend(
-        handles, labels, ncols=columns, frameon=False, fontsize="small", handlelength=3.5, **place
+        handles,
+        labels,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        handlelength=3.5,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=4.6,
     )
 
 
 def _needs(metric: str) -> str:
-    return f" {metric} needs {NEEDS[metric]}." if metric in NEEDS else ""
+    return f" {metric} needs {_NEEDS[metric]}." if metric in _NEEDS else ""
 
 
 def _finish(figure: Figure, values: xr.DataArray) -> Figure:
     """Says which values could not be drawn, and makes room for that and for the legends."""
     legends = filter(None, (panel.get_legend() for panel in figure.axes))
-    tallest_in = max((each.get_window_extent().height / figure.dpi for each in legends), default=0)
+    heights_in = [legend.get_window_extent().height / figure.dpi for legend in legends]
+    tallest_in = max(heights_in, default=0)
     rows = len({panel.get_position().y0 for panel in figure.axes})
-    more_in = rows * max(tallest_in - _LEGEND_ROOM_IN, 0)
+    extra_height_in = rows * max(tallest_in - _LEGEND_ROOM_IN, 0)
     if missing := where_missing(values):
         warn(note := f"Left out, with no value: {missing}.{_needs(str(values.name))}")
         lines = textwrap.wrap(note, int(_NOTE_LETTERS_AN_INCH * figure.get_figwidth()))
         figure.supxlabel(as_text("\n".join(lines)), fontsize="small")
-        more_in += _NOTE_LINE_IN * len(lines)
-    figure.set_figheight(figure.get_figheight() + more_in)
+        extra_height_in += _NOTE_LINE_IN * len(lines)
+    figure.set_figheight(figure.get_figheight() + extra_height_in)
     return figure
 
 
@@ -114,7 +171,10 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
         along = result[x].values.tolist()
     else:
         letters = _ROW_OF_TICKS_LETTERS // axis.size
-        along = [as_text(short(*each, letters)) for each in enumerate(axis.values.tolist())]
+        along = [
+            as_text(short(place, value, letters))
+            for place, value in enumerate(axis.values.tolist())
+        ]
     for index, (label, line) in enumerate(_parts(result, in_lines)):
         mean, style = line[metric].values.ravel(), line_style(index)
         has_value = np.pad(~np.isnan(mean), 1)
@@ -124,9 +184,10 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
         is_marked = is_alone | (np.arange(len(mean)) % max(len(mean) // 15, 1) == 0)
         panel.plot(along, mean, label=label, markevery=is_marked.tolist(), **style)
         if f"{metric}_se" in line.data_vars:
-            half = _Z_95 * line[f"{metric}_se"].values.ravel()
-            band, shade = (along, mean - half, mean + half), {"color": style["color"], "alpha": 0.2}
-            panel.vlines(*(np.array(each)[is_alone] for each in band), lw=8, **shade)
+            margin = _Z_95 * line[f"{metric}_se"].values.ravel()
+            band = along, mean - margin, mean + margin
+            shade = {"color": style["color"], "alpha": 0.2}
+            panel.vlines(*(np.array(values)[is_alone] for values in band), lw=8, **shade)
             panel.fill_between(*band, lw=0, **shade)
     name = _TITLES.get(x, "").format(a_cell=a_cell(most_of(result, "cells"))) or SYMBOLS.get(x, x)
     panel.set(
@@ -136,7 +197,7 @@ def _draw_curves(panel: Axes, result: xr.Dataset, metric: str, x: str, in_lines:
     _add_legend(panel)
 
 
-def _is_error(result: xr.Dataset, name: str) -> bool:
+def _is_standard_error(result: xr.Dataset, name: str) -> bool:
     """A user's metric may end in _se too, for spectral efficiency."""
     return name.endswith("_se") and name.removesuffix("_se") in result.data_vars
 
@@ -148,7 +209,7 @@ def plot_sweep(
 
     The bands are 95% confidence intervals: the mean ± 1.96 standard errors. Other varied options
     become further lines, or panels if there would be too many lines. Points that have no value
-    are named under the picture, and on standard error.
+    are named under the picture, and in a warning.
 
     Args:
         result: What `sweep` returned, or a selection from it.
@@ -177,8 +238,9 @@ def plot_sweep(
         result = with_gap(result)
     if metric.endswith("_diff") and metric in result and "baseline" in result[metric].dims:
         metric, baseline = metric.removesuffix("_diff"), baseline or str(result.baseline.values[0])
-    axes = varied(result)
-    metrics = [str(n) for n in point_statistics(result) if not _is_error(result, str(n))]
+    axes = varied_axes(result)
+    statistics = map(str, point_statistics(result))
+    metrics = [name for name in statistics if not _is_standard_error(result, name)]
     if metric not in metrics:
         raise unknown_name("metric", metric, [*metrics, GAP])
     if not axes:
@@ -186,7 +248,7 @@ def plot_sweep(
             "This result varies nothing, so it has no curve. Plot its CDFs: --cdf, or plot_cdf."
         )
     if baseline is not None:
-        result = minus_baseline(result, metric, baseline)
+        result = _minus_baseline(result, metric, baseline)
     if result[metric].isnull().all():
         what = metric if baseline is None else f"The difference in {metric}"
         raise InputError(f"{what} has no value at any of these points.{_needs(metric)}")
@@ -209,14 +271,14 @@ def plot_sweep(
 def _draw_cdfs(panel: Axes, result: xr.Dataset, kind: str, in_lines: list[str]) -> None:
     result = result.sel(kind=kind)
     is_rising = (result.rate_cdf < 0.9995).any(set(result.rate_cdf.dims) - {"rate"})
-    last = max(float(result.rate.where(is_rising, 0).max()), 1.0)
+    top_rate = max(float(result.rate.where(is_rising, 0).max()), 1.0)
     for index, (label, line) in enumerate(_parts(result, in_lines)):
         cdf = line.rate_cdf.squeeze()
         if np.isfinite(cdf).all():
             panel.plot(
                 cdf.rate, cdf, label=label, markevery=(0.02 * index, 0.15), **line_style(index)
             )
-    panel.set(xlim=(-0.01 * last, last), ylim=(0, 1.02), ylabel="Cumulative share of links")
+    panel.set(xlim=(-0.01 * top_rate, top_rate), ylim=(0, 1.02), ylabel="Cumulative share of links")
     panel.set_xlabel(f"{_KINDS[kind]} ({unit_of(result.rate)})")
     _add_legend(panel)
 
@@ -247,9 +309,10 @@ def plot_cdf(result: xr.Dataset, kind: str | None = None) -> Figure:
     if kind is not None and kind not in _KINDS:
         raise unknown_name("kind", kind, _KINDS)
     result, kinds = _to_plot(result), [kind] if kind else list(_KINDS)
-    groups, in_lines = _arrange(result, varied(result))
+    groups, in_lines = _arrange(result, varied_axes(result))
     figure, panels = new_figure(len(groups), len(kinds))
-    for panel, ((title, part), each) in zip(panels, itertools.product(groups, kinds), strict=True):
-        _draw_cdfs(panel, part, each, in_lines)
+    contents = itertools.product(groups, kinds)
+    for panel, ((title, part), link_kind) in zip(panels, contents, strict=True):
+        _draw_cdfs(panel, part, link_kind, in_lines)
         panel.set_title(title, fontsize="medium")
     return _finish(figure, result.rate_cdf.sel(kind=kinds).isel(rate=0))

@@ -40,7 +40,7 @@ def new_figure(
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """How the line of that number is drawn."""
+    """Matplotlib's keywords for the line of that number."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": _DASHES[index % len(_DASHES)],
@@ -53,7 +53,8 @@ def line_style(index: int) -> dict[str, Any]:
 
 def as_text(label: str) -> str:
     """A label that Matplotlib will neither typeset as maths nor leave out of a legend."""
-    return ("\u200b" if label.startswith("_") else "") + label.replace("$", r"\$")
+    escaped = label.replace("$", r"\$")
+    return f"\u200b{escaped}" if label.startswith("_") else escaped
 
 
 def check_picture_path(path: Path) -> None:

@@ -1,118 +1,112 @@
-"""Statistics as tables and as JSON."""
+"""What `jaxd2d run` prints, as tables or as JSON. After a signal, the result may be partial."""
 
+import json
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxd2d.report.tables import Table
-from jaxd2d.run.statistics import Variables
-from jaxd2d.sim.metric import drops_noun
-
-if TYPE_CHECKING:
-    import xarray as xr
+from jaxd2d.options.groups import as_dict
+from jaxd2d.options.scenario import Scenario
+from jaxd2d.options.settings import Settings
+from jaxd2d.plugins.names import as_stored
+from jaxd2d.report.tables import Table, print_table, title_of, with_error
+from jaxd2d.run.point import Point
+from jaxd2d.run.statistics import Variables, point_variables
 
 _PERCENTILES = "rate_p5", "served_rate_p5"
 
 
-def with_error(mean: float, error: float) -> str:
-    """A mean and its standard error, to two digits of the error."""
-    if math.isnan(mean):
-        return "-"
-    if not error > 0:
-        return f"{mean:.5g}"
-    digits, largest = 1 - math.floor(math.log10(error)), max(abs(mean), error)
-    power = 0
-    if largest >= 1e7 or (digits > 6 and largest < 1):
-        power = math.floor(math.log10(largest))
-    digits = min(max(digits + power, 0), 6)
-    text = f"{mean / 10.0**power:.{digits}f} ± {error / 10.0**power:.{digits}f}"
-    return f"({text})e{power}" if power else text
-
-
-def title_of(attributes: dict[Any, str]) -> str:
-    """A variable's name in words, with its unit."""
-    units = attributes["units"]
-    return attributes["long_name"] + ("" if units == "1" else f" ({units})")
-
-
 def _metrics(variables: Variables) -> list[str]:
+    """The variables that are means over the drops, and so have paired differences."""
     return [name for name in variables if f"{name}_diff_se" in variables]
 
 
-def summary_tables(labels: list[str], variables: Variables) -> list[Table]:
+def _arrays(variables: Variables) -> dict[str, np.ndarray]:
+    return {name: array for name, (_, array, _) in variables.items()}
+
+
+def _tables(labels: list[str], variables: Variables) -> list[Table]:
     """Means by allocator; then, for two or more, paired differences from the first."""
-    values = {name: array for name, (_, array, _) in variables.items()}
+    arrays = _arrays(variables)
 
     def row(name: str, cells: Iterable[str]) -> list[str]:
-        return [title_of(variables[name][2]), *cells]
+        _, _, attributes = variables[name]
+        return [title_of(attributes), *cells]
 
-    def means(suffix: str, part: Any) -> list[list[str]]:
-        return [
-            row(
-                name,
-                map(with_error, values[name + suffix][part], values[f"{name}{suffix}_se"][part]),
-            )
-            for name in _metrics(variables)
-            if not np.isnan(values[name + suffix][part]).all()
-        ]
+    def mean_rows(suffix: str, columns: slice | tuple[slice, int]) -> list[list[str]]:
+        rows = []
+        for name in _metrics(variables):
+            means, errors = arrays[name + suffix][columns], arrays[f"{name}{suffix}_se"][columns]
+            if not np.isnan(means).all():
+                rows.append(row(name, map(with_error, means, errors)))
+        return rows
 
-    percentiles = [
-        row(name, ("-" if math.isnan(x) else f"{x:.2f}" for x in values[name]))
+    percentile_rows = [
+        row(name, ("-" if math.isnan(rate) else f"{rate:.2f}" for rate in arrays[name]))
         for name in _PERCENTILES
     ]
-    tables = [Table(["Mean ± standard error", *labels], means("", np.s_[:]) + percentiles)]
+    tables = [Table(["Mean ± standard error", *labels], mean_rows("", np.s_[:]) + percentile_rows)]
     if len(labels) > 1:
-        tables.append(
-            Table([f"Minus {labels[0]}, paired", *labels[1:]], means("_diff", np.s_[1:, 0]))
-        )
+        header = [f"Minus {labels[0]}, paired", *labels[1:]]
+        tables.append(Table(header, mean_rows("_diff", np.s_[1:, 0])))
     return tables
 
 
-def summary_json(labels: list[str], variables: Variables) -> dict[str, Any]:
-    """`results[allocator]` and `differences[allocator][baseline]`; what is undefined is null."""
+def _what_was_counted(point: Point, slots: int) -> str:
+    """The drops or episodes that were run, and what the standard errors are over."""
+    count = f"{point.done:,} of {point.drops:,}" if point.done < point.drops else f"{point.done:,}"
+    text = f"{count} drops" if slots == 1 else f"{count} episodes of {slots:,} slots"
+    by_layout = point.by_layout
+    if not by_layout:
+        return text
+    if by_layout.layouts == 1:
+        return f"{text} of one layout; errors are over its fades, and hold for no other layout"
+    layouts = f"{by_layout.layouts:,} layouts"
+    if by_layout.begun < by_layout.layouts:
+        layouts = f"only the first {by_layout.begun:,} of {layouts}"
+    return f"{text} from {layouts}; errors are over the layouts"
+
+
+def print_run(point: Point, scenario: Scenario) -> None:
+    """Prints a line on what was run, and the tables."""
+    sizes = f"N = {scenario.cellular}, M = {scenario.pairs}, K = {scenario.channels}"
+    if scenario.cells > 1:
+        sizes = f"{scenario.cells} cells of {sizes}, {point.job.settings.coordination}"
+    partial = "Partial result, as the run was stopped. " if point.done < point.drops else ""
+    print(f"{partial}{sizes}; {_what_was_counted(point, scenario.slots)}\n")
+    for table in _tables(list(point.job.allocators), point_variables(point)):
+        print_table(table)
+
+
+def run_json(point: Point, scenario: Scenario, settings: Settings) -> str:
+    """`results[allocator]`, `differences[allocator][baseline]`, and the options as they were given.
+
+    What is undefined is null.
+    """
+    labels, variables = list(point.job.allocators), point_variables(point)
+    arrays = _arrays(variables)
 
     def number(name: str, *index: int) -> float | None:
-        value = float(variables[name][1][index])
+        value = float(arrays[name][index])
         return None if math.isnan(value) else value
 
     def means(suffix: str, *index: int) -> dict[str, float | None]:
-        names = _metrics(variables)
-        return {n + se: number(n + suffix + se, *index) for n in names for se in ("", "_se")}
+        return {
+            name + ending: number(name + suffix + ending, *index)
+            for name in _metrics(variables)
+            for ending in ("", "_se")
+        }
 
     results, differences = {}, {}
     for i, label in enumerate(labels):
         results[label] = means("", i) | {name: number(name, i) for name in _PERCENTILES}
         differences[label] = {
-            other: means("_diff", i, j) for j, other in enumerate(labels) if j != i
+            baseline: means("_diff", i, j) for j, baseline in enumerate(labels) if j != i
         }
-    counts: dict[str, int] = {
-        name: int(variables[name][1]) for name in ("drops", "layouts") if name in variables
-    }
-    return {"results": results, "differences": differences, **counts}
-
-
-def markdown_table(header: list[str], rows: Iterable[list[str]]) -> str:
-    """A Markdown table of the project's own words and numbers."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
-
-
-def sweep_table(result: "xr.Dataset", metric: str, slots: int) -> Table:
-    """A metric at each point of a sweep, whose drops have up to so many slots."""
-    axes = [str(dim) for dim in result.capacity.dims[1:]]
-    rows = []
-    for index in np.ndindex(result.drops.shape):
-        point = result[[metric, f"{metric}_se", "drops"]].isel(dict(zip(axes, index, strict=True)))
-        means = map(with_error, point[metric].values, point[f"{metric}_se"].values)
-        rows.append(
-            [
-                *("none" if point[dim].isnull() else str(point[dim].item()) for dim in axes),
-                *means,
-                f"{int(point.drops):,}",
-            ]
-        )
-    return Table(
-        [*axes, *map(str, result.allocator.values), drops_noun(slots)], rows, keys=len(axes)
-    )
+    document: dict[str, object] = {"results": results, "differences": differences}
+    document |= {name: int(arrays[name]) for name in ("drops", "layouts") if name in arrays}
+    if point.done < point.drops:
+        document["partial"] = True
+    document["options"] = as_dict(scenario, settings)
+    return json.dumps(document, indent=2, default=as_stored)

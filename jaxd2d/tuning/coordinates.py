@@ -4,8 +4,8 @@ A threshold and its slope trade off along a narrow valley, since the SNRs lie fa
 slope turns about its kind's mean SNR: the thresholds' coordinates are their values at that SNR.
 """
 
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,10 +23,10 @@ _SLOPES_TRIED = 4001
 
 
 def mean_snrs_db(drop: Drop) -> Float[Array, "2"]:
-    """That of the UEs and that of the pairs, or 0 where there are none."""
-    each_db, kinds = snr_db(drop), jnp.stack([drop.is_cellular, ~drop.is_cellular])
-    is_counted = kinds & (drop.is_present & (each_db > _DEAD_SNR_DB))[None]
-    return jnp.where(is_counted, each_db[None], 0).sum(1) / jnp.maximum(is_counted.sum(1), 1)
+    """The mean SNR of the UEs and that of the pairs, or 0 for a kind that has no link."""
+    link_snr_db, kinds = snr_db(drop), jnp.stack([drop.is_cellular, ~drop.is_cellular])
+    is_counted = kinds & (drop.is_present & (link_snr_db > _DEAD_SNR_DB))[None]
+    return jnp.where(is_counted, link_snr_db[None], 0).sum(1) / jnp.maximum(is_counted.sum(1), 1)
 
 
 class Coordinates(NamedTuple):
@@ -35,14 +35,16 @@ class Coordinates(NamedTuple):
     Without any, the coordinates are the parameters themselves.
     """
 
-    pivot_db: Mapping[str, Any] = {}
-    span_db: Mapping[str, Any] = {}
+    pivot_db: Mapping[str, float | Array] = {}
+    span_db: Mapping[str, float | Array] = {}
 
     @classmethod
-    def about(cls, means_db: Any, names: Collection[str], held: Collection[str] = ()) -> Self:
-        """For these parameters. `held` are the thresholds that count, and yet may not move."""
+    def about(
+        cls, means_db: Sequence[float] | Array, names: Collection[str], held: Collection[str] = ()
+    ) -> Self:
+        """The coordinates for these names. `held` are the thresholds in use that are not tuned."""
         pivot_db = {name: means_db[i] for i, name in enumerate(SLOPES) if name in names}
-        # Such a threshold turns about 0 dB, so a step of the slope shifts it much more.
+        # A held threshold turns about 0 dB, so a step of the slope shifts it much more.
         span_db = {
             name: max(abs(mean_db), _USUAL_SPREAD_DB)
             if {*held} & {*_THRESHOLDS_OF[name]}
@@ -68,20 +70,23 @@ class Coordinates(NamedTuple):
     def parameters(self, point: Parameters) -> Parameters:
         """The parameters at some coordinates."""
         slopes = {name: point[name] / span for name, span in self.span_db.items()}
-        return self.shifted(point, {name: -each for name, each in slopes.items()}) | slopes
+        return self.shifted(point, {name: -slope for name, slope in slopes.items()}) | slopes
 
     def nearest_within(self, point: Parameters, bounds: Bounds) -> Parameters:
         """On the host, the parameters within their bounds whose coordinates are nearest."""
 
         def clipped(point: Parameters) -> Parameters:
-            return {k: np.clip(v, *bounds[k]) for k, v in self.parameters(point).items()}
+            return {
+                name: np.clip(value, *bounds[name])
+                for name, value in self.parameters(point).items()
+            }
 
-        # A threshold's bound runs aslant in these coordinates, so its slope has to give way too.
+        # A threshold's bound is a slanted line here, so the nearest point may have another slope.
         for slope, span_db in self.span_db.items():
             slopes = np.append(clipped(point)[slope], np.linspace(*bounds[slope], _SLOPES_TRIED))
             reached = self.point(clipped(point | {slope: slopes * span_db}))
-            own = (name for name in (slope, *_THRESHOLDS_OF[slope]) if name in point)
-            distance = sum((reached[name] - point[name]) ** 2 for name in own)
+            coupled = (name for name in (slope, *_THRESHOLDS_OF[slope]) if name in point)
+            distance = sum((reached[name] - point[name]) ** 2 for name in coupled)
             point = point | {slope: slopes[np.argmin(distance)] * span_db}
         return clipped(point)
 

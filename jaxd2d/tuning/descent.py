@@ -1,4 +1,4 @@
-"""The optax loop."""
+"""One descent along the smoothed gradient, with an optax optimiser."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from jaxd2d.tuning.splits import Split
 from jaxd2d.tuning.trials import Gradient, Trials
 
 # The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
-# It is aimed a little high, so that a fresh measurement still finds it met.
+# The descent aims a little above the floor, so that a fresh measurement still finds it met.
 _FLOOR_AIM, _PENALTY, _PRICE_STEP = 1.015, 3.0, 0.5
 
 
@@ -28,8 +28,9 @@ class Schedule(NamedTuple):
     rate_db: float
 
 
-# One descent for each. Capacity has a peak on either side of the paper's delta_c, and a wide start
-# usually sees the higher; but it can also stray onto the flat where no link has an edge.
+# Tuning descends once for each schedule. Capacity has a peak on either side of the paper's delta_c.
+# Wide smoothing usually finds the higher one, but can also stray to thresholds so low that no link
+# has an edge, where the gradient is 0.
 SCHEDULES = {
     "perturbed": (Schedule(4.0, 2.0, 2.0), Schedule(50.0, 1.5, 5.0)),
     "soft": (Schedule(0.5, 0.25, 2.0),),
@@ -48,7 +49,7 @@ class Plan(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Parameters, and the hard algorithm's mean outcomes under them on one step's drops."""
+    """Parameters, and the real algorithm's mean outcomes under them on one step's drops."""
 
     parameters: Parameters
     outcomes: np.ndarray
@@ -61,15 +62,22 @@ def _in_float32(point: Parameters) -> Parameters:
 def descend(
     trials: Trials, plan: Plan, schedule: Schedule, start: Parameters, coordinates: Coordinates
 ) -> Iterator[Step]:
-    """Yields each step's parameters, the start first. The loss is in percent of the start's."""
+    """Yields each step's parameters, the start first. The loss is in % of the first objective."""
     first_db, last_db, rate_db = schedule
     rate = optax.cosine_decay_schedule(rate_db, plan.steps, alpha=0.05)
     optimiser = optax.with_extra_args_support(plan.optimiser or optax.adam(rate, b1=0.7, b2=0.95))
     gradient = Gradient(plan.gradient)
 
     @jax.jit
-    def move(point: Any, state: Any, value: Any, grad: Any, drops: Any, *arguments: Any) -> Any:
-        def value_fn(at: Any) -> jax.Array:  # only optimisers with a line search call it
+    def move(
+        point: Parameters,
+        state: optax.OptState,
+        value: jax.Array,
+        grad: Parameters,
+        drops: Any,
+        *arguments: object,
+    ) -> tuple[Parameters, optax.OptState]:
+        def value_fn(at: Parameters) -> jax.Array:  # only optimisers with a line search call it
             return jnp.mean(trials.values_on(drops, gradient, at, *arguments))
 
         updates, state = optimiser.update(
@@ -82,7 +90,7 @@ def descend(
     schedule_db = np.geomspace(first_db, last_db, plan.steps, dtype=np.float32)
     for step, smoothing_db in enumerate(schedule_db):
         drops = Split.TRAINING, step * plan.drops_per_step, plan.drops_per_step
-        if not all(np.isfinite(each).all() for each in parameters.values()):
+        if not all(np.isfinite(values).all() for values in parameters.values()):
             raise InputError(
                 "Tuning met values that are not finite. Check the optimiser and the path loss."
             )
@@ -99,8 +107,8 @@ def descend(
             )
         point = _in_float32(coordinates.point(parameters))
         arguments = loss_weights, smoothing_db, coordinates
-        each = trials.run(gradient, *drops, point, *arguments)
-        value, grad = jax.tree.map(lambda per_drop: np.float32(per_drop.mean(0)), each)
+        by_drop = trials.run(gradient, *drops, point, *arguments)
+        value, grad = jax.tree.map(lambda values: np.float32(values.mean(0)), by_drop)
         moved, state = move(point, state, value, grad, trials.some_drops(drops[1]), *arguments)
         on_host = {name: np.asarray(moved[name], float) for name in start}
         parameters = coordinates.nearest_within(on_host, plan.bounds)

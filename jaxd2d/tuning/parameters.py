@@ -13,7 +13,8 @@ from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, runs_of
 
 Bounds = dict[str, tuple[float, float]]
-Parameters = dict[str, Any]  # a number for each name, but an array for the offsets
+Parameters = dict[str, Any]  # a number for each name, but an array for the offsets; maybe traced
+Value = float | tuple[float, ...]  # of a parameter, as an option holds it
 POWERS = "cellular_power_dbm", "d2d_power_dbm"
 P0 = "open_loop_p0_dbm"
 DEFAULT_BOUNDS: Bounds = {
@@ -32,12 +33,15 @@ def values_of(scenario: Scenario, settings: Settings) -> Parameters:
     return {name: options[name] for name in DEFAULT_BOUNDS} | {OFFSETS: offsets}
 
 
-def as_options(parameters: Parameters) -> dict[str, Any]:
+def as_options(parameters: Parameters) -> dict[str, Value]:
     """The parameters in the types that options have: floats, and a tuple of them."""
-    return {k: tuple(v.tolist()) if np.ndim(v) else float(v) for k, v in parameters.items()}
+    return {
+        name: tuple(value.tolist()) if np.ndim(value) else float(value)
+        for name, value in parameters.items()
+    }
 
 
-def _given_bounds(name: str, given: Any) -> tuple[float, float]:
+def _given_bounds(name: str, given: object) -> tuple[float, float]:
     ends = given.split(":") if isinstance(given, str) else given
     if isinstance(ends, Iterable) and len(ends := list(ends)) == 2:
         parse = spec_of(name).parse
@@ -50,7 +54,9 @@ def _given_bounds(name: str, given: Any) -> tuple[float, float]:
     raise InputError(f"The bounds of {name} must be LOW:HIGH with LOW under HIGH, not {given!r}.")
 
 
-def parse_bounds(parameters: Any, allocator: Allocator, start: Parameters) -> Bounds:
+def parse_bounds(
+    parameters: Iterable[str] | Mapping[str, object] | None, allocator: Allocator, start: Parameters
+) -> Bounds:
     """Bounds by name, from names or a mapping of names to (low, high) or None.
 
     Default bounds stretch to take in the start.
@@ -82,7 +88,7 @@ def parse_bounds(parameters: Any, allocator: Allocator, start: Parameters) -> Bo
 
 
 def idle_parameters(names: Iterable[str], scenario: Scenario, settings: Settings) -> list[str]:
-    """The parameters that apply to no link. No threshold does among the UEs of one cell."""
+    """The parameters that apply to no link. Two UEs of a cell have an edge at any threshold."""
     sees_other_cells = runs_of(scenario.cells, settings) < scenario.cells
 
     def is_idle(name: str) -> bool:

@@ -83,14 +83,21 @@ class Tuned:
             8
         """
         options = as_dict(self.scenario, self.settings)
-        own = {k: v for k, v in vars(self).items() if k not in ("scenario", "settings")}
+        attributes = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("scenario", "settings")
+        }
         document = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "thresholds": {name: options[name] for name in THRESHOLDS},
-            "options": {k: as_stored(v) if callable(v) else v for k, v in options.items()},
+            "options": {
+                name: as_stored(value) if callable(value) else value
+                for name, value in options.items()
+            },
         }
-        return json.dumps(document | own)
+        return json.dumps(document | attributes)
 
     def save(self, path: str | Path) -> None:
         """Writes the result as JSON, for `read_tuned` or the flag `--tuned` to load.

@@ -13,7 +13,7 @@ from jaxd2d.tuning.splits import Split
 from jaxd2d.tuning.trials import Trials, for_size
 
 _CHOOSING_DROPS, _STRETCHES = 2048, 12
-# A floor is met or missed on other drops than these, so it needs more of them and room to spare.
+# A floor is judged on the scoring drops, so choosing for one takes more drops and leaves a margin.
 _FLOOR_DROPS, _FLOOR_SPARE_ERRORS = 8192, 3
 _SHARES_BACK = 0.05, 0.1, 0.2, 0.3, 0.5, 0.75
 
@@ -31,15 +31,17 @@ def _choosing_drops(plan: Plan, job: Job) -> int:
 
 
 def allocations_to_choose(plan: Plan, job: Job) -> int:
-    """The most that `choose` makes for each path."""
-    tries = min(_STRETCHES, plan.steps) + 2 + (len(_SHARES_BACK) + 1) * bool(plan.min_cellular_rate)
+    """The most allocations that `choose` makes for each path."""
+    tries = min(_STRETCHES, plan.steps) + 2
+    if plan.min_cellular_rate:
+        tries += len(_SHARES_BACK) + 1
     return tries * _choosing_drops(plan, job)
 
 
 def choose(trials: Trials, plan: Plan, paths: list[list[Step]]) -> tuple[Parameters, list[Step]]:
     """The best averaged stretch of any path, on drops that training did not see, and that path."""
     start, count = paths[0][0].parameters, _choosing_drops(plan, trials.job)
-    ends = np.cumsum([np.size(each) for each in start.values()])
+    ends = np.cumsum([np.size(value) for value in start.values()])
 
     def named(point: np.ndarray) -> Parameters:
         # A slope is multiplied by tens of dB, so it keeps more digits.
@@ -51,21 +53,25 @@ def choose(trials: Trials, plan: Plan, paths: list[list[Step]]) -> tuple[Paramet
         }
 
     def merit(point: np.ndarray) -> tuple[float, float]:
+        """Ranks points by how near they come to any floor, and then by the objective."""
         outcomes = trials.hard(Split.CHOOSING, 0, count, named(point))
         mean, error = _mean_and_error(outcomes, trials.splits.distinct(Split.CHOOSING, count))
-        surely = mean[CELLULAR_RATE] - _FLOOR_SPARE_ERRORS * error[CELLULAR_RATE]
-        return min(surely - (plan.min_cellular_rate or -np.inf), 0), mean[OBJECTIVE]
+        sure_rate = mean[CELLULAR_RATE] - _FLOOR_SPARE_ERRORS * error[CELLULAR_RATE]
+        return min(sure_rate - (plan.min_cellular_rate or -np.inf), 0), mean[OBJECTIVE]
 
     def best_of(path: list[Step]) -> np.ndarray:
         points = np.array([np.hstack([step.parameters[name] for name in start]) for step in path])
-        stops = [part.mean(0) for part in np.array_split(points, min(_STRETCHES, len(path)))]
-        best, last = max([points[0], *stops], key=merit), stops[-1]
+        stretch_means = [
+            part.mean(0) for part in np.array_split(points, min(_STRETCHES, len(path)))
+        ]
+        best, last = max([points[0], *stretch_means], key=merit), stretch_means[-1]
         if plan.min_cellular_rate and best is not last:
             # A path can end just under the floor, far from its best stretch above it.
             best = max([best, *(last + share * (best - last) for share in _SHARES_BACK)], key=merit)
         return np.asarray(best)
 
-    point, path = max(((best_of(path), path) for path in paths), key=lambda each: merit(each[0]))
+    finalists = [(best_of(path), path) for path in paths]
+    point, path = max(finalists, key=lambda finalist: merit(finalist[0]))
     return named(point), path
 
 
@@ -79,7 +85,7 @@ def score(before: np.ndarray, after: np.ndarray, distinct: int) -> dict[str, dic
 
 
 def has_helped(scores: dict[str, dict[str, float]], floor: float | None) -> bool:
-    """Whether there is a gain of two paired errors: towards the floor first, if it was missed."""
+    """Whether tuning gained two standard errors, in the cellular rate if that missed its floor."""
     objective, cellular = scores["objective"], scores["cellular_rate"]
     if floor and cellular["before"] < floor:
         return cellular["after"] >= floor or cellular["diff"] > 2 * cellular["diff_se"]

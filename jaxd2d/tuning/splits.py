@@ -18,8 +18,8 @@ class Split(IntEnum):
     SCORING = 2
 
 
-class Splits(NamedTuple):
-    """The members of each set. A member is a layout with all its fades, or else one drop."""
+class Partition(NamedTuple):
+    """The members of each `Split`. A member is a layout with all its fades, or else one drop."""
 
     members: list[np.ndarray] | None = None  # None for random drops, which never run out
     fades: int = 1  # the drops of a member
@@ -31,7 +31,7 @@ class Splits(NamedTuple):
         return not self.members or self.members[Split.TRAINING] is not self.members[Split.SCORING]
 
     def drops(self, split: Split, number: np.ndarray) -> np.ndarray:
-        """A set's drops by their numbers. Its members come round again, each with its next fade."""
+        """The user's index of a set's nth drops. Members repeat in turn, with their next fade."""
         assert self.members
         rounds, member = np.divmod(number, len(self.members[split]))
         return np.asarray(self.members[split][member] * self.fades + rounds % self.fades)
@@ -41,15 +41,15 @@ class Splits(NamedTuple):
         return min(count, len(self.members[split])) if self.members and self.is_held_out else count
 
 
-def splits_of(gains: Gains | None, seed: int) -> Splits:
+def splits_of(gains: Gains | None, seed: int) -> Partition:
     """Half for training, a quarter for choosing and a quarter for scoring."""
     if gains is None:
-        return Splits()
+        return Partition()
     fades, shared_layouts = fades_of(gains), 0
     if fades > 1 and len(gains) // fades < _LEAST_TO_HOLD_OUT:
         fades, shared_layouts = 1, len(gains) // fades
     count = len(gains) // fades
     shuffled = np.random.default_rng(seed).permutation(count)
     if count < _LEAST_TO_HOLD_OUT:
-        return Splits([shuffled] * len(Split), fades, shared_layouts)
-    return Splits(np.split(shuffled, [count // 2, count * 3 // 4]), fades, shared_layouts)
+        return Partition([shuffled] * len(Split), fades, shared_layouts)
+    return Partition(np.split(shuffled, [count // 2, count * 3 // 4]), fades, shared_layouts)

@@ -1,4 +1,4 @@
-"""Tunes thresholds, slopes, offsets and powers by gradient, and scores the result honestly."""
+"""Tunes thresholds, slopes, offsets and powers by gradient, and scores them on other drops."""
 
 import contextlib
 from collections.abc import Iterable, Mapping
@@ -21,13 +21,14 @@ from jaxd2d.readers.reading import as_gains
 from jaxd2d.run.job import Job, make_job
 from jaxd2d.run.local import ready
 from jaxd2d.run.units_check import warn_of_units
+from jaxd2d.tuning import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.coordinates import AS_THEY_ARE, Coordinates
-from jaxd2d.tuning.defaults import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.descent import SCHEDULES, Plan, Step, descend
 from jaxd2d.tuning.outcomes import GRADIENTS, OUTCOMES
 from jaxd2d.tuning.parameters import (
     Bounds,
     Parameters,
+    Value,
     as_options,
     idle_parameters,
     parse_bounds,
@@ -35,14 +36,15 @@ from jaxd2d.tuning.parameters import (
 )
 from jaxd2d.tuning.result import Tuned
 from jaxd2d.tuning.selection import allocations_to_choose, choose, has_helped, score
-from jaxd2d.tuning.splits import Split
+from jaxd2d.tuning.splits import Partition, Split
 from jaxd2d.tuning.trials import GRADIENT_COST, MeanSnrs, Trials, for_size
 
 _SCORING_DROPS = 8192  # up to 64 links; see `for_size`
 _PIVOT_DROPS = 256
 
 
-def _start(values: Parameters, bounds: Bounds) -> Parameters:
+def _start_within(values: Parameters, bounds: Bounds) -> Parameters:
+    """The values to start from, moved within their bounds with a warning."""
     start = {name: np.clip(values[name], *ends) for name, ends in bounds.items()}
     for name, value in start.items():
         if name == OFFSETS and (value != values[name]).any():
@@ -53,6 +55,7 @@ def _start(values: Parameters, bounds: Bounds) -> Parameters:
 
 
 def _coordinates(trials: Trials, start: Parameters, allocator: Allocator) -> Coordinates:
+    """The coordinates to descend in. If a slope is tuned, they depend on the mean SNRs."""
     if start.keys().isdisjoint(SLOPES):
         return AS_THEY_ARE
     count = for_size(_PIVOT_DROPS, trials.job)
@@ -61,15 +64,19 @@ def _coordinates(trials: Trials, start: Parameters, allocator: Allocator) -> Coo
 
 
 def _are_links_alike(job: Job) -> bool:
-    """Whether nothing tells one link from another of its kind, from drop to drop."""
+    """Whether all links of a kind have the same distribution, so that offsets cannot help."""
     has_edge = job.scenario.cells > 1 and job.scenario.wrap_around == "off"
     return not (job.read_gains or job.scenario.functions or job.settings.link_weights or has_edge)
 
 
-def _partial(paths: list[list[Step]], plan: Plan) -> str:
+def _in_words(parameters: Parameters) -> str:
+    options = as_options(parameters).items()
+    return ", ".join(f"{name} = {np.round(value, 3).tolist()}" for name, value in options)
+
+
+def _partial_result(paths: list[list[Step]], plan: Plan) -> str:
     """What a tuning that was stopped has to show."""
-    reached = (as_options(path[-1].parameters) for path in paths if path)
-    lines = (", ".join(f"{k} = {np.round(v, 3).tolist()}" for k, v in x.items()) for x in reached)
+    lines = (_in_words(path[-1].parameters) for path in paths if path)
     return (
         f"Partial result, as the tuning was stopped after {sum(map(len, paths)):,} of "
         f"{len(paths) * plan.steps:,} steps. Nothing is chosen or scored. Each descent had "
@@ -82,13 +89,12 @@ def _search(
 ) -> tuple[Parameters, list[Step], np.ndarray, np.ndarray]:
     """The chosen parameters, their path, and the scoring drops' outcomes before and after."""
     (allocator,), schedules = trials.job.allocators.values(), SCHEDULES[plan.gradient]
-    coordinates, count = (
-        _coordinates(trials, start, allocator),
-        for_size(_SCORING_DROPS, trials.job),
-    )
-    to_descend = plan.steps * plan.drops_per_step * (1 + GRADIENT_COST)
-    a_path = to_descend + allocations_to_choose(plan, trials.job)
-    total = trials.allocations + len(schedules) * a_path + 2 * count
+    coordinates = _coordinates(trials, start, allocator)
+    scoring_drops = for_size(_SCORING_DROPS, trials.job)
+    # Progress is counted in allocations.
+    per_descent = plan.steps * plan.drops_per_step * (1 + GRADIENT_COST)
+    per_path = per_descent + allocations_to_choose(plan, trials.job)
+    total = trials.allocations + len(schedules) * per_path + 2 * scoring_drops
     paths: list[list[Step]] = [[] for _ in schedules]
     try:
         with progress_of("allocations", progress, trials.under_way) as report:
@@ -97,14 +103,31 @@ def _search(
             for schedule, path in zip(schedules, paths, strict=True):
                 for step in descend(trials, plan, schedule, start, coordinates):
                     path.append(step._replace(parameters=step.parameters | idle))
-            found, path = choose(trials, plan, paths)
-            found |= idle
-            before, after = (trials.hard(Split.SCORING, 0, count, each) for each in (start, found))
+            chosen, path = choose(trials, plan, paths)
+            chosen |= idle
+            before = trials.hard(Split.SCORING, 0, scoring_drops, start)
+            after = trials.hard(Split.SCORING, 0, scoring_drops, chosen)
     except (KeyboardInterrupt, SystemExit) as signal:
         if paths[0]:
-            signal.add_note(_partial(paths, plan))
+            signal.add_note(_partial_result(paths, plan))
         raise
-    return found, path, before, after
+    return chosen, path, before, after
+
+
+def _warn_if_not_held_out(splits: Partition) -> None:
+    if not splits.is_held_out:
+        warn("There are too few drops to hold any out: the scores are for the drops tuned on.")
+    elif splits.shared_layouts:
+        warn("There are too few layouts to hold any out: the scores are for these layouts only.")
+
+
+def _trajectory(path: list[Step]) -> dict[str, list[Value]]:
+    """Each parameter and each outcome, at every step."""
+    steps = [
+        as_options(step.parameters) | dict(zip(OUTCOMES, step.outcomes.tolist(), strict=True))
+        for step in path
+    ]
+    return {name: [step[name] for step in steps] for name in steps[0]}
 
 
 @keeping_to_device
@@ -190,8 +213,8 @@ def tune(
     job = job if gains is None else job.on_gains(gains)
     job.check_fit()
     values = values_of(scenario, settings)
-    (record,) = job.allocators.values()
-    bounds = parse_bounds(parameters, record, values)
+    (built_in,) = job.allocators.values()
+    bounds = parse_bounds(parameters, built_in, values)
     job = ready(job, {*OBJECTIVE} - {"fairness_window"})
     if gradient not in GRADIENTS:
         raise unknown_name("gradient", gradient, GRADIENTS)
@@ -209,7 +232,7 @@ def tune(
         min_cellular_rate,
         optimiser,
     )
-    start = _start(values, bounds)
+    start = _start_within(values, bounds)
     if OFFSETS in start and _are_links_alike(job):
         warn(
             f"these drops place every link anew, so {OFFSETS} has nothing to learn that "
@@ -219,44 +242,45 @@ def tune(
         warn(f"These apply to no link of this cell, and stay as they are: {', '.join(idle)}.")
 
     with contextlib.closing(Trials(job, gains, plan.drops_per_step)) as trials:
-        found, path, before, after = _search(trials, plan, start, idle, progress)
+        chosen, path, before, after = _search(trials, plan, start, idle, progress)
         warn_of_units([(job, trials.link_counts)])
     splits = trials.splits
     distinct = splits.distinct(Split.SCORING, len(before))
     scores = score(before, after, distinct)
     if not (improved := has_helped(scores, min_cellular_rate)):
-        found, scores = start, score(before, before, distinct)
+        chosen, scores = start, score(before, before, distinct)
         log.info("Tuning did not help, so the start is returned.")
-    reached = scores["cellular_rate"]["after"]
-    floor_met = None if min_cellular_rate is None else reached >= min_cellular_rate
+    cellular_rate = scores["cellular_rate"]["after"]
+    floor_met = None if min_cellular_rate is None else cellular_rate >= min_cellular_rate
     if floor_met is False:
-        warn(f"The floor was not met: the mean cellular rate is only {reached:.3f}.")
-    if not splits.is_held_out:
-        warn("There are too few drops to hold any out: the scores are for the drops tuned on.")
-    elif splits.shared_layouts:
-        warn("There are too few layouts to hold any out: the scores are for these layouts only.")
-    layouts = {"shared_layouts": splits.shared_layouts} if splits.shared_layouts else {}
-    layouts |= {"scoring_layouts": distinct} if splits.fades > 1 else {}
-    start, found = as_options(start), as_options(found)
-    steps_taken = [as_options(step.parameters) for step in path]
-    scenario, settings = changed(found, scenario, settings)
+        warn(f"The floor was not met: the mean cellular rate is only {cellular_rate:.3f}.")
+    _warn_if_not_held_out(splits)
+    method: dict[str, object] = {
+        "bounds": plan.bounds,
+        "gradient": plan.gradient,
+        "steps": plan.steps,
+        "drops_per_step": plan.drops_per_step,
+        "seed": job.seed,
+        "versions": f"{job.versions()}, optax {version_of('optax')}",
+    }
+    if splits.shared_layouts:
+        method["shared_layouts"] = splits.shared_layouts
+    if splits.fades > 1:
+        method["scoring_layouts"] = distinct
+    start, chosen = as_options(start), as_options(chosen)
+    scenario, settings = changed(chosen, scenario, settings)
     return Tuned(
         scenario=scenario,
         settings=settings,
         allocator=allocator,
         start=start,
-        parameters=found,
+        parameters=chosen,
         improved=improved,
         min_cellular_rate=min_cellular_rate,
         floor_met=floor_met,
         held_out=splits.is_held_out,
         scores=scores,
         scoring_drops=distinct * min(len(before) // distinct, splits.fades),
-        trajectory={name: [step[name] for step in steps_taken] for name in start}
-        | {name: [float(step.outcomes[i]) for step in path] for i, name in enumerate(OUTCOMES)},
-        method={
-            name: getattr(plan, name) for name in ("bounds", "gradient", "steps", "drops_per_step")
-        }
-        | {"seed": job.seed, "versions": f"{job.versions()}, optax {version_of('optax')}"}
-        | layouts,
+        trajectory=_trajectory(path),
+        method=method,
     )

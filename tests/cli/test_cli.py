@@ -82,6 +82,15 @@ def test_help_imports_no_jax():
     assert python(code + "; print(bool({'jax', 'numpy'} & {*sys.modules}))").endswith("False\n")
 
 
+def test_a_run_imports_no_library_that_only_other_commands_need():
+    code = (
+        "import sys; from jaxd2d.cli.main import main\n"
+        "main('run -N 2 -M 3 -K 2 --allocator no-d2d --drops 2'.split())\n"
+        "print({'xarray', 'pandas', 'matplotlib'} & {*sys.modules})"
+    )
+    assert python(code).endswith("set()\n")
+
+
 def test_importing_starts_no_backend_and_changes_no_setting():
     code = (
         "import jax; before = dict(jax.config.values)\n"

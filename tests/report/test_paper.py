@@ -5,7 +5,7 @@ import xarray as xr
 from jaxd2d.allocators import decision
 from jaxd2d.allocators.optimal import bounded
 from jaxd2d.radio.drop import PaddedSize
-from jaxd2d.report.paper import ablation, optimum
+from jaxd2d.report.paper import experiments
 from jaxd2d.report.paper.experiments import EXPERIMENTS
 from tests.test_notebooks import ON_THE_PAPER, shows_a_picture
 
@@ -13,7 +13,7 @@ from tests.test_notebooks import ON_THE_PAPER, shows_a_picture
 @pytest.mark.timeout(600)
 @pytest.mark.slow
 def test_paper(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(ablation, "SIZES", [(40, 20, 20)])  # each size compiles anew
+    monkeypatch.setattr(experiments, "ABLATION_SIZES", [(40, 20, 20)])  # each size compiles anew
     # Padding changes no drop, so all sizes can share one program.
     monkeypatch.setattr(decision, "padded_size", lambda *_: PaddedSize(96, 64, 96))
     monkeypatch.setattr(bounded, "_ROUNDS", 2)
@@ -36,7 +36,7 @@ def test_paper(cli, tmp_path, monkeypatch):
     many, few = (
         xr.load_dataset(tmp_path / f"capacity_vs_pairs{end}.nc") for end in ("", "_optimum")
     )
-    curve = optimum.with_optimum(many, few).capacity.sel(allocator="optimal")
+    curve = experiments.with_optimum(many, few).capacity.sel(allocator="optimal")
     np.testing.assert_allclose(curve, many.capacity[-1] + few.capacity[1] - few.capacity[0])
 
 

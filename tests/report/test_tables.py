@@ -50,3 +50,13 @@ def test_a_terminal_gets_whole_names_and_numbers(monkeypatch, term, columns, key
     assert all(label in text for label in LABELS)
     assert not keys or set(" ".join(TITLES).split()) <= set(text.split())
     assert columns == 5 or max(map(cell_len, text.splitlines())) <= columns
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_columns_stay_aligned_where_letters_are_spelt_out(encoding):
+    out = io.TextIOWrapper(io.BytesIO(), encoding)
+    print_table(Table(["Under η", "β"], [["名前", "1 ± 2"], ["é", "3"]]), out)
+    out.seek(0)
+    lines = out.read().rstrip("\n").splitlines()
+    assert lines[0].startswith("Under eta") and lines[0].endswith("\\u03b2")
+    assert len(set(map(len, lines))) == 1

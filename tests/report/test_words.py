@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import jaxd2d
-from jaxd2d.report.tuning import tuning_tables
+from jaxd2d.report.tuning_report import tuning_tables
 from jaxd2d.sweeps.result_file import save_result
 from tests.conftest import ROOT
 
@@ -16,13 +16,13 @@ FOR_A_CELL = {"capacity", "cellular_outage", "d2d_outage", "upper_bound"}
 
 
 @pytest.fixture
-def own(tmp_path):
+def user_metric(tmp_path):
     (tmp_path / "m.py").write_text("def total(drop, found):\n    return found.rate.sum()\n")
     return f"--metric {tmp_path / 'm.py'}:total"
 
 
-def test_a_run_says_a_cell_row_by_row(cli, own):
-    lines = cli("run --cells 7 --slots 2", LINE, own).out.splitlines()
+def test_a_run_says_a_cell_row_by_row(cli, user_metric):
+    lines = cli("run --cells 7 --slots 2", LINE, user_metric).out.splitlines()
     assert lines[0] == "7 cells of N = 2, M = 3, K = 2, per-cell; 4 episodes of 2 slots"
     assert [line.split(" a cell")[0] for line in lines if " a cell" in line] == [
         "Capacity",
@@ -32,19 +32,21 @@ def test_a_run_says_a_cell_row_by_row(cli, own):
     assert any(line.startswith("total ") for line in lines)
 
 
-def test_a_sweep_is_worded_by_all_its_points_whatever_its_file_says(cli, own, tmp_path):
+def test_a_sweep_is_worded_by_all_its_points_whatever_its_file_says(cli, user_metric, tmp_path):
     out = tmp_path / "r.nc"
-    line = f"sweep {LINE} {own} --vary cells=1,7 --vary slots=1,2 --out {out}"
+    line = f"sweep {LINE} {user_metric} --vary cells=1,7 --vary slots=1,2 --out {out}"
     printed = cli(line).out
     assert "Capacity a cell (bit/s/Hz) ±" in printed
     assert (printed.count("a cell"), printed.count("episodes"), printed.count("drops")) == (1, 2, 0)
     result = xr.load_dataset(out)
     assert result.drops.long_name == "Episodes simulated"
-    assert {name for name, each in result.items() if "a cell" in each.long_name} == {
+    assert {name for name, array in result.items() if "a cell" in array.long_name} == {
         name + suffix for name in FOR_A_CELL for suffix in ("", "_se", "_diff", "_diff_se")
     }
-    for each in result.values():  # as an older version wrote them
-        each.attrs["long_name"] = each.long_name.replace(" a cell", "").replace("Episodes", "Drops")
+    for array in result.values():  # as an older version wrote them
+        array.attrs["long_name"] = array.long_name.replace(" a cell", "").replace(
+            "Episodes", "Drops"
+        )
     save_result(result, out)
     assert cli(line).out == printed
     assert jaxd2d.plot_sweep(result).axes[0].get_ylabel() == "Capacity a cell (bit/s/Hz)"

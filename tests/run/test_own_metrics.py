@@ -13,7 +13,7 @@ import xarray as xr
 import jaxd2d
 from jaxd2d import InputError, Metric, Scenario, Settings
 from jaxd2d.plugins.references import resolved
-from jaxd2d.report.summary import with_error
+from jaxd2d.report.tables import with_error
 from jaxd2d.sim.built_in_metrics import BUILT_IN
 from jaxd2d.sweeps import result_file
 from tests import reference

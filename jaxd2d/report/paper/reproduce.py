@@ -1,23 +1,24 @@
 """Runs the experiments and writes their figures, data and tables."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from jaxd2d.allocators.table import Choices
 from jaxd2d.errors import FORCE, InputError
 from jaxd2d.host.notices import log
 from jaxd2d.host.storage import cannot_write, check_writable, write_whole
 from jaxd2d.options.limits import MAX_DROPS
 from jaxd2d.options.scenario import PRESETS, Scenario, preset_options
 from jaxd2d.options.spec import check_count
-from jaxd2d.report.csv_files import save_as_csv, tidy_csv
 from jaxd2d.report.curves import plot_cdf, plot_sweep
 from jaxd2d.report.figures import save_figure
-from jaxd2d.report.paper import ablation, claims, optimum
+from jaxd2d.report.paper import claims, experiments
 from jaxd2d.report.paper.experiments import BEST_FOUND, EXPERIMENTS, Experiment
-from jaxd2d.report.summary import markdown_table
+from jaxd2d.report.sweep_tables import save_as_csv, tidy_csv
+from jaxd2d.report.tables import markdown_table, with_error
 from jaxd2d.sweeps.sweep import sweep
 
 DEFAULT_DROPS = 4000
@@ -30,7 +31,7 @@ _FITTED = (
 )
 
 
-def _draw(
+def _save_figure_and_data(
     experiment: Experiment, result: xr.Dataset, few: xr.Dataset | None, stem: Path, preset: str
 ) -> None:
     if experiment.cdf_kind:
@@ -38,7 +39,7 @@ def _draw(
         data = result[["rate_cdf"]].sel(kind=experiment.cdf_kind, drop=True)
         save_as_csv(data, ["channels", "allocator", "rate"], stem.with_suffix(".csv"))
     else:
-        curves = result if few is None else optimum.with_optimum(result, few)
+        curves = result if few is None else experiments.with_optimum(result, few)
         figure = plot_sweep(curves, x=next(iter(experiment.vary)))
         tidy_csv(result, stem.with_suffix(".csv"))
     if few is not None:
@@ -52,15 +53,24 @@ def _prefix(preset: str) -> str:
     return "" if preset == "default" else f"{preset}_"
 
 
-def _ablated_sizes(preset: str) -> Iterable[tuple[int, int, int]]:
+def _ablated_sizes(preset: str) -> tuple[tuple[int, int, int], ...]:
     """The paper's numbers on Q need one size, and the ablation's tables the others."""
-    return ablation.SIZES if preset == "default" else [(40, 20, 20)]
+    return experiments.ABLATION_SIZES if preset == "default" else ((40, 20, 20),)
 
 
-def _run_reading(folder: Path, preset: str, drops: int, options: Any) -> dict[str, xr.Dataset]:
+def _run_reading(
+    folder: Path, preset: str, drops: int, options: dict[str, Any]
+) -> dict[str, xr.Dataset]:
+    """Runs every sweep under one preset, saves the figures, and returns the results by name."""
     results = {}
 
-    def run(name: str, sizes: Any, allocators: Any, vary: Any, drops: int) -> xr.Dataset:
+    def run(
+        name: str,
+        sizes: dict[str, int],
+        allocators: Choices,
+        vary: Mapping[str, object] | None,
+        drops: int,
+    ) -> xr.Dataset:
         if options.get("progress", True):
             log.info(f"{preset}: {name}")
         cell, out = Scenario.preset(preset, **sizes), folder / f"{_prefix(preset)}{name}.nc"
@@ -71,29 +81,55 @@ def _run_reading(folder: Path, preset: str, drops: int, options: Any) -> dict[st
         sizes, vary, few = experiment.sizes, experiment.vary, None
         result = run(name, sizes, experiment.allocators, vary, drops)
         if BEST_FOUND in experiment.allocators:
-            few = run(f"{name}_optimum", sizes, optimum.ALLOCATORS, vary, optimum.drops_for(drops))
-        _draw(experiment, result, few, folder / f"{_prefix(preset)}{name}", preset)
+            few_drops = experiments.optimum_drops(drops)
+            few = run(f"{name}_optimum", sizes, experiments.OPTIMUM_ALLOCATORS, vary, few_drops)
+        _save_figure_and_data(experiment, result, few, folder / f"{_prefix(preset)}{name}", preset)
     for n, m, k in _ablated_sizes(preset):
         sizes = {"cellular": n, "pairs": m, "channels": k}
-        run(f"ablation_{n}_{m}_{k}", sizes, ablation.VARIANTS, None, drops)
+        run(f"ablation_{n}_{m}_{k}", sizes, experiments.ABLATION_VARIANTS, None, drops)
     return results
+
+
+def _ablation_table(size: tuple[int, int, int], result: xr.Dataset) -> str:
+    header = "Capacity", "Minus Algorithm I, paired", "Served links under η, %", "Unserved links"
+    rows = []
+    for label in experiments.ABLATION_VARIANTS:
+        variant = result.sel(allocator=label).isel(baseline=0)
+        under_eta = 100 * variant.share_under_eta.item(), 100 * variant.share_under_eta_se.item()
+        rows.append(
+            [
+                label,
+                with_error(variant.capacity.item(), variant.capacity_se.item()),
+                with_error(variant.capacity_diff.item(), variant.capacity_diff_se.item()),
+                with_error(*under_eta),
+                f"{variant.cellular_outage.item() + variant.d2d_outage.item():.1f}",
+            ]
+        )
+    return markdown_table([f"N, M, K = {', '.join(map(str, size))}", *header], rows)
+
+
+def _worst_bound_gap(results: dict[str, xr.Dataset]) -> float:
+    """The optimum's largest mean gap to its proven bound at any point, in percent."""
+    optima = (result for name, result in results.items() if name.endswith("_optimum"))
+    return max(float(result.bound_gap.max()) for result in optima)
 
 
 def _sections(by_preset: dict[str, dict[str, xr.Dataset]]) -> Iterator[str]:
     first_preset, first = next(iter(by_preset.items()))
-    some = first["cdf_d2d"]
+    any_result = first["cdf_d2d"]
+    drops, seed = int(any_result.drops.min()), any_result.seed
     yield _HEADING
     yield (
-        f"Written by `jaxd2d paper`: {int(some.drops.min()):,} drops a point, seed {some.seed}. I "
+        f"Written by `jaxd2d paper`: {drops:,} drops a point, seed {seed}. I "
         "is the graph algorithm and II the hypergraph one. Capacities and rates are in bit/s/Hz; ± "
         "is one standard error, and bands are 95% intervals."
     )
     if "fitted" in by_preset:
-        yield _FITTED + ", ".join(f"`{k}` = {v}" for k, v in preset_options("fitted").items()) + "."
+        fitted = (f"`{name}` = {value}" for name, value in preset_options("fitted").items())
+        yield f"{_FITTED}{', '.join(fitted)}."
     yield "## Figures"
     gaps = (
-        f"{max(optimum.worst_gap(r) for name, r in results.items() if 'optimum' in name):.2g}% "
-        f"under the {preset} reading"
+        f"{_worst_bound_gap(results):.2g}% under the {preset} reading"
         for preset, results in by_preset.items()
     )
     yield (
@@ -110,9 +146,8 @@ def _sections(by_preset: dict[str, dict[str, xr.Dataset]]) -> Iterator[str]:
     )
     yield from ("## The paper's numbers and ours", claims.RULE, claims.claims_table(by_preset))
     yield f"## The order and the hyperedges, apart\n\nUnder the {first_preset} reading."
-    yield ablation.ablation_tables(
-        {(n, m, k): first[f"ablation_{n}_{m}_{k}"] for n, m, k in _ablated_sizes(first_preset)}
-    )
+    for n, m, k in _ablated_sizes(first_preset):
+        yield _ablation_table((n, m, k), first[f"ablation_{n}_{m}_{k}"])
 
 
 def reproduce_paper(
@@ -150,17 +185,17 @@ def reproduce_paper(
     """
     folder, drops = Path(out), check_count("drops", drops, 1, MAX_DROPS)
     presets = list(PRESETS) if preset is None else [preset]
-    preset_options(presets[0])
+    preset_options(presets[0])  # refuses an unknown name before the folder is made
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise cannot_write(folder, error) from None
     report = check_writable(folder / "README.md")
-    is_other = report.exists() and not report.read_bytes().startswith(_HEADING.encode())
-    if is_other and not sweep_options.get("force"):
+    is_other_file = report.exists() and not report.read_bytes().startswith(_HEADING.encode())
+    if is_other_file and not sweep_options.get("force"):
         raise InputError(
             f"{report} is not this report. Use another folder, or {FORCE} to replace it."
         )
-    by_preset = {each: _run_reading(folder, each, drops, sweep_options) for each in presets}
+    by_preset = {name: _run_reading(folder, name, drops, sweep_options) for name in presets}
     write_whole(report, ("\n\n".join(_sections(by_preset)) + "\n").encode())
     return report

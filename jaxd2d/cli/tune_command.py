@@ -9,13 +9,13 @@ import typer
 from jaxd2d.cli import flags
 from jaxd2d.errors import InputError
 from jaxd2d.host.storage import check_apart, check_writable
-from jaxd2d.tuning.defaults import DROPS_PER_STEP, STEPS
+from jaxd2d.tuning import DROPS_PER_STEP, STEPS
 
 
 @flags.with_file_options
 def tune(
     given: flags.Given,
-    file: flags.Source = None,
+    file: flags.GainFile = None,
     parameter: Annotated[
         list[str] | None,
         typer.Option(
@@ -28,7 +28,7 @@ def tune(
         float | None,
         typer.Option(metavar="NUMBER", help="A floor on the mean cellular rate, bit/s/Hz."),
     ] = None,
-    allocators: flags.Allocator = None,
+    allocators: flags.OneAllocator = None,
     gradient: Annotated[str, typer.Option(metavar="NAME", help="perturbed or soft.")] = "perturbed",
     steps: Annotated[
         int | None, typer.Option(metavar="COUNT", help="Steps a descent.", show_default=str(STEPS))
@@ -51,7 +51,7 @@ def tune(
         Path | None, typer.Option(metavar="PICTURE", help="Plot the trajectory.")
     ] = None,
     seed: flags.Seed = None,
-    tuned_before: flags.Tuned = None,
+    tuned_before: flags.TunedFile = None,
     force: flags.Force = False,
     as_json: flags.Json = False,
     device: flags.Device = "auto",
@@ -62,7 +62,7 @@ def tune(
     from jaxd2d.readers.gains import Gains
     from jaxd2d.report.figures import check_picture_path, save_figure
     from jaxd2d.report.tables import print_table
-    from jaxd2d.report.tuning import plot_tuning, tuning_tables
+    from jaxd2d.report.tuning_report import plot_tuning, tuning_tables
     from jaxd2d.tuning.tune import tune as run_tuning
 
     check_apart(out, file, plot, flags.links_file(given))
@@ -79,14 +79,14 @@ def tune(
         tuned = run_tuning(
             scenario,
             settings,
-            flags.one_allocator(allocators),
+            flags.one_allocator(allocators),  # type: ignore[arg-type]  # it refuses a function
             parameters=bounds or None,
             min_cellular_rate=min_cellular_rate,
             gains=gains,
             gradient=gradient,
             device=device,
             threads=threads,
-            **flags.typed(steps=steps, drops_per_step=drops, seed=seed),
+            **flags.without_none(steps=steps, drops_per_step=drops, seed=seed),
         )
     except SystemExit as signal:  # whose note says how far the tuning got
         for note in getattr(signal, "__notes__", ()):

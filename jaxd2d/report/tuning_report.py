@@ -6,46 +6,42 @@ from matplotlib.figure import Figure
 
 from jaxd2d.options.settings import OFFSETS, SLOPES
 from jaxd2d.report.figures import line_style, new_figure
-from jaxd2d.report.summary import with_error
-from jaxd2d.report.tables import Table
+from jaxd2d.report.tables import Table, with_error
 from jaxd2d.sim.metric import RATE_UNIT, a_cell, drops_noun
 from jaxd2d.tuning.parameters import idle_parameters
 from jaxd2d.tuning.result import Tuned
 
 
-def _titles(tuned: Tuned) -> dict[str, str]:
-    settings, each = tuned.settings, a_cell(tuned.scenario.cells)
+def _score_titles(tuned: Tuned) -> dict[str, str]:
+    settings, per_cell = tuned.settings, a_cell(tuned.scenario.cells)
     titles = {
-        "objective": f"Objective{each} ({settings.objective})",
-        "capacity": f"Capacity{each} ({RATE_UNIT})",
+        "objective": f"Objective{per_cell} ({settings.objective})",
+        "capacity": f"Capacity{per_cell} ({RATE_UNIT})",
         "cellular_rate": f"Mean cellular rate ({RATE_UNIT})",
-        "cellular_outage": f"Unserved cellular UEs{each}",
+        "cellular_outage": f"Unserved cellular UEs{per_cell}",
     }
-    if (settings.objective, settings.cellular_weight, settings.link_weights) == (
-        "capacity",
-        1,
-        None,
-    ):
+    is_unweighted = settings.cellular_weight == 1 and settings.link_weights is None
+    if settings.objective == "capacity" and is_unweighted:
         del titles["objective"]
     return titles
 
 
-def _applying(tuned: Tuned) -> list[str]:
+def _parameters_with_effect(tuned: Tuned) -> list[str]:
     idle = idle_parameters(tuned.parameters, tuned.scenario, tuned.settings)
     return [name for name in tuned.parameters if name not in idle]
 
 
-def _shown(value: float | tuple[float, ...]) -> str:
+def _number_or_range(value: float | tuple[float, ...]) -> str:
     """A number, or the range of the offsets."""
     return " to ".join(dict.fromkeys(f"{end:g}" for end in (np.min(value), np.max(value))))
 
 
-def _axis_of(name: str) -> str:
+def _axis_label(name: str) -> str:
     return "Slope" if name in SLOPES else "Offsets (dB)" if name == OFFSETS else "dB or dBm"
 
 
 def _plot_parameters(panel: Axes, tuned: Tuned, names: list[str]) -> None:
-    panel.set_ylabel(_axis_of(names[0]))
+    panel.set_ylabel(_axis_label(names[0]))
     if names == [OFFSETS]:
         kinds = np.split(np.array(tuned.trajectory[OFFSETS]), [tuned.scenario.all_cellular], axis=1)
         for index, (label, paths) in enumerate(zip(("each UE", "each pair"), kinds, strict=True)):
@@ -54,40 +50,42 @@ def _plot_parameters(panel: Axes, tuned: Tuned, names: list[str]) -> None:
                 line.set_label(label)
     else:
         for index, name in enumerate(names):
-            marked = 0.02 * index, 0.12
-            panel.plot(tuned.trajectory[name], label=name, markevery=marked, **line_style(index))
+            mark_every = 0.02 * index, 0.12
+            panel.plot(
+                tuned.trajectory[name], label=name, markevery=mark_every, **line_style(index)
+            )
     panel.legend(
         frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1)
     )
 
 
+def _scored_on(tuned: Tuned) -> str:
+    """The heading of the scores, which says what drops they rest on."""
+    if layouts := tuned.method.get("scoring_layouts"):
+        return f"On {layouts:,} unseen layouts"
+    count, slots = tuned.scoring_drops, tuned.scenario.slots
+    if not tuned.held_out:
+        return f"On {count:,} {drops_noun(slots) if slots > 1 else 'colourings'}"
+    if layouts := tuned.method.get("shared_layouts"):
+        which = "this layout" if layouts == 1 else f"these {layouts} layouts"
+        return f"On {count:,} other fades of {which}"
+    return f"On {count:,} unseen {drops_noun(slots)}"
+
+
 def tuning_tables(tuned: Tuned) -> list[Table]:
     """The parameters, then the scores, before and after."""
-    values = (
-        [name, _shown(tuned.start[name]), _shown(tuned.parameters[name])]
-        for name in _applying(tuned)
-    )
-    scores = (
-        [
-            title,
-            *(
-                with_error(tuned.scores[name][c], tuned.scores[name][f"{c}_se"])
-                for c in ("before", "after", "diff")
-            ),
-        ]
-        for name, title in _titles(tuned).items()
-    )
-    slots = tuned.scenario.slots
-    noun = drops_noun(slots) if tuned.held_out or slots > 1 else "colourings"
-    drops = f"On {tuned.scoring_drops:,} {'unseen ' * tuned.held_out}{noun}"
-    if layouts := tuned.method.get("scoring_layouts"):
-        drops = f"On {layouts:,} unseen layouts"
-    elif tuned.held_out and (layouts := tuned.method.get("shared_layouts")):
-        own = "this layout" if layouts == 1 else f"these {layouts} layouts"
-        drops = f"On {tuned.scoring_drops:,} other fades of {own}"
+    parameter_rows = [
+        [name, _number_or_range(tuned.start[name]), _number_or_range(tuned.parameters[name])]
+        for name in _parameters_with_effect(tuned)
+    ]
+    score_rows = []
+    for name, title in _score_titles(tuned).items():
+        score, columns = tuned.scores[name], ("before", "after", "diff")
+        cells = (with_error(score[column], score[f"{column}_se"]) for column in columns)
+        score_rows.append([title, *cells])
     return [
-        Table(["Parameter", "Start", "Tuned"], values),
-        Table([drops, "Before", "After", "Change, paired"], scores),
+        Table(["Parameter", "Start", "Tuned"], parameter_rows),
+        Table([_scored_on(tuned), "Before", "After", "Change, paired"], score_rows),
     ]
 
 
@@ -112,12 +110,12 @@ def plot_tuning(tuned: Tuned) -> Figure:
         ['delta_c_db', 'delta_d_db']
     """
     groups: dict[str, list[str]] = {}
-    for name in _applying(tuned) or tuned.parameters:
-        groups.setdefault(_axis_of(name), []).append(name)
+    for name in _parameters_with_effect(tuned) or tuned.parameters:
+        groups.setdefault(_axis_label(name), []).append(name)
     figure, (*upper, middle, bottom) = new_figure(len(groups) + 2, panel_in=(6.0, 2.3))
     for panel, names in zip(upper, groups.values(), strict=True):
         _plot_parameters(panel, tuned, names)
-    titles, training = _titles(tuned), f"training {drops_noun(tuned.scenario.slots)}"
+    titles, training = _score_titles(tuned), f"training {drops_noun(tuned.scenario.slots)}"
     for panel, name in (middle, next(iter(titles))), (bottom, "cellular_rate"):
         panel.plot(tuned.trajectory[name], color="black", linewidth=1, label=training)
         panel.axhline(

@@ -1,7 +1,7 @@
 """`jaxd2d plot`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,9 +11,62 @@ from jaxd2d.options.axes import assignments
 from jaxd2d.options.limits import MAX_DROPS, MAX_SEED
 from jaxd2d.options.spec import check_count
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 def _without_file(name: str) -> str:
+    """NAME for FILE.py:NAME. A result knows a function by its name, so nothing is imported."""
     return name.rpartition(".py:")[2]
+
+
+def _drop_figure(
+    index: int | None,
+    seed: str | None,
+    allocators: list[str] | None,
+    given: flags.Given,
+    tuned: Path | None,
+    edges: bool,
+    hyperedges: bool,
+) -> "Figure":
+    """The map of the drop that a run with this seed has at this index."""
+    import jax
+
+    from jaxd2d.report.cell_map import plot_drop
+    from jaxd2d.run.job import make_job
+    from jaxd2d.run.local import ready
+
+    root = jax.random.key(check_count("--seed", seed or 0, 0, MAX_SEED))
+    key = jax.random.fold_in(root, check_count("--drop", index, 0, MAX_DROPS))
+    allocator = flags.one_allocator(allocators)
+    model = flags.model_of(given, tuned)
+    ready(make_job(*model, allocator, 0))  # for the checks and notices that a run gives
+    return plot_drop(key, *model, allocator, edges=edges, hyperedges=hyperedges)
+
+
+def _sweep_figure(
+    file: Path,
+    choices: dict[str, str],
+    cdf: bool,
+    metric: str | None,
+    x: str | None,
+    baseline: str | None,
+) -> tuple["Figure", str | None]:
+    """A picture of a stored result, and a word for what it shows, unless that is the default."""
+    from jaxd2d.report import axis_values, curves
+    from jaxd2d.sweeps.result_file import load_result
+
+    result = load_result(file)
+    if metric == curves.GAP:  # now, since the selection may leave optimal out
+        result = curves.with_gap(result)
+    result = axis_values.select(result, choices)
+    is_single_point = result.drops.ndim == 0
+    if cdf or (is_single_point and not (metric or x or baseline)):
+        return curves.plot_cdf(result), "cdf"
+    figure = curves.plot_sweep(result, metric or "capacity", x, baseline)
+    if baseline:
+        return figure, f"{(metric or 'capacity').removesuffix('_diff')}_diff"
+    return figure, metric
 
 
 @flags.with_model_options
@@ -50,9 +103,9 @@ def plot(
     ] = None,
     edges: Annotated[bool, typer.Option("--edges", help="Show the drop's edges.")] = False,
     hyperedges: Annotated[bool, typer.Option("--hyperedges", help="Show its hyperedges.")] = False,
-    allocators: flags.Allocator = None,
+    allocators: flags.OneAllocator = None,
     seed: flags.Seed = None,
-    tuned: flags.Tuned = None,
+    tuned: flags.TunedFile = None,
 ) -> None:
     """Plot a sweep's result, or draw one drop."""
     if (file is None) == (drop is None):
@@ -66,48 +119,18 @@ def plot(
     if not file and (cdf or select):
         raise InputError("--cdf and --select need a sweep's FILE.")
 
-    import jax
-
-    from jaxd2d.report import axis_values, cell_map, comparisons, curves
     from jaxd2d.report.figures import check_picture_path, save_figure
-    from jaxd2d.run.job import make_job
-    from jaxd2d.run.local import ready
-    from jaxd2d.sweeps.result_file import load_result
 
     if file is None:
         out = out or Path(f"drop_{drop}.png")
         check_picture_path(out)
-        root = jax.random.key(check_count("--seed", seed or 0, 0, MAX_SEED))
-        key = jax.random.fold_in(root, check_count("--drop", drop, 0, MAX_DROPS))
-        allocator = flags.one_allocator(allocators)
-        model = flags.model_of(given, tuned)
-        ready(make_job(*model, allocator, 0))  # for the checks and notices that a run gives
-        figure = cell_map.plot_drop(key, *model, allocator, edges=edges, hyperedges=hyperedges)
+        figure = _drop_figure(drop, seed, allocators, given, tuned, edges, hyperedges)
     else:
-        # A result knows a function by its name, so nothing is imported.
-        metric, baseline = (each and _without_file(each) for each in (metric, baseline))
         choices = assignments(select or [], "--select", "channels=10,20")
         if allocators:
             choices["allocator"] = ",".join(map(_without_file, allocators))
-        result = load_result(file)
-        if metric == comparisons.GAP:  # before optimal may be left out
-            result = comparisons.with_gap(result)
-        result = axis_values.select(result, choices)
-        cdf = cdf or not (
-            result.drops.ndim or metric or x or baseline
-        )  # a single point has no curve
-        figure = (
-            curves.plot_cdf(result)
-            if cdf
-            else curves.plot_sweep(result, metric or "capacity", x, baseline)
-        )
-        detail = (
-            "cdf"
-            if cdf
-            else f"{(metric or 'capacity').removesuffix('_diff')}_diff"
-            if baseline
-            else metric
-        )
-        out = out or file.with_name(f"{file.stem}_{detail}.png" if detail else f"{file.stem}.png")
+        metric, baseline = (name and _without_file(name) for name in (metric, baseline))
+        figure, subject = _sweep_figure(file, choices, cdf, metric, x, baseline)
+        out = out or file.with_name(f"{file.stem}_{subject}.png" if subject else f"{file.stem}.png")
     save_figure(figure, out)
     print(f"The picture is in {out}.")
