@@ -5,7 +5,7 @@ slope turns about its kind's mean SNR: the thresholds' coordinates are their val
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +43,9 @@ class Coordinates(NamedTuple):
         cls, means_db: Sequence[float] | Array, names: Collection[str], held: Collection[str] = ()
     ) -> Self:
         """The coordinates for these names. `held` are the thresholds in use that are not tuned."""
-        pivot_db = {name: means_db[i] for i, name in enumerate(SLOPES) if name in names}
+        pivot_db: dict[str, Any] = {
+            name: means_db[i] for i, name in enumerate(SLOPES) if name in names
+        }
         # A held threshold turns about 0 dB, so a step of the slope shifts it much more.
         span_db = {
             name: max(abs(mean_db), _USUAL_SPREAD_DB)
