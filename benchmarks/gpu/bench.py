@@ -3,7 +3,8 @@
     make gpu-bench [ARGS="--short"]
     python -m benchmarks.gpu.bench [WORD ...] [--short] [--out FILE] [--minutes M]
 
-It needs no network and no installation. Without a card, the CPU runs that program in its place.
+It needs no network, and jaxd2d need not be installed; docs/gpu.md lists the libraries that must be.
+Without a card, the CPU runs that program in its place.
 """
 
 import argparse
