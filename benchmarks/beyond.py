@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxd2d
 from benchmarks.timing import Timed, machine, scenario_of, seconds
-from jaxd2d.host.resources import core_count
+from jaxd2d.host.process import core_count
 from jaxd2d.kernels.loops import one_by_one
 from jaxd2d.kernels.target import program
 from jaxd2d.radio.draw import draw_gains

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 import jaxd2d
-from jaxd2d.host.resources import core_count
+from jaxd2d.host.process import core_count
 from jaxd2d.options.limits import MAX_BATCH
 
 Size = tuple[int, int, int]

@@ -9,7 +9,7 @@ import importlib
 
 import lazy_loader
 
-from jaxd2d.host import forks as _forks  # noqa: F401 (it must be there before any fork)
+from jaxd2d.host import process as _process  # noqa: F401 (it must be there to notice any fork)
 from jaxd2d.version import __version__ as __version__
 
 _load, _, _names = lazy_loader.attach_stub(__name__, __file__)

@@ -8,7 +8,7 @@ from tests.conftest import python
 def test_importing_loads_the_fork_check_and_no_library():
     code = (
         "import sys, jaxd2d; dir(jaxd2d), dir(jaxd2d.rl), jaxd2d.InputError, jaxd2d.__version__\n"
-        "print('jaxd2d.host.forks' in sys.modules, {'jax', 'numpy', 'rich'} & {*sys.modules})"
+        "print('jaxd2d.host.process' in sys.modules, {'jax', 'numpy', 'rich'} & {*sys.modules})"
     )
     assert python(code) == "True set()\n"
 

@@ -22,7 +22,7 @@ from benchmarks.gpu.programs import scenario_for
 from benchmarks.gpu.runner import Case, Figures, run_cases
 from benchmarks.timing import Size, scenario_of
 from jaxd2d.errors import InputError
-from jaxd2d.host.resources import core_count, free_memory_bytes
+from jaxd2d.host.process import core_count, free_memory_bytes
 from jaxd2d.host.storage import check_writable, write_whole
 from jaxd2d.tuning.outcomes import GRADIENTS
 

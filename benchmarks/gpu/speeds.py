@@ -17,7 +17,7 @@ from benchmarks.gpu.batches import recorded_batches, totals
 from benchmarks.gpu.runner import Figures, Measure
 from benchmarks.process import command
 from benchmarks.timing import Size, Yardstick, scenario_of, seconds
-from jaxd2d.host.resources import core_count
+from jaxd2d.host.process import core_count
 from jaxd2d.kernels.batching import card_of
 from jaxd2d.options.limits import MAX_BATCH
 from jaxd2d.options.settings import THRESHOLDS

@@ -13,7 +13,7 @@ from jaxd2d.allocators.coordination import cell_key, joined
 from jaxd2d.allocators.decision import built_in, decide, no_bound, padding_for, resized
 from jaxd2d.allocators.table import Allocator, Choice, allocator_of, check_fit
 from jaxd2d.errors import InputError
-from jaxd2d.host.forks import check_not_forked
+from jaxd2d.host.process import check_not_forked
 from jaxd2d.hypergraph.thresholds import unless_diverged
 from jaxd2d.kernels.bitset import whole_words
 from jaxd2d.options.settings import Settings, runs_of

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.errors import InputError
-from jaxd2d.host.forks import check_not_forked
+from jaxd2d.host.process import check_not_forked
 from jaxd2d.hypergraph.colouring import ColouringSize, RandomColour, colour_in_order
 from jaxd2d.hypergraph.hyperedges import StoredGraphs
 from jaxd2d.hypergraph.ordering import smallest_last

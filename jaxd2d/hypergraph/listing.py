@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxd2d.errors import InputError
-from jaxd2d.host.forks import check_not_forked
+from jaxd2d.host.process import check_not_forked
 from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.conflicts import SLACK, Victims
 from jaxd2d.hypergraph.explicit import Hypergraph

@@ -9,9 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from jaxd2d.errors import InputError
-from jaxd2d.host.forks import check_not_forked
 from jaxd2d.host.notices import log
-from jaxd2d.host.resources import core_count, free_memory_bytes
+from jaxd2d.host.process import check_not_forked, core_count, free_memory_bytes
 from jaxd2d.kernels.target import works_in_step
 
 Device = Any

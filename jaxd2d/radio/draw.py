@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.host.forks import check_not_forked
+from jaxd2d.host.process import check_not_forked
 from jaxd2d.kernels.arrays import int32
 from jaxd2d.kernels.kernel import kernel, with_gradients
 from jaxd2d.options.scenario import Scenario, check_layout

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxd2d.errors import InputError
-from jaxd2d.host.forks import check_not_forked
+from jaxd2d.host.process import check_not_forked
 from jaxd2d.kernels.arrays import off_diagonal, row_sums
 from jaxd2d.plugins.tracing import as_array
 from jaxd2d.radio.constraints import check_allocation

@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxd2d.errors import InputError
-from jaxd2d.host.forks import check_not_forked
 from jaxd2d.host.notices import warn
+from jaxd2d.host.process import check_not_forked
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.constraints import is_concrete
 from jaxd2d.radio.draw import size_of, unpadded_drop

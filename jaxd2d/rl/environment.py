@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.errors import InputError
-from jaxd2d.host.forks import check_not_forked
+from jaxd2d.host.process import check_not_forked
 from jaxd2d.options.scenario import Scenario, check_layout, check_motion
 from jaxd2d.options.spec import plain_values
 from jaxd2d.plugins.tracing import as_array

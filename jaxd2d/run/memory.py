@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from jaxd2d.errors import InputError
 from jaxd2d.host.notices import log
-from jaxd2d.host.resources import free_memory_bytes
+from jaxd2d.host.process import free_memory_bytes
 from jaxd2d.kernels.devices import CPU_MEMORY_SHARE
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.run.job import Job

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.errors import InputError
-from jaxd2d.host.resources import free_memory_bytes
+from jaxd2d.host.process import free_memory_bytes
 from jaxd2d.options.axes import TIE, Axes
 from jaxd2d.options.groups import SPECS, as_dict, changed
 from jaxd2d.options.limits import MAX_PER_DROP_VALUES

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxd2d.host import resources
+from jaxd2d.host import process
 from jaxd2d.kernels import devices
 
 GB = 10**9
@@ -28,9 +28,9 @@ def test_threads_follow_the_quota_the_memory_and_the_option(tmp_path, monkeypatc
     for name, text in (files | {"proc/meminfo": "MemAvailable:   90000000 kB"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(resources, "_ROOT", tmp_path)
-    monkeypatch.setattr(resources.os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert (resources.core_count(), resources.free_memory_bytes()) == (3, 5 * GB)
+    monkeypatch.setattr(process, "_ROOT", tmp_path)
+    monkeypatch.setattr(process.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert (process.core_count(), process.free_memory_bytes()) == (3, 5 * GB)
     counts = [
         len(devices.worker_devices("cpu", *asked)) for asked in ((), (2,), (9,), (None, 1.7 * GB))
     ]

@@ -1,11 +1,17 @@
-"""The cores and memory that this process may use, which in a batch job are not the node's."""
+"""What this process may use: its cores and memory, and JAX unless it was forked too late.
+
+In a batch job, the cores and memory are not those of the whole node.
+"""
 
 import contextlib
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
+
+from jaxd2d.errors import InputError
 
 _ROOT = Path("/")
 
@@ -54,3 +60,35 @@ def free_memory_bytes() -> float:
         used = _entry(group / "memory.stat", "(?:anon|total_rss)") or 0
         free += [limit - used for limit in _numbers(group, "memory.max", "memory.limit_in_bytes")]
     return min(free)
+
+
+def _has_jax_started() -> bool:
+    # JAX has no public way to ask this without starting.
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+def _has_lost_jax_threads() -> bool:
+    """Detects a fork before this import: a started JAX has many threads, and a fork keeps one."""
+    with contextlib.suppress(OSError):
+        return _has_jax_started() and len(os.listdir("/proc/self/task")) == 1
+    return False
+
+
+def _note_fork() -> None:
+    global _is_forked
+    _is_forked = _has_jax_started()
+
+
+_is_forked = _has_lost_jax_threads()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def check_not_forked() -> None:
+    """Refuses a process that was forked after JAX had started. Its work would wait for ever."""
+    if _is_forked:
+        raise InputError(
+            "This process was forked after JAX had started, and JAX cannot run in it. Start "
+            'processes with multiprocessing.get_context("spawn"), under `if __name__ == '
+            '"__main__":`. Or use one process: simulate and sweep already use every core.'
+        )
