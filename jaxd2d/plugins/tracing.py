@@ -3,11 +3,15 @@
 JAX keeps a compiled program for as long as a function is the same object. After an edit to a
 global or an array that the function reads, that would silently give the old numbers. So a function
 is traced each time it is given, into a program and the weights that the program reads.
+
+The program keeps only the leaves of its arguments that it reads, and knows them by name. So an
+option that it does not read can neither cause a compilation nor be missed when it is left out.
 """
 
 import dataclasses
 import functools
 import hashlib
+import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, Self, TypeVar
@@ -29,6 +33,8 @@ from jaxd2d.plugins.purity import Computed, check_pure
 from jaxd2d.plugins.references import described
 
 Tree = TypeVar("Tree")
+# The way to a leaf, from the argument's position on, as in `(2, "link_weights", 3)`.
+LeafName = tuple[int | str, ...]
 
 _AS_NUMPY = (
     "JAX [aA]rrays (are immutable|do not implement)"
@@ -61,14 +67,40 @@ def digest_of(parts: Iterable[str | bytes]) -> str:
     return digest.hexdigest()[:16]
 
 
+def _plain_name(key: Any) -> Any:
+    match key:
+        case jax.tree_util.GetAttrKey():
+            return key.name
+        case jax.tree_util.SequenceKey():
+            return key.idx
+    return getattr(key, "key", key)
+
+
+def leaves_by_name(tree: object) -> dict[LeafName, Any]:
+    """A pytree's leaves, in their usual order."""
+    return {tuple(map(_plain_name, path)): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
 @dataclasses.dataclass(frozen=True)
 class _Program:
     """Functions with equal programs share a compilation, whatever their weights."""
 
     digest: str
+    inputs: tuple[LeafName, ...]  # the jaxpr takes these, and then the weights
     results: Any
     owner: int | None  # a callback runs the very function that was traced, side effects and all
     jaxpr: Any = dataclasses.field(compare=False)
+
+    def picked_from(self, args: tuple[Any, ...]) -> list[Any]:
+        leaves = leaves_by_name(args)
+        return [leaves[name] for name in self.inputs]
+
+    def run(self, leaves: list[Any], weights: list[Any]) -> Any:
+        operands = [
+            leaf if jnp.result_type(leaf) == var.aval.dtype else jnp.asarray(leaf, var.aval.dtype)
+            for leaf, var in zip([*leaves, *weights], self.jaxpr.invars, strict=True)
+        ]
+        return self.results.unflatten(jax.core.eval_jaxpr(self.jaxpr, [], *operands))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -91,19 +123,14 @@ class TracedFunction:
         """Whether some of it runs on the host."""
         return self.program.owner is not None
 
-    def reads(self, leaf: int) -> bool:
-        """Whether the result can depend on the arguments' leaf of that number."""
-        jaxpr = self.program.jaxpr
-        return bool(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][leaf])
+    @property
+    def reads(self) -> frozenset[LeafName]:
+        """The arguments' leaves that the result can depend on. A callback reads all it is given."""
+        return frozenset(self.program.inputs)
 
     def __call__(self, *args: Any) -> Any:
-        jaxpr = self.program.jaxpr
-        inputs = [
-            leaf if jnp.result_type(leaf) == var.aval.dtype else jnp.asarray(leaf, var.aval.dtype)
-            for leaf, var in zip(jax.tree.leaves((args, self.weights)), jaxpr.invars, strict=True)
-        ]
-        results = jax.core.eval_jaxpr(jaxpr, [], *inputs)
-        return jax.tree.unflatten(self.program.results, results)
+        """The arguments need only hold the leaves that it reads. Their static fields are unused."""
+        return self.program.run(self.program.picked_from(args), self.weights)
 
     def tree_flatten(self) -> tuple[list[Any], _Program]:
         return self.weights, self.program
@@ -124,10 +151,10 @@ class _Guarded(TracedFunction):
                 kinds = (each.aval for each in self.program.jaxpr.outvars)
                 return self.program.results.unflatten(jnp.zeros(x.shape, x.dtype) for x in kinds)
 
-            return lax.cond(is_due, lambda: TracedFunction(self.program, weights)(leaves), zeros)
+            return lax.cond(is_due, lambda: self.program.run(leaves, weights), zeros)
 
         *weights, is_due = self.weights
-        return guarded(*lax.stop_gradient((jax.tree.leaves(args), weights)), is_due)
+        return guarded(*lax.stop_gradient((self.program.picked_from(args), weights)), is_due)
 
 
 def with_callbacks_only_if(is_due: jax.Array | None, tree: Tree) -> Tree:
@@ -234,14 +261,19 @@ def _trace(
     def with_weights(leaves: list[Any], weights: list[Any]) -> Any:
         return jax.core.eval_jaxpr(traced.jaxpr, weights, *leaves)
 
-    jaxpr = jax.make_jaxpr(with_weights)(jax.tree.leaves(args), weights).jaxpr
+    leaves = leaves_by_name(args)
+    jaxpr = jax.make_jaxpr(with_weights)([*leaves.values()], weights).jaxpr
+    jaxpr, is_read = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    inputs = tuple(itertools.compress(leaves, is_read))
+    weights = list(itertools.compress(weights, is_read[len(leaves) :]))
     if free_numbers:
         jaxpr, weights = _with_numbers_as_weights(jaxpr, weights)
-    text = re.sub(r"callback=.*| at (0x[0-9a-f]+|\S+:\d+)", "", as_text(jaxpr))
+    text = re.sub(r"callback=.*| at (0x[0-9a-f]+|\S+:\d+)", "", f"{inputs}{as_text(jaxpr)}")
     hidden, values = list(_unprinted(jaxpr)), list(map(_bytes_of, weights))
     arrays = [part for part in hidden if isinstance(part, bytes)]
     owner = id(function) if len(arrays) < len(hidden) else None
-    program = _Program(digest_of([text, *hidden]), jax.tree.structure(results), owner, jaxpr)
+    digest = digest_of([text, *hidden])
+    program = _Program(digest, inputs, jax.tree.structure(results), owner, jaxpr)
     found = TracedFunction(program, weights, function, digest_of([program.digest, *values]))
     return found, [text, *arrays, *values]
 

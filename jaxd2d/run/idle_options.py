@@ -3,14 +3,11 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
-
 from jaxd2d.allocators.table import BUILT_IN, OBJECTIVE, built_in_with
 from jaxd2d.options.scenario import MOVING, PLACING, Scenario
 from jaxd2d.options.settings import OFFSETS
 from jaxd2d.plugins.names import name_of
 from jaxd2d.plugins.tracing import TracedFunction
-from jaxd2d.radio.path_loss import Path
 from jaxd2d.run.job import Job
 
 _LOG = "log-distance"
@@ -21,8 +18,7 @@ Rule = tuple[Any, str, str]
 
 def _unread_by(placement: TracedFunction, scenario: Scenario) -> set[str]:
     """The options of the built-in placement that play no part in a user's."""
-    leaves = jax.tree.leaves_with_path(scenario.without_functions())
-    read = {path[0].name for i, (path, _) in enumerate(leaves, 1) if placement.reads(i)}
+    read = {name[1] for name in placement.reads if name[0] == 1}
     read |= {"cell_radius_m"} if scenario.cells > 1 else set()  # which spaces the sites
     if scenario.slots > 1 and scenario.speed_kmh:  # links turn round at these
         read |= {"cell_radius_m", "inner_radius_m"}
@@ -117,8 +113,7 @@ def _radio_rules(scenario: Scenario) -> Iterator[Rule]:
 def _reads(stage: object, field: str, scenario: Scenario) -> bool:
     """Whether a path loss or a fading goes by a field of the `Path` that it is given."""
     if isinstance(stage, TracedFunction):  # the path is its last argument
-        first = len(stage.program.jaxpr.invars) - len(stage.weights) - len(Path._fields)
-        return stage.reads(first + Path._fields.index(field))
+        return any(name[1:] == (field,) for name in stage.reads)
     if stage == _LOG:
         return field == "carrier_ghz" and scenario.path_loss_at_1m_db is None
     return True
