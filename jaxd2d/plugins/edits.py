@@ -39,17 +39,17 @@ class Edition:
 _editions: dict[Hashable, Edition] = {}
 
 
-def is_jitted(value: Any) -> bool:
+def is_jitted(value: object) -> bool:
     """Whether it is what `jax.jit`, or a library's form of that, returned."""
     return callable(value) and hasattr(type(value), "lower")
 
 
-def names_a_loop(value: Any) -> bool:
+def names_a_loop(value: object) -> bool:
     """Whether it is code that may hand a function to a loop, or to anything else that traces it."""
     return isinstance(value, types.CodeType) and not _LOOPS.isdisjoint(value.co_names)
 
 
-def _is_converted(value: Any) -> bool:
+def _is_converted(value: object) -> bool:
     """Whether JAX may have a copy of it, which it would find again by a weak reference."""
     return isinstance(value, np.ndarray) and weakref.getweakrefcount(value) > 0
 
@@ -63,7 +63,7 @@ def _refresh_copy(array: np.ndarray) -> None:
             np.copyto(np.asarray(copy), array, casting="unsafe")
 
 
-def reached_by(function: Any, is_leaf: Callable[[Any], bool] = lambda _: False) -> list[Any]:
+def reached_by(function: object, is_leaf: Callable[[object], bool] = lambda _: False) -> list[Any]:
     """The values that a function can reach. JAX's copies of its arrays are brought up to date."""
     values = values_reached(function, True, lambda x: isinstance(x, jax.Array) or is_leaf(x))
     for array in filter(_is_converted, values):
@@ -72,13 +72,13 @@ def reached_by(function: Any, is_leaf: Callable[[Any], bool] = lambda _: False) 
 
 
 def edition_of(
-    function: Any, reached: list[Any], use: Hashable, same: Edition | None = None
+    function: object, reached: list[Any], use: Hashable, same: Edition | None = None
 ) -> Edition:
     """The present edition of a function for some use. A new one continues `same`, if given.
 
     An array that is too large to be read is taken to be edited every time.
     """
-    is_kept = any(is_jitted(each) or names_a_loop(each) for each in reached)
+    is_kept = any(is_jitted(value) or names_a_loop(value) for value in reached)
     most_bytes = _MOST_BYTES_READ_IF_KEPT if is_kept else _MOST_BYTES_READ
     # A trace may share an array's memory, so it does not hold for an equal array in its place.
     shared = tuple(map(id, filter(_is_converted, reached)))
@@ -89,13 +89,13 @@ def edition_of(
         _editions.pop(same.key, None)
     edition = _editions.setdefault(key, same or Edition())
     edition.key = key
-    arrays = (each for each in reached if isinstance(each, np.ndarray | jax.Array))
-    if any(each.size * each.dtype.itemsize > most_bytes for each in arrays):
+    arrays = (value for value in reached if isinstance(value, np.ndarray | jax.Array))
+    if any(array.size * array.dtype.itemsize > most_bytes for array in arrays):
         edition.version = object()
     return edition
 
 
-def own_copy(value: Any) -> Any:
+def unshared(value: Any) -> Any:
     """A constant of a trace, out of the reach of later edits."""
     is_shared = isinstance(value, np.ndarray) and value.base is not None
     return value.copy() if is_shared else value

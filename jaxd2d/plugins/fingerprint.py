@@ -2,9 +2,13 @@
 
 A module of the user's counts whole, and an installed library by name and version.
 What a function reads from a file is not seen.
+
+Stored results outlast jaxd2d's releases. So there its functions and classes count by their public
+names alone, and its objects by the fields that are not at their defaults.
 """
 
 import contextlib
+import dataclasses
 import dis
 import functools
 import hashlib
@@ -16,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from jaxd2d.options.spec import Options
-from jaxd2d.plugins.libraries import library_of
+from jaxd2d.plugins.libraries import is_in_jaxd2d, library_of
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype
 
@@ -51,19 +55,39 @@ def _globals_read(code: types.CodeType) -> list[str]:
     return [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
 
 
+def _public_name(name: str) -> str:
+    return "" if any(part.startswith(("_", "<")) for part in name.split(".")) else name
+
+
+def unwrapped(function: Any) -> Any:
+    """A function without jaxd2d's wrappers, which add only words and switches to it."""
+    while callable(function) and is_in_jaxd2d(type(function)):
+        fields = dict(getattr(function, "__dict__", {}))
+        inner = fields.pop("function", None)
+        if not (callable(inner) and all(isinstance(x, str | bool) for x in fields.values())):
+            break
+        function = inner
+    return function
+
+
 def _function_parts(function: types.FunctionType, as_sent: bool) -> list[Any]:
     reached, scope = [], function.__globals__
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # not yet assigned
             reached.append(cell.cell_contents)
-    if library := library_of(scope.get("__name__")):
+    library = library_of(scope.get("__name__"))
+    if library == "jaxd2d" and not as_sent:
+        # Only one that is made as the program runs can hold anything of the user's.
+        is_fixed = is_in_jaxd2d(function) and "<locals>" not in function.__qualname__
+        return [library, _public_name(function.__qualname__), [] if is_fixed else reached]
+    if library:
         return [library, function.__qualname__, reached]
     for code in _codes(function.__code__):
         names = _globals_read(code) if as_sent else code.co_names
         reached += [scope[name] for name in names if name in scope]
         reached += _imported(code, scope)
-    own_values = function.__defaults__, function.__kwdefaults__, vars(function)
-    return [function.__code__, own_values, reached]
+    attached = function.__defaults__, function.__kwdefaults__, vars(function)
+    return [function.__code__, attached, reached]
 
 
 def _members(owner: Any) -> dict[str, Any]:
@@ -76,9 +100,26 @@ def _members(owner: Any) -> dict[str, Any]:
     return {name: value for name, value in vars(owner).items() if counts(name, value)}
 
 
+def _lasting_state(value: Any) -> list[Any]:
+    """What one of jaxd2d's objects holds, short of what a release could add or rename."""
+    state = vars(value)
+    if dataclasses.is_dataclass(value):
+        fields = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+        state = {
+            field.name: held
+            for field, held in fields
+            if not (isinstance(held, _PLAIN) and held == field.default)
+        }
+    private = [held for name, held in state.items() if not _public_name(name)]
+    return [[(name, state[name]) for name in sorted(filter(_public_name, state))], private]
+
+
 def _state(value: Any, as_sent: bool) -> list[Any]:
     if library_of(type(value).__module__) and hasattr(value, "__wrapped__"):
         return [value.__wrapped__]  # under a cache or a compiler
+    is_record = hasattr(value, "__dict__") and not isinstance(value, tuple)
+    if is_record and is_in_jaxd2d(type(value)) and not as_sent:
+        return _lasting_state(value)
     # Which options were set by name has no bearing on what is computed.
     kind: Any = object if isinstance(value, Options) else type(value)
     try:
@@ -104,6 +145,8 @@ def _parts(value: Any, as_sent: bool) -> list[Any]:
             return [value.fget]
         case types.ModuleType():
             return [library_of(value.__name__) or _members(value)]
+        case type() if is_in_jaxd2d(value) and not as_sent:
+            return [_public_name(value.__name__), "jaxd2d"]
         case type():
             library = library_of(value.__module__)
             return [value.__name__, library or [_members(value), value.__bases__]]
@@ -126,15 +169,15 @@ def fingerprint(
 ) -> str:
     """Equal in every process for a function that computes the same, short of odd coincidence.
 
-    Stored results also count a global that only shares its name with an attribute. A pickled
-    function leaves those behind, and so does `as_sent`. An array of over `most_bytes` is not read
-    but counts by its identity, which holds in one process only. `within` has the ids of the sets
-    that the root is being read as a member of.
+    By default it is for stored results, and also counts a global that only shares its name with an
+    attribute. With `as_sent` it covers what a pickled function takes along, and holds within one
+    release only. An array of over `most_bytes` is not read but counts by its identity, which holds
+    in one process only. `within` has the ids of the sets of which the root is read as a member.
     """
     digest, waiting = hashlib.sha256(), [root]
     seen: dict[int, tuple[int, Any]] = {}  # holds on to each, so that no id comes twice
     while waiting:
-        value = waiting.pop()
+        value = waiting.pop() if as_sent else unwrapped(waiting.pop())
         if isinstance(value, _PLAIN):
             digest.update(value if isinstance(value, bytes) else ascii(value).encode())
         elif isinstance(value, np.ndarray) and value.nbytes > most_bytes:
@@ -149,7 +192,7 @@ def fingerprint(
             parts = _parts(value, as_sent)
             if isinstance(value, set | frozenset) and not callable(value):  # in no fixed order
                 inside = as_sent, most_bytes, (*within, id(value))
-                parts = sorted(fingerprint(each, *inside) for each in parts)
+                parts = sorted(fingerprint(member, *inside) for member in parts)
             digest.update(b"parts %d" % len(parts))
             waiting += parts
         digest.update(b",")
@@ -175,4 +218,4 @@ def values_reached(
 
 def texts_reached(root: Any) -> set[str]:
     """Every string among the values that a fingerprint covers."""
-    return {each for each in values_reached(root) if isinstance(each, str)}
+    return {value for value in values_reached(root) if isinstance(value, str)}

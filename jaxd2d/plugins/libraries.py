@@ -1,4 +1,4 @@
-"""Installed libraries: whether one is there, and what is theirs and not a user's own code."""
+"""Installed libraries: whether one is there, and what is theirs and not a user's code."""
 
 import functools
 import importlib.metadata
@@ -13,35 +13,34 @@ from pathlib import Path
 from jaxd2d.errors import missing_library
 
 _BASIC = "jax", "jaxlib", "numpy", "scipy"  # libraries, wherever they come from
-# In stored digests. Revisions tell when results change, so a new release alone must not move them.
-_OWN_NAME = "jaxd2d 0.1.0"
 
 
 def check_installed(need: str, *packages: str) -> None:
     """For the libraries of some kinds of file, which a checkout can run without."""
-    if missing := [each for each in packages if not importlib.util.find_spec(each)]:
+    if missing := [name for name in packages if not importlib.util.find_spec(name)]:
         raise missing_library(need, missing)
 
 
 def _folders_of(package: str) -> list[str]:
     spec = importlib.util.find_spec(package)
-    return [f"{each}{os.sep}" for each in (spec and spec.submodule_search_locations) or ()]
+    return [f"{folder}{os.sep}" for folder in (spec and spec.submodule_search_locations) or ()]
 
 
 def _installed_anywhere() -> Iterator[str]:
     """The packages and modules that an installer has put anywhere on the path."""
-    for each in importlib.metadata.distributions():
-        files = (line.partition(",")[0] for line in (each.read_text("RECORD") or "").splitlines())
+    for distribution in importlib.metadata.distributions():
+        lines = (distribution.read_text("RECORD") or "").splitlines()
+        files = (line.partition(",")[0] for line in lines)
         for name, slash in {file.partition("/")[:2] for file in files if file}:
-            yield f"{each.locate_file(name)}{os.sep * bool(slash)}"
+            yield f"{distribution.locate_file(name)}{os.sep if slash else ''}"
 
 
 @functools.cache
 def _library_folders() -> tuple[str, ...]:
     usual = sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()
-    folders = [*usual, *(each for package in _BASIC for each in _folders_of(package))]
+    folders = [*usual, *(folder for package in _BASIC for folder in _folders_of(package))]
     # Where libraries are in the usual folders, a package elsewhere is likely to be the user's.
-    if not all(each.startswith(usual) for each in _folders_of("jax")):
+    if not all(folder.startswith(usual) for folder in _folders_of("jax")):
         folders += _installed_anywhere()
     return (*folders, f"{Path(__file__).parent.parent}{os.sep}", "<frozen")
 
@@ -58,8 +57,13 @@ def version_of(package: str) -> str:
     return str(imported or importlib.metadata.version(package))
 
 
+def is_in_jaxd2d(defined: object) -> bool:
+    """Whether a function or a class is jaxd2d's."""
+    return str(getattr(defined, "__module__", "")).partition(".")[0] == "jaxd2d"
+
+
 def library_of(module_name: str | None) -> str | None:
-    """The name and version of an installed library; None for a user's own module."""
+    """The name and version of an installed library; None for a user's module."""
     module = sys.modules.get(module_name or "")
     if module is None or module_name == "__main__":
         return None
@@ -67,6 +71,6 @@ def library_of(module_name: str | None) -> str | None:
     if not (is_library_file(file) if file else module.__spec__):
         return None
     package = module.__name__.partition(".")[0]
-    if package == "jaxd2d":
-        return _OWN_NAME
+    if package == "jaxd2d":  # revisions tell when its results change, and a release alone does not
+        return package
     return f"{package} {getattr(sys.modules.get(package), '__version__', '')}"

@@ -19,7 +19,7 @@ def as_stored(function: Callable[..., Any]) -> str:
     return _MARK + name_of(function)
 
 
-def stored_name(value: Any) -> str | None:
+def stored_name(value: object) -> str | None:
     """The name of the function that a stored value stands for, if it stands for one."""
     if not (isinstance(value, str) and value.startswith(_MARK)):
         return None
@@ -30,15 +30,15 @@ def stored_name(value: Any) -> str | None:
 def labelled(kind: str, given: Any, name: Callable[[Any], str] = name_of) -> dict[str, Any]:
     """One choice, several or a mapping, under their labels: its keys, or else their names."""
     if isinstance(given, Mapping) and not callable(given):
-        return {str(label): each for label, each in given.items()}
+        return {str(label): choice for label, choice in given.items()}
     is_one = isinstance(given, str) or callable(given) or not isinstance(given, Iterable)
-    found: dict[str, Any] = {}
-    for each in [given] if is_one else given:
-        label = name(each) if callable(each) else str(each)
-        first = found.setdefault(label, each)
-        if first is not each and not (isinstance(each, str | MethodType) and first == each):
+    by_label: dict[str, Any] = {}
+    for choice in [given] if is_one else given:
+        label = name(choice) if callable(choice) else str(choice)
+        first = by_label.setdefault(label, choice)
+        if first is not choice and not (isinstance(choice, str | MethodType) and first == choice):
             raise InputError(
                 f"Two {kind}s are called {label!r}. Rename one, or give a mapping of labels to "
                 f"{kind}s, in Python or in a study file."
             )
-    return found
+    return by_label

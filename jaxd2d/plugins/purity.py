@@ -23,11 +23,11 @@ class NotPure(InputError):
 
 def _random_state(reached: list[Any]) -> bytes:
     states: list[Any] = [np.random.get_state(legacy=False), random.getstate()]
-    for each in reached:
-        if isinstance(each, np.random.BitGenerator):
-            states.append(each.state)
-        elif isinstance(each, random.Random):
-            states.append(super(random.Random, each).getstate())
+    for value in reached:
+        if isinstance(value, np.random.BitGenerator):
+            states.append(value.state)
+        elif isinstance(value, random.Random):
+            states.append(super(random.Random, value).getstate())
     return pickle.dumps(states)
 
 
@@ -45,7 +45,7 @@ def _agrees(first: Computed, trace: Callable[[], Computed], reached: list[Any]) 
 
 
 def check_pure(
-    function: Any, reached: list[Any], first: Computed, trace: Callable[[], Computed]
+    function: Callable[..., Any], reached: list[Any], first: Computed, trace: Callable[[], Computed]
 ) -> None:
     """Compares the `first` trace of a function that reaches these values with a new one."""
     has_clock = not _CLOCKS.isdisjoint(map(id, reached))

@@ -38,17 +38,19 @@ class Named:
 
 
 def described(error: BaseException) -> str:
-    """An error in one line, with the last place in the user's own code that it came through."""
+    """An error in one line, with the last place in the user's code that it came through."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [each for each in frames if not is_library_file(each.filename)]
-    place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    in_user_code = [frame for frame in frames if not is_library_file(frame.filename)]
+    place = (
+        f" ({in_user_code[-1].filename}, line {in_user_code[-1].lineno})" if in_user_code else ""
+    )
     text = str(error).strip().partition("\n")[0].rstrip(".")
     return f"{text if isinstance(error, InputError) else f'{type(error).__name__}: {text}'}{place}"
 
 
 def local_modules() -> list[types.ModuleType]:
     """The modules that came from a named file's folder, which another machine may lack."""
-    modules = (module for each in _imported.values() for module in each)
+    modules = (module for texts in _imported.values() for module in texts)
     return [module for module in modules if sys.modules.get(module.__name__) is module]
 
 
@@ -63,15 +65,16 @@ def _text(module: types.ModuleType) -> bytes:
 def _importing_from(folder: Path) -> Iterator[None]:
     """Imports see this folder's modules as they are now, and none of another folder's."""
     hidden = {module.__name__: sys.modules.pop(module.__name__) for module in local_modules()}
-    own = _imported.setdefault(folder, {})
-    if any(_text(module) != text for module, text in own.items()):
-        own.clear()
-    sys.modules.update((module.__name__, module) for module in own)
+    texts = _imported.setdefault(folder, {})
+    if any(_text(module) != text for module, text in texts.items()):
+        texts.clear()
+    sys.modules.update((module.__name__, module) for module in texts)
     # After the libraries, so that a user's file hides none, and before the other folders.
     if str(folder) in _on_path or str(folder) not in sys.path:
-        others = [each for each in sys.path if each in _on_path and each != str(folder)]
+        others = [entry for entry in sys.path if entry in _on_path and entry != str(folder)]
         _on_path.add(str(folder))
-        sys.path[:] = [*(each for each in sys.path if each not in _on_path), str(folder), *others]
+        libraries = [entry for entry in sys.path if entry not in _on_path]
+        sys.path[:] = [*libraries, str(folder), *others]
     importlib.invalidate_caches()
     before, usually = set(sys.modules), sys.dont_write_bytecode
     sys.dont_write_bytecode = True  # which could hide a quick edit
@@ -84,7 +87,7 @@ def _importing_from(folder: Path) -> Iterator[None]:
             file = str(getattr(module, "__file__", ""))
             is_local = Path(file).is_relative_to(folder) and not is_library_file(file)
             if is_local and file.endswith(".py"):
-                own[module] = _text(module)
+                texts[module] = _text(module)
         kept = (module for modules in _imported.values() for module in modules)
         for module in (module for module in kept if module.__name__ in hidden):
             sys.modules.setdefault(module.__name__, module)

@@ -14,7 +14,7 @@ import hashlib
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,11 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import Jaxpr, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import PyTreeDef
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.spec import is_traced
-from jaxd2d.plugins.edits import edition_of, own_copy, reached_by, trace_version
+from jaxd2d.plugins.edits import edition_of, reached_by, trace_version, unshared
 from jaxd2d.plugins.fingerprint import fingerprint
 from jaxd2d.plugins.names import name_of
 from jaxd2d.plugins.purity import Computed, check_pure
@@ -40,19 +41,19 @@ _AS_NUMPY = (
     "JAX [aA]rrays (are immutable|do not implement)"
     "|Tracer has no attribute (integers|random|uniform|normal|exponential|gamma|permutation|choice)"
 )
-_CALLBACKS = "pure_callback", "io_callback"
+CALLBACKS = "pure_callback", "io_callback"
 
 
 def as_array(
-    found: Any, expected: str, shapes: Collection[tuple[int, ...]], kinds: str, arrays: Any = jnp
+    returned: Any, expected: str, shapes: Collection[tuple[int, ...]], kinds: str, arrays: Any = jnp
 ) -> Any:
     """What a user's function returned, if it has one of these shapes and NumPy's `kinds`."""
     try:
-        array = None if found is None else arrays.asarray(found)
+        array = None if returned is None else arrays.asarray(returned)
     except (TypeError, ValueError):
         array = None
     if array is None:
-        raise InputError(f"{expected}, not {type(found).__name__}.")
+        raise InputError(f"{expected}, not {type(returned).__name__}.")
     kind = "f" if jnp.issubdtype(array.dtype, jnp.floating) else getattr(array.dtype, "kind", "?")
     if array.shape not in shapes or kind not in kinds:
         raise InputError(f"{expected}, not {array.dtype} of shape {array.shape}.")
@@ -87,7 +88,7 @@ class _Program:
 
     digest: str
     inputs: tuple[LeafName, ...]  # the jaxpr takes these, and then the weights
-    results: Any
+    results: PyTreeDef
     owner: int | None  # a callback runs the very function that was traced, side effects and all
     jaxpr: Any = dataclasses.field(compare=False)
 
@@ -112,7 +113,7 @@ class TracedFunction:
     weights: list[Any]
     # These two do not pass through JAX's transformations.
     function: Any = None
-    digest: str = ""
+    digest: str = ""  # of the program and the weights. Files hold a `stored_digest` instead
 
     @property
     def __name__(self) -> str:
@@ -148,7 +149,7 @@ class _Guarded(TracedFunction):
         @sequential_vmap  # under which a `cond` stays one
         def guarded(leaves: list[Any], weights: list[Any], is_due: jax.Array) -> Any:
             def zeros() -> Any:
-                kinds = (each.aval for each in self.program.jaxpr.outvars)
+                kinds = (result.aval for result in self.program.jaxpr.outvars)
                 return self.program.results.unflatten(jnp.zeros(x.shape, x.dtype) for x in kinds)
 
             return lax.cond(is_due, lambda: self.program.run(leaves, weights), zeros)
@@ -167,11 +168,13 @@ def with_callbacks_only_if(is_due: jax.Array | None, tree: Tree) -> Tree:
         is_hosted = is_function(node) and node.has_callback
         return _Guarded(node.program, [*node.weights, is_due]) if is_hosted else node
 
-    found: Tree = tree if is_due is None else jax.tree.map(guarded, tree, is_leaf=is_function)
-    return found
+    if is_due is None:
+        return tree
+    return cast(Tree, jax.tree.map(guarded, tree, is_leaf=is_function))
 
 
-def _bytes_of(array: Any) -> bytes:
+def bytes_of(array: Any) -> bytes:
+    """The content of an array or a key. A tracer has none."""
     if is_traced(array):
         return b""
     is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
@@ -181,17 +184,17 @@ def _bytes_of(array: Any) -> bytes:
 def _unprinted(traced: Any) -> Iterator[str | bytes]:
     """What a jaxpr's text leaves out: its arrays, and the code of its callbacks as text.
 
-    It is given its own copy of each array, so that they stay as they are read here.
+    It is given a copy of each array, so that they stay as they are read here.
     """
     if consts := getattr(traced, "consts", ()):
-        traced.consts[:] = map(own_copy, consts)
-        yield from map(_bytes_of, consts)
+        traced.consts[:] = map(unshared, consts)
+        yield from map(bytes_of, consts)
     for equation in getattr(getattr(traced, "jaxpr", traced), "eqns", ()):
-        for literal in (each for each in equation.invars if isinstance(each, Literal)):
-            literal.val = own_copy(literal.val)
-            yield _bytes_of(literal.val)
-        if equation.primitive.name in _CALLBACKS:
-            yield fingerprint(equation.params["callback"])
+        for literal in (atom for atom in equation.invars if isinstance(atom, Literal)):
+            literal.val = unshared(literal.val)
+            yield bytes_of(literal.val)
+        if equation.primitive.name in CALLBACKS:
+            yield fingerprint(equation.params["callback"], as_sent=True)
         for inner in jax.tree.leaves(list(equation.params.values())):
             yield from _unprinted(inner)
 
@@ -206,7 +209,7 @@ def _with_numbers_as_weights(jaxpr: Jaxpr, weights: list[Any]) -> tuple[Jaxpr, l
         numbers[variable := Var(kind)] = np.asarray(operand.val, kind.dtype)
         return variable
 
-    equations = [each.replace(invars=list(map(as_variable, each.invars))) for each in jaxpr.eqns]
+    equations = [eqn.replace(invars=list(map(as_variable, eqn.invars))) for eqn in jaxpr.eqns]
     lifted = jaxpr.replace(
         invars=[*jaxpr.invars, *numbers],
         eqns=equations,
@@ -224,12 +227,14 @@ def _needed_values(error: BaseException | None) -> bool:
     )
 
 
-def failure_of(function: Any, arguments: Iterable[Any], error: BaseException) -> InputError:
+def failure_of(
+    function: Callable[..., Any], arguments: Iterable[object], error: BaseException
+) -> InputError:
     """The error for a user's function that raised one, with how it is called if that may be why."""
     words = {"ShapeDtypeStruct": "key", "Generator": "rng", "Scored": "allocation"}
-    kinds = (type(each).__name__ for each in arguments)
+    kinds = (type(argument).__name__ for argument in arguments)
     names = ", ".join(words.get(kind, kind.lower()) for kind in kinds)
-    hint = f" Here it is given ({names})." * isinstance(error, TypeError | AttributeError)
+    hint = f" Here it is given ({names})." if isinstance(error, TypeError | AttributeError) else ""
     return InputError(f"{name_of(function)} failed: {described(error)}.{hint}")
 
 
@@ -238,7 +243,6 @@ def _trace(
     use: Callable[..., Any],
     args: tuple[Any, ...],
     free_numbers: bool,
-    as_text: Callable[[Any], str],
     version: object,
 ) -> tuple[TracedFunction, Computed]:
     """One trace, and all that it computes outside its callbacks."""
@@ -268,14 +272,14 @@ def _trace(
     weights = list(itertools.compress(weights, is_read[len(leaves) :]))
     if free_numbers:
         jaxpr, weights = _with_numbers_as_weights(jaxpr, weights)
-    text = re.sub(r"callback=.*| at (0x[0-9a-f]+|\S+:\d+)", "", f"{inputs}{as_text(jaxpr)}")
-    hidden, values = list(_unprinted(jaxpr)), list(map(_bytes_of, weights))
+    text = re.sub(r"callback=.*| at (0x[0-9a-f]+|\S+:\d+)", "", f"{inputs}{jaxpr}")
+    hidden, values = list(_unprinted(jaxpr)), list(map(bytes_of, weights))
     arrays = [part for part in hidden if isinstance(part, bytes)]
     owner = id(function) if len(arrays) < len(hidden) else None
     digest = digest_of([text, *hidden])
     program = _Program(digest, inputs, jax.tree.structure(results), owner, jaxpr)
-    found = TracedFunction(program, weights, function, digest_of([program.digest, *values]))
-    return found, [text, *arrays, *values]
+    computed: Computed = [text, *arrays, *values]
+    return TracedFunction(program, weights, function, digest_of([digest, *values])), computed
 
 
 def _computed_again(
@@ -290,7 +294,7 @@ def _computed_again(
         if isinstance(error.__cause__, jax.errors.UnexpectedTracerError):
             return computed
         raise
-    before, after = (sum(map(is_traced, each.weights)) for each in (first, second))
+    before, after = (sum(map(is_traced, traced.weights)) for traced in (first, second))
     return computed if after > before else recomputed
 
 
@@ -299,23 +303,21 @@ def trace_function(
     use: Callable[..., Any],
     *args: Any,
     free_numbers: bool = False,
-    as_text: Callable[[Any], str] = str,
 ) -> TracedFunction:
     """Traces `use(*args)`, which calls the function, and refuses one that is not pure.
 
     With `free_numbers`, single real numbers are weights too. That can change the last digit.
-    The digest is taken of the jaxpr `as_text`.
     """
-    trace = functools.partial(_trace, function, use, args, free_numbers, as_text)
+    trace = functools.partial(_trace, function, use, args, free_numbers)
     reached, (leaves, form) = reached_by(function), jax.tree.flatten(args)
     edition = edition_of(function, reached, (form, *map(np.shape, leaves)))
-    found, computed = trace(edition.version)
-    if found.digest not in edition.digests:
+    traced, computed = trace(edition.version)
+    if traced.digest not in edition.digests:
         if edition.digests:  # something unseen has changed, such as a file
             edition.version = object()
-            found, computed = trace(edition.version)
-        again = functools.partial(_computed_again, trace, found, computed)
-        watched = [] if found.has_callback else reached  # the host may draw, and read the clock
+            traced, computed = trace(edition.version)
+        again = functools.partial(_computed_again, trace, traced, computed)
+        watched = [] if traced.has_callback else reached  # the host may draw, and read the clock
         check_pure(function, watched, computed, again)
-        edition.digests.add(found.digest)
-    return found
+        edition.digests.add(traced.digest)
+    return traced

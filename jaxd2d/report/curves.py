@@ -110,10 +110,8 @@ def _arrange(result: xr.Dataset, free: list[str]) -> tuple[list[tuple[str, xr.Da
 
 
 def _to_plot(result: xr.Dataset) -> xr.Dataset:
-    """The result with this version's titles and an axis of allocators. Warns if it is outdated."""
-    faults = (
-        corrected(record_of(result), with_doubts=True) if "configuration" in result.attrs else ()
-    )
+    """The result with today's words and an axis of allocators. One that is outdated says so."""
+    faults = corrected(record_of(result)) if "configuration" in result.attrs else ()
     if why := " and ".join(faults):
         warn(f"this result is from an older jaxd2d, and {why}. --force redoes it.")
     result = worded(result)

@@ -10,19 +10,17 @@ import json
 import sqlite3
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxd2d.errors import FORCE, InputError
 from jaxd2d.host.storage import cannot_write, check_lockable
 from jaxd2d.run.point import Point
 from jaxd2d.run.tally import Tally
-from jaxd2d.sweeps import old_formats
-from jaxd2d.sweeps.record import checksum, version_of
-from jaxd2d.sweeps.stored_work import Work
+from jaxd2d.sweeps import migrations
+from jaxd2d.sweeps.record import Record, StoredSweep, Work, checksum
 
-FORMAT_VERSION = 4
 _DISK_FAULTS = "SQLITE_CANTOPEN", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PERM", "SQLITE_READONLY"
 _TABLES = {
     "study": "record TEXT",
@@ -31,7 +29,7 @@ _TABLES = {
 }
 
 
-def _to_bytes(*arrays: Any) -> bytes:
+def _to_bytes(*arrays: ArrayLike) -> bytes:
     content = io.BytesIO()
     np.savez(content, *arrays)
     return content.getvalue()
@@ -47,6 +45,7 @@ class Checkpoint:
     def __init__(self, out: Path, force: bool) -> None:
         self.path = out.resolve().with_name(out.resolve().name + ".partial")
         self._saved_parts: dict[int, int] = {}  # of each point's per-drop values
+        self._saved_text = ""  # the record that `load` met
         self._is_worth_keeping = True
         try:
             self._open()
@@ -76,7 +75,7 @@ class Checkpoint:
             with self._db:
                 self._db.execute("BEGIN EXCLUSIVE")
                 (version,) = self._db.execute("PRAGMA user_version").fetchone()
-                if version > FORMAT_VERSION:
+                if version > migrations.SWEEP_VERSION:
                     raise InputError(f"{self.path} is from a newer jaxd2d. Upgrade to go on.")
                 if self._db.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
                     raise sqlite3.DatabaseError
@@ -88,50 +87,48 @@ class Checkpoint:
             self._db.close()
             raise
 
-    def record(self) -> dict[str, Any] | None:
-        """The configuration of the saved work, if there is any."""
+    def load(self) -> StoredSweep | None:
+        """The saved work, if there is any."""
         if not self._is_worth_keeping:
             return None
-        with contextlib.suppress(Exception):  # from SQLite, or from text that is no JSON
-            record = dict(json.loads(self._db.execute("SELECT record FROM study").fetchone()[0]))
-            is_unchecked = self._version == version_of(record) == 1
-            if is_unchecked or record.pop("checksum") == checksum(json.dumps(record)):
-                return record
-        raise self._damaged()
-
-    def work(self, record: dict[str, Any], points: list[Point]) -> dict[int, Work]:
-        """What is saved under `record`, by the number of its point."""
-        found = {}
         try:
-            for index, arrays, environments in self._db.execute("SELECT * FROM totals").fetchall():
-                totals, job = _from_bytes(arrays), points[index].job
-                # From version 2 the index is also among the arrays, which have checksums.
-                if len(totals) > len(Tally._fields) and totals.pop() != index:
+            record = dict(json.loads(self._db.execute("SELECT record FROM study").fetchone()[0]))
+            stated = record.pop("checksum", None)
+            self._saved_text = json.dumps(record)
+            if not migrations.is_as_written(self._version, self._saved_text, stated):
+                raise self._damaged()
+            rows = self._db.execute("SELECT * FROM totals").fetchall()
+            totals = {index: _from_bytes(arrays) for index, arrays, _ in rows}
+            values = {index: self._per_drop_values(index) for index in totals}
+            record, totals, values = migrations.current_checkpoint(record, totals, values)
+            work = {}
+            for index, _, environments in rows:
+                # The index is also among the arrays, which have checksums.
+                *arrays, checked_index = totals[index]
+                tally = Tally.from_stored(*arrays)
+                lacks_drops = record["per_drop"] and sum(map(len, values[index])) != tally.drops
+                if checked_index != index or lacks_drops:
                     raise self._damaged()
-                later = "SELECT arrays FROM drops WHERE point = ? ORDER BY start"
-                values = [_from_bytes(row[0])[0] for row in self._db.execute(later, (index,))]
-                if job.per_drop and sum(map(len, values)) != totals[0]:
-                    raise self._damaged()
-                if version_of(record) >= 3:
-                    work = Work(record["measured"], Tally.from_stored(*totals), values)
-                else:
-                    work = old_formats.upgraded(job, totals, values)
-                found[index] = work._replace(environments=frozenset(json.loads(environments)))
-        except Exception:  # from SQLite or from the arrays' checksums
+                work[index] = Work(tally, values[index], frozenset(json.loads(environments)))
+        except Exception:  # from SQLite, from text that is no JSON, or from the arrays' checksums
             raise self._damaged() from None
-        return found
+        return StoredSweep(record, work)
 
-    def goes_on_from(self, record: dict[str, Any], points: dict[int, Point]) -> None:
-        """Notes which points took up the saved work. Work in another layout is saved anew."""
-        saved = self.record()
-        if saved and saved.get("measured") != record["measured"]:
+    def _per_drop_values(self, index: int) -> list[np.ndarray]:
+        rows = self._db.execute("SELECT arrays FROM drops WHERE point = ? ORDER BY start", (index,))
+        return [_from_bytes(arrays)[0] for (arrays,) in rows]
+
+    def goes_on_from(self, record: Record, points: dict[int, Point]) -> None:
+        """Notes which points took up the saved work.
+
+        Work that was saved under another record may be in another layout, and is saved anew.
+        """
+        if self._saved_text != json.dumps(record):
             self.save(record, points.items(), anew=True)
         else:
             self._saved_parts = {index: len(point.values) for index, point in points.items()}
 
-    def save(
-        self, record: dict[str, Any], points: Iterable[tuple[int, Point]], anew: bool = False
-    ) -> None:
+    def save(self, record: Record, points: Iterable[tuple[int, Point]], anew: bool = False) -> None:
         """Stores the numbered points: all of them, or none. `anew` drops all else."""
         parts = dict(self._saved_parts)
         try:
@@ -140,7 +137,7 @@ class Checkpoint:
                     self._db.execute(f"DELETE FROM {name}")
                 checked = json.dumps(record | {"checksum": checksum(json.dumps(record))})
                 self._db.execute("INSERT INTO study VALUES (?)", (checked,))
-                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                self._db.execute(f"PRAGMA user_version = {migrations.SWEEP_VERSION}")
                 for index, point in points:
                     row = (
                         index,

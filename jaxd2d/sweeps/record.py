@@ -1,22 +1,57 @@
-"""A sweep's configuration as files hold it, and how a stored one bears on one that is asked for."""
+"""What files hold of a sweep, in the current format: its configuration, and each point's work."""
 
 import hashlib
 import itertools
 import json
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
+from jaxd2d.options.axes import TIE
 from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.plugins.names import stored_name
-from jaxd2d.sweeps import old_formats
-from jaxd2d.sweeps.corrections import corrected
+from jaxd2d.run.tally import Tally
 
-Record = dict[str, Any]
-# What wrote a record, and not what was asked for. Versions 2, 3 and 4 each added one.
-OF_THE_RELEASE = "revisions", "measured", "model_revision"
+if TYPE_CHECKING:  # a tuning is read without it
+    import xarray as xr
+
+Record = dict[str, Any]  # a configuration as JSON values, which `Study.record` lists
+# What wrote a record, and not what was asked for. Only a migration gives `faults`: the reasons, if
+# any, why an older format's totals cannot be added to.
+OF_THE_RELEASE = "revisions", "model_revision", "digest_scheme", "measured", "faults"
 _NOT_COMPARED = "drops", "target_se", *OF_THE_RELEASE  # a run may go on under other values
+# A result's variables for the parts of a `Tally`, each with its dimensions at one point.
+TOTALS = {
+    "drops": (),
+    "total_defined": ("total_metric", "allocator"),
+    "total_sums": ("total_metric", "allocator", "total_digit"),
+    "total_products": ("total_metric", "allocator", "baseline", "total_other_digit"),
+    "total_histogram": ("allocator", "kind", "rate"),
+}
+TOTAL_WORDS = {"long_name": "Exact total, kept for extending the run", "units": "1"}
+
+
+class Work(NamedTuple):
+    """One point's totals and per-drop values, of the metrics that its record has as `measured`."""
+
+    tally: Tally
+    values: list[np.ndarray]
+    environments: frozenset[str]
+
+
+class StoredSweep(NamedTuple):
+    """What a result or a checkpoint holds."""
+
+    record: Record
+    work: dict[int, Work]  # by the number of its point
+
+
+class StoredPoint(SimpleNamespace):
+    """Every option's value at one point, and the names of its `allocators` and `metrics`."""
 
 
 def checksum(text: str) -> str:
@@ -24,9 +59,43 @@ def checksum(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
-def version_of(record: Record) -> int:
-    """The format version that a record was written in."""
-    return 1 + sum(name in record for name in OF_THE_RELEASE)
+def totals_checksum(result: "xr.Dataset", totals: Iterable[str] = TOTALS) -> str:
+    """A checksum of all that is read to extend a result."""
+    digest = hashlib.sha256(result.attrs["versions"].encode(errors="replace"))
+    for name in totals:
+        digest.update(np.ascontiguousarray(result[name].values, "<i8").data)
+    return digest.hexdigest()
+
+
+def by_point(variable: "xr.DataArray", record: Record, dims: tuple[str, ...]) -> np.ndarray:
+    """A variable of a result as `[point, *dims]`."""
+    values = variable.transpose(*record["vary"], *dims).values
+    return values.reshape(-1, *values.shape[len(record["vary"]) :])
+
+
+def axis_labels(values: list[Any], with_digests: bool = False) -> np.ndarray:
+    """A result's coordinates. A function goes by its name, unless another value has that too."""
+    names = [stored_name(value) or value for value in values]
+    if not with_digests and len(set(map(str, names))) == len(names):
+        values = names
+    is_text = any(isinstance(value, str | list) for value in values)
+    return np.array([str(v) if is_text else np.nan if v is None else v for v in values])
+
+
+def _options_of(record: Record) -> dict[str, Any]:
+    """Defaults stand in for options that are newer than the file."""
+    return as_dict(Scenario(), Settings()) | dict(record["options"])
+
+
+def points_of(record: Record) -> list[StoredPoint]:
+    """In the order of their numbers."""
+    axes, points = record["vary"], []
+    fixed = _options_of(record)
+    fixed |= {"allocators": [*record["allocators"].values()], "metrics": [*record["metrics"]]}
+    for values in itertools.product(*axes.values()):
+        varied = {name: x for axis, x in zip(axes, values, strict=True) for name in axis.split(TIE)}
+        points.append(StoredPoint(**fixed | varied))
+    return points
 
 
 def map_values(change: Callable[[Any], Any], value: Any) -> Any:
@@ -34,39 +103,44 @@ def map_values(change: Callable[[Any], Any], value: Any) -> Any:
     if callable(value):  # a user's function, which may be a container too
         return change(value)
     if isinstance(value, dict):
-        return {key: map_values(change, each) for key, each in value.items()}
+        return {key: map_values(change, part) for key, part in value.items()}
     if isinstance(value, list | tuple):
-        return [map_values(change, each) for each in value]
+        return [map_values(change, part) for part in value]
     return change(value)
 
 
-def _as_text(value: Any) -> str:
-    """Functions are compared apart, by what they compute and whatever they are called."""
-    return json.dumps(map_values(lambda each: "a function" if stored_name(each) else each, value))
-
-
-def _functions(value: Any) -> list[str]:
+def functions_in(value: object) -> list[str]:
+    """The users' functions in a record, or a part of one, each as its name and digest."""
     if isinstance(value, dict | list):
         parts = value.values() if isinstance(value, dict) else value
-        return [function for part in parts for function in _functions(part)]
-    return [value] if stored_name(value) else []
+        return [function for part in parts for function in functions_in(part)]
+    return [str(value)] if stored_name(value) else []
+
+
+def can_compare_functions(stored: Record, asked: Record) -> bool:
+    """Whether the digests in two records can show that their functions are the same."""
+    return stored["digest_scheme"] == asked["digest_scheme"] or not functions_in(stored)
+
+
+def _as_text(value: object) -> str:
+    """Functions are compared apart, by what they compute and whatever they are called."""
+    return json.dumps(map_values(lambda leaf: "a function" if stored_name(leaf) else leaf, value))
 
 
 def _where_they_part(*texts: str) -> list[str]:
     """At most 100 letters of each, which take in the first that differs."""
-    shared = itertools.takewhile(lambda each: len(set(each)) == 1, zip(*texts, strict=False))
+    shared = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
     skipped = max(len(list(shared)) - 80, 0)
-    return ["…" * bool(skipped) + text[skipped:][:100] for text in texts]
+    return [f"…{text[skipped:][:100]}" if skipped else text[:100] for text in texts]
 
 
 def first_difference(stored: Record, asked: Record) -> str | None:
-    """What keeps two records from being the same sweep, in words."""
+    """What keeps two records from being the same sweep, in words, as far as they can show."""
 
     def flat(record: Record) -> Record:
         rest = {k: v for k, v in record.items() if k not in ("options", *_NOT_COMPARED)}
-        rest["metrics"] = dict(sorted(record.get("metrics", {}).items()))
-        # Defaults stand in for options that are newer than the file.
-        return rest | as_dict(Scenario(), Settings()) | dict(record["options"])
+        rest["metrics"] = dict(sorted(record["metrics"].items()))
+        return rest | _options_of(record)
 
     old, new = flat(stored), flat(asked)
     if lacking := new["metrics"].keys() - old["metrics"].keys():
@@ -79,32 +153,8 @@ def first_difference(stored: Record, asked: Record) -> str | None:
         if was != now:
             was, now = _where_they_part(was, now)
             return f"{name} is {was} there and {now} here"
-    for name in new if version_of(stored) > 1 else ():
-        for before, after in zip(_functions(old[name]), _functions(new[name]), strict=True):
+    for name in new if can_compare_functions(stored, asked) else ():
+        for before, after in zip(functions_in(old.get(name)), functions_in(new[name]), strict=True):
             if before.rpartition(" ")[2] != after.rpartition(" ")[2]:
                 return f"the function {stored_name(after)} has changed, or a library under it"
     return None
-
-
-def unusable(stored: Record, asked: Record) -> Iterator[str]:
-    """Why the stored result of the same sweep cannot even be handed back, if it cannot."""
-    if version_of(stored) == 1 and _functions(stored):
-        yield "format version 1 cannot show that your functions are unchanged"
-    for name in asked["measured"]:
-        if name not in stored.get("measured", old_formats.METRICS):
-            yield f"it lacks the metric {name}"
-
-
-def outdated(stored: Record, asked: Record) -> Iterator[str]:
-    """Why the stored totals of the same sweep cannot be added to, if they cannot."""
-    for name, revision in asked["revisions"].items():
-        was = stored["revisions"].get(name) if version_of(stored) > 1 else 1
-        if was is None and revision > 1:
-            yield f"it does not record the revision of {name}, which a function of yours names"
-        elif was not in (None, revision):
-            yield f"{name} has changed from revision {was} to {revision}"
-    is_floor_set = asked["options"].get("protect_sinr_db", "varied") is not None
-    if version_of(stored) == 1 and is_floor_set:
-        yield "format version 1 did not count the links under their floor"
-    yield from corrected(stored)
-    yield from unusable(stored, asked)

@@ -1,9 +1,9 @@
 """A sweep's result: one Dataset, stored as netCDF. docs/results.md gives the format."""
 
 import contextlib
-import hashlib
 import io
 import json
+import math
 import threading
 from pathlib import Path
 from typing import Any
@@ -18,29 +18,22 @@ from jaxd2d.host.storage import write_whole
 from jaxd2d.options.axes import TIE
 from jaxd2d.options.groups import spec_of
 from jaxd2d.plugins.libraries import check_installed
-from jaxd2d.plugins.names import stored_name
 from jaxd2d.run.point import Point
 from jaxd2d.run.statistics import coordinates, long_names, point_variables
 from jaxd2d.run.tally import Tally
 from jaxd2d.sim.built_in_metrics import BUILT_IN
-from jaxd2d.sweeps import old_formats
-from jaxd2d.sweeps.record import checksum, version_of
-from jaxd2d.sweeps.stored_work import Work
-
-FORMAT_VERSION = 4
-# The exact totals, which let a later run add drops.
-_TOTALS = {
-    "defined": ("total_metric", "allocator"),
-    "sums": ("total_metric", "allocator", "total_digit"),
-    "products": ("total_metric", "allocator", "baseline", "total_other_digit"),
-    "histogram": ("allocator", "kind", "rate"),
-}
-_OLD_TOTALS = {
-    "sums": ("total_metric", "allocator", "total_digit"),
-    "products": ("total_metric", "allocator", "total_digit", "baseline", "total_other_digit"),
-    "histogram": ("allocator", "kind", "rate"),
-    "reported": ("allocator",),
-}
+from jaxd2d.sweeps import migrations
+from jaxd2d.sweeps.record import (
+    TOTAL_WORDS,
+    TOTALS,
+    Record,
+    StoredSweep,
+    Work,
+    axis_labels,
+    by_point,
+    checksum,
+    totals_checksum,
+)
 
 
 def check_libraries() -> None:
@@ -48,19 +41,9 @@ def check_libraries() -> None:
     check_installed("A sweep's file", "h5netcdf", "h5py")
 
 
-def _totals_in(result: xr.Dataset) -> dict[str, tuple[str, ...]]:
-    totals = _TOTALS if result.attrs["format_version"] >= 3 else _OLD_TOTALS
-    return {f"total_{name}": dims for name, dims in totals.items()}
-
-
-def _axis(name: str, values: list[Any], version: int) -> tuple[str, np.ndarray, dict[str, str]]:
-    if version >= 3:  # a function goes by its name, unless another value has that too
-        names = [stored_name(value) or value for value in values]
-        values = names if len(set(map(str, names))) == len(names) else values
-    is_text = any(isinstance(value, str | list) for value in values)
-    cells = [str(v) if is_text else np.nan if v is None else v for v in values]
+def _axis(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str, str]]:
     spec = spec_of(name.split(TIE)[0])
-    return name, np.array(cells), {"units": spec.unit or "1", "description": spec.help}
+    return name, axis_labels(values), {"units": spec.unit or "1", "description": spec.help}
 
 
 def _variables(axes: list[str], shape: tuple[int, ...], points: list[Point]) -> dict[str, Any]:
@@ -68,85 +51,69 @@ def _variables(axes: list[str], shape: tuple[int, ...], points: list[Point]) -> 
     variables: dict[str, Any] = {}
     most_drops = max(point.done for point in points)
     for where, point in zip(np.ndindex(shape), points, strict=True):
-        own, stored = point_variables(point), point.tally.as_stored()
-        for name, dims in _TOTALS.items():
-            labels = {"long_name": "Exact total, kept for extending the run", "units": "1"}
-            own[f"total_{name}"] = dims, getattr(stored, name), labels
-        totals = {}
-        for name, (dims, values, labels) in own.items():
+        of_point = point_variables(point)
+        for (name, dims), total in zip(TOTALS.items(), point.tally.as_stored(), strict=True):
+            of_point.setdefault(name, (dims, total, dict(TOTAL_WORDS)))
+        in_place = {}
+        for name, (dims, values, labels) in of_point.items():
             if name not in variables:
                 sizes = dict(zip((*axes, *dims), (*shape, *values.shape), strict=True))
                 sizes |= {"drop": most_drops} if "drop" in sizes else {}
                 order = sorted(sizes, key=lambda dim: dim != "allocator")
                 fill = np.nan if "drop" in sizes else 0  # after a point's last drop
                 array = np.full([sizes[dim] for dim in order], fill, values.dtype)
-                by_point = array.transpose([order.index(dim) for dim in sizes])
-                variables[name] = order, array, labels, by_point
-            totals[name] = variables[name][-1][(*where, *map(slice, values.shape), ...)]
-            totals[name][...] = values
-        point.tally = point.tally._replace(histogram=totals["total_histogram"])
+                point_first = array.transpose([order.index(dim) for dim in sizes])
+                variables[name] = order, array, labels, point_first
+            in_place[name] = variables[name][-1][(*where, *map(slice, values.shape), ...)]
+            in_place[name][...] = values
+        point.tally = point.tally._replace(histogram=in_place["total_histogram"])
     return {name: parts[:-1] for name, parts in variables.items()}
 
 
-def _totals_checksum(result: xr.Dataset) -> str:
-    """A checksum of all that is read to extend a result."""
-    digest = hashlib.sha256(result.attrs["versions"].encode(errors="replace"))
-    for name in "drops", *_totals_in(result):
-        digest.update(np.ascontiguousarray(result[name].values, "<i8").data)
-    return digest.hexdigest()
-
-
-def sweep_dataset(record: dict[str, Any], points: list[Point]) -> xr.Dataset:
+def sweep_dataset(record: Record, points: list[Point]) -> xr.Dataset:
     """The result of a finished sweep."""
     axes = record["vary"]
     variables = _variables(list(axes), tuple(map(len, axes.values())), points)
     attributes = {
         "format": "jaxd2d sweep",
-        "format_version": FORMAT_VERSION,
+        "format_version": migrations.SWEEP_VERSION,
         "configuration": json.dumps(record),
         "configuration_checksum": checksum(json.dumps(record)),
         "seed": record["seed"],
         "versions": "\n".join(sorted(set().union(*(point.environments for point in points)))),
     }
     along = coordinates(list(record["allocators"]))
-    along |= {name: _axis(name, values, FORMAT_VERSION) for name, values in axes.items()}
+    along |= {name: _axis(name, values) for name, values in axes.items()}
     result = xr.Dataset(variables, along, attributes)
-    result.attrs["totals_checksum"] = _totals_checksum(result)
+    result.attrs["totals_checksum"] = totals_checksum(result)
     return worded(result)
 
 
-def work_in(result: xr.Dataset, points: list[Point], path: Path) -> dict[int, Work]:
-    """What a result holds for the points of the same sweep, by their numbers."""
+def work_in(result: xr.Dataset, path: Path) -> StoredSweep:
+    """What a result that was loaded from this path holds for each point."""
     record = record_of(result)
-    axes, version = list(record["vary"]), result.attrs["format_version"]
-    is_intact = result.drops.size == len(points) and (
-        version == 1 or result.attrs.get("totals_checksum") == _totals_checksum(result)
-    )
-    if not is_intact:
+    points = math.prod(map(len, record["vary"].values()))
+    is_whole = result.drops.size == points and TOTALS.keys() <= result.data_vars.keys()
+    if not (is_whole and result.attrs.get("totals_checksum") == totals_checksum(result)):
         raise InputError(f"{path} is damaged or was edited: its totals are not those written.")
-
-    def by_point(name: str, dims: tuple[str, ...]) -> np.ndarray:
-        values = result[name].transpose(*axes, *dims).values
-        return values.reshape(len(points), *values.shape[len(axes) :])
-
-    totals = [by_point(name, dims) for name, dims in ({"drops": ()} | _totals_in(result)).items()]
-    names = (f"{name}_per_drop" for name in record.get("measured", old_formats.METRICS))
-    per_drop = [by_point(name, ("drop", "allocator")) for name in names if name in result]
+    totals = [by_point(result[name], record, dims) for name, dims in TOTALS.items()]
+    names = [f"{name}_per_drop" for name in record["measured"]] if record["per_drop"] else []
+    if lacking := [name for name in names if name not in result]:
+        raise InputError(f"{path} is damaged or was edited: it lacks {lacking[0]}.")
+    per_drop = [by_point(result[name], record, ("drop", "allocator")) for name in names]
     environments = frozenset(result.attrs["versions"].splitlines())
 
     def work(index: int) -> Work:
-        own = [total[index] for total in totals]
-        values = [np.stack([each[index, : own[0]] for each in per_drop], -1)] if per_drop else []
-        if version >= 3:
-            return Work(record["measured"], Tally.from_stored(*own), values)
-        return old_formats.upgraded(points[index].job, own, values)
+        tally = Tally.from_stored(*(total[index] for total in totals))
+        columns = [values[index, : tally.drops] for values in per_drop]
+        return Work(tally, [np.stack(columns, -1)] if columns else [], environments)
 
-    return {i: work(i)._replace(environments=environments) for i in range(len(points))}
+    return StoredSweep(record, {index: work(index) for index in range(points)})
 
 
-def record_of(result: xr.Dataset) -> dict[str, Any]:
-    """The configuration that a result was made with."""
-    return dict(json.loads(result.attrs["configuration"]))
+def record_of(result: xr.Dataset) -> Record:
+    """The configuration that a result was made with, even if xarray alone has loaded it."""
+    return migrations.current_record(json.loads(result.attrs["configuration"]))
 
 
 def most_of(result: xr.Dataset, name: str) -> int:
@@ -159,7 +126,7 @@ def most_of(result: xr.Dataset, name: str) -> int:
 def worded(result: xr.Dataset) -> xr.Dataset:
     """The result with "a cell" and "episodes" in its long names, if they apply at any point.
 
-    Older files lack those words. A name that the user has changed stays.
+    A file may lack those words. A name that the user has changed stays.
     """
     plain, result = long_names(BUILT_IN, 1, 1), result.copy()
     words = long_names(BUILT_IN, most_of(result, "cells"), most_of(result, "slots"))
@@ -184,22 +151,19 @@ def save_result(result: xr.Dataset, path: Path) -> None:
     write_whole(path, content.getbuffer())
 
 
-def _is_intact(result: xr.Dataset) -> bool:
-    """Whether the text in a file, which HDF5 does not check, is as it was written."""
-    record, attributes = record_of(result), result.attrs
-    result[["capacity", "drops", *_totals_in(result)]]
-    labels = {k: _axis(k, v, version_of(record))[1] for k, v in record["vary"].items()}
+def _has_its_labels(result: xr.Dataset) -> bool:
+    """Whether the text beside the configuration, which HDF5 does not check, agrees with it."""
+    record = record_of(result)
+    labels = {name: axis_labels(values) for name, values in record["vary"].items()}
     labels["allocator"] = labels["baseline"] = np.array(list(record["allocators"]))
     # A user may have kept only some points.
-    if not all(np.isin(result[k].astype(str), v.astype(str)).all() for k, v in labels.items()):
-        return False
-    if attributes["format_version"] == version_of(record) == 1:
-        return bool(attributes["seed"] == record["seed"])
-    return bool(attributes["configuration_checksum"] == checksum(attributes["configuration"]))
+    return result.attrs["seed"] == record["seed"] and all(
+        np.isin(result[name].astype(str), known.astype(str)).all() for name, known in labels.items()
+    )
 
 
 def load_result(path: str | Path) -> xr.Dataset:
-    """A stored sweep, whole and in memory."""
+    """A stored sweep, whole, in memory and in the current format."""
     check_libraries()
     try:
         content = Path(path).read_bytes()
@@ -209,11 +173,15 @@ def load_result(path: str | Path) -> xr.Dataset:
     with contextlib.suppress(Exception):  # HDF5 reports damage in many ways
         check_heaps(content)
         result = xr.load_dataset(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
-        if result.attrs["format"] == "jaxd2d sweep":
-            if (version := int(result.attrs["format_version"])) > FORMAT_VERSION:
-                problem = f"has format version {version}. Upgrade jaxd2d to read it."
-            elif _is_intact(result):
+        attributes = result.attrs
+        is_ours, version = attributes["format"] == "jaxd2d sweep", int(attributes["format_version"])
+        if is_ours and version > migrations.SWEEP_VERSION:
+            problem = f"has format version {version}. Upgrade jaxd2d to read it."
+        elif is_ours and {"capacity", "drops"} <= result.data_vars.keys():
+            is_intact = migrations.is_as_written(
+                version, attributes["configuration"], attributes.get("configuration_checksum")
+            )
+            if is_intact and _has_its_labels(result := migrations.current_result(result)):
                 return worded(result)
-            else:
-                problem = "is damaged: its configuration is not the one that was written."
+            problem = "is damaged: its configuration is not the one that was written."
     raise InputError(f"{path} {problem}")

@@ -10,8 +10,9 @@ from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.errors import InputError
 from jaxd2d.host.process import free_memory_bytes
 from jaxd2d.options.axes import TIE, Axes
-from jaxd2d.options.groups import SPECS, as_dict, changed
+from jaxd2d.options.groups import as_dict, changed
 from jaxd2d.options.limits import MAX_PER_DROP_VALUES
+from jaxd2d.plugins.digests import DIGEST_SCHEME, stored_digest
 from jaxd2d.plugins.fingerprint import texts_reached
 from jaxd2d.plugins.names import as_stored
 from jaxd2d.plugins.tracing import TracedFunction, digest_of
@@ -20,8 +21,7 @@ from jaxd2d.run.job import Job
 from jaxd2d.run.point import Point, Targets
 from jaxd2d.run.tally import metrics_of
 from jaxd2d.sweeps.corrections import MODEL_REVISION
-from jaxd2d.sweeps.old_digests import as_traced_then
-from jaxd2d.sweeps.record import Record, map_values, version_of
+from jaxd2d.sweeps.record import Record, map_values
 
 # At a point, while the result is written: rate histograms and CDFs, and paired totals.
 _BYTES_AN_ALLOCATOR, _BYTES_A_PAIRED_METRIC = 28_000, 240
@@ -34,8 +34,20 @@ def _revisions(jobs: list[Job]) -> dict[str, int | None]:
     """
     on_host = {id(f.function): f.function for job in jobs for f in job.functions if f.has_callback}
     named = sorted(texts_reached(list(on_host.values())) & BUILT_IN.keys())
-    used = [each for each in jobs[0].allocators.values() if not each.is_own]
-    return {each.name: each.revision for each in (*used, *(BUILT_IN[name] for name in named))}
+    used = [allocator for allocator in jobs[0].allocators.values() if not allocator.is_own]
+    return {allocator.name: allocator.revision for allocator in used + [BUILT_IN[x] for x in named]}
+
+
+def _stored_digests(jobs: list[Job]) -> dict[int, str]:
+    """By the id of each function. It may compute something else at each size, so all traces count.
+
+    Traces that compute the same count once, however many were needed.
+    """
+    traces = {(id(f.function), f.digest): f for job in jobs for f in job.functions}
+    digests: dict[int, dict[str, None]] = collections.defaultdict(dict)
+    for traced in traces.values():
+        digests[id(traced.function)][stored_digest(traced)] = None
+    return {function: digest_of(distinct) for function, distinct in digests.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,27 +96,11 @@ class Study:
 
     def record(self, points: list[Point]) -> Record:
         """The whole configuration as JSON values."""
-        return self._record([point.job for point in points])
-
-    def record_like(self, stored: Record, points: list[Point]) -> Record:
-        """The same, with its digests taken as those of a stored record were, to compare the two."""
-        held = {*stored["options"], *(name for axis in stored["vary"] for name in axis.split(TIE))}
-        version, newer = version_of(stored), frozenset(SPECS.keys() - held)
-        if version == 1 or not (newer and any(point.job.functions for point in points)):
-            return self.record(points)
-        known: dict[Any, TracedFunction] = {}
-        return self._record([as_traced_then(each.job, version, newer, known) for each in points])
-
-    def _record(self, jobs: list[Job]) -> Record:
-        # A function may compute something else at each size, so all its traces count.
-        digests: dict[int, dict[str, None]] = collections.defaultdict(dict)
-        for each in (function for job in jobs for function in job.functions):
-            digests[id(each.function)][each.digest] = None
+        jobs = [point.job for point in points]
+        digests = _stored_digests(jobs)
 
         def as_json(value: Any) -> Any:
-            return (
-                f"{as_stored(value)} {digest_of(digests[id(value)])}" if callable(value) else value
-            )
+            return f"{as_stored(value)} {digests[id(value)]}" if callable(value) else value
 
         job, varied = self.job, {name for axis in self.axes for name in axis.split(TIE)}
         options, allocators = as_dict(job.scenario, job.settings), job.allocators
@@ -115,7 +111,8 @@ class Study:
             "allocators": {k: v.function if v.is_own else v.name for k, v in allocators.items()},
             "revisions": _revisions(jobs),
             "model_revision": MODEL_REVISION,
-            "metrics": {each.name: each.function for each in job.metrics},
+            "digest_scheme": DIGEST_SCHEME,
+            "metrics": {metric.name: metric.function for metric in job.metrics},
             "measured": list(metrics_of(job)),
             "seed": job.seed,
             "per_drop": job.per_drop,

@@ -64,7 +64,7 @@ def _check_entry(name: str, value: object) -> None:
         raise unknown_name("entry", name, [*_ENTRIES, *SPECS])
     words, kinds, member_kinds = _ENTRIES[name]
     members = value.values() if isinstance(value, dict) else value if type(value) is list else ()
-    are_members_wrong = member_kinds and any(type(each) not in member_kinds for each in members)
+    are_members_wrong = member_kinds and any(type(member) not in member_kinds for member in members)
     if value is not None and (type(value) not in kinds or are_members_wrong):
         raise InputError(f"{name} must be {words}, not {reprlib.repr(value)}.")
 
@@ -96,22 +96,23 @@ def _names(function: Any) -> list[str]:
 
 
 def _given_again(stored: Any, typed: list[Any] | None) -> Any:
-    """Typed functions take the places that a result has for them. Other lists replace its own."""
+    """Typed functions take the places that a result has for them. Any other list replaces all."""
     if not (typed and isinstance(stored, dict) and all(map(callable, typed))):
         return typed or stored
-    by_name = {name: each for each in typed for name in _names(each)}
-    found = {
+    by_name = {name: function for function in typed for name in _names(function)}
+    placed = {
         label: by_name.get(label, by_name.get(name, value))
         if (name := stored_name(value))
         else value
         for label, value in stored.items()
     }
-    return found if all(any(each is v for v in found.values()) for each in typed) else typed
+    are_all_placed = all(any(function is v for v in placed.values()) for function in typed)
+    return placed if are_all_placed else typed
 
 
 def _check_none_missing(asked: dict[str, Any]) -> None:
     def missing(value: Any) -> list[str]:
-        return [name for each in jax.tree.leaves(value) if (name := stored_name(each))]
+        return [name for leaf in jax.tree.leaves(value) if (name := stored_name(leaf))]
 
     places = {"allocator": asked["allocators"], "metric": asked["metrics"], **asked["options"]}
     flags = [f"--{k.replace('_', '-')} FILE.py:{n}" for k, v in places.items() for n in missing(v)]

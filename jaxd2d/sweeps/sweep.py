@@ -182,7 +182,7 @@ def sweep(
             out = check_writable(out)
             checkpoint = stack.enter_context(contextlib.closing(Checkpoint(out, force)))
             remove_drafts(out)
-            result = resume(out, checkpoint, study, record, points, force)
+            result = resume(out, checkpoint, record, points, force)
         if progress and (so_far := sum(point.done for point in points)):
             log.info(f"Going on from {so_far:,} {noun} already done.")
 

@@ -10,8 +10,9 @@ from jaxd2d.options.groups import as_dict
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import THRESHOLDS, Settings
 from jaxd2d.plugins.names import as_stored
+from jaxd2d.sweeps.migrations import TUNING_VERSION
 
-FORMAT, FORMAT_VERSION = "jaxd2d tuning", 1
+FORMAT = "jaxd2d tuning"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -90,7 +91,7 @@ class Tuned:
         }
         document = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": TUNING_VERSION,
             "thresholds": {name: options[name] for name in THRESHOLDS},
             "options": {
                 name: as_stored(value) if callable(value) else value

@@ -11,7 +11,8 @@ from jaxd2d.options.limits import MAX_TUNED_BYTES
 from jaxd2d.options.scenario import Scenario, preset_options
 from jaxd2d.options.settings import Settings
 from jaxd2d.plugins.names import stored_name
-from jaxd2d.tuning.result import FORMAT, FORMAT_VERSION
+from jaxd2d.sweeps.migrations import TUNING_VERSION, current_tuning
+from jaxd2d.tuning.result import FORMAT
 
 
 class SavedTuning(NamedTuple):
@@ -28,8 +29,9 @@ def load_tuning(path: Path) -> SavedTuning:
     try:
         document = json.loads(text)
         is_ours = document["format"] == FORMAT
-        is_newer = document["format_version"] > FORMAT_VERSION
+        is_newer = document["format_version"] > TUNING_VERSION
         if is_ours and not is_newer:
+            document = current_tuning(document)
             options = dict(document["options"])
             tuned = {name: options[name] for name in document["parameters"]}
             return SavedTuning(options, tuned, {name: document["start"][name] for name in tuned})

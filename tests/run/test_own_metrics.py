@@ -206,9 +206,18 @@ def test_other_metrics_never_blend_with_stored_ones(tmp_path, monkeypatch, endin
     xr.testing.assert_identical(sweep(out=out, metrics=metrics, force=True), sweep(metrics=metrics))
 
 
-def test_a_result_that_lacks_a_newer_built_in_metric_is_redone(tmp_path, monkeypatch, capsys):
-    sweep(out=tmp_path / "r.nc", metrics=None)
+def test_a_newer_built_in_metric_is_undefined_in_a_stored_result(tmp_path, monkeypatch, capsys):
+    out, options = tmp_path / "r.nc", {"metrics": None, "per_drop": True}
+    old, before = sweep(out=out, **options), out.read_bytes()
     monkeypatch.setitem(BUILT_IN, "newer", Metric(scaled(2), name="newer", long_name="Newer"))
-    result = sweep(out=tmp_path / "r.nc", metrics=None)
-    assert "from drop 0, as it lacks the metric newer" in capsys.readouterr().err
-    np.testing.assert_allclose(result.newer, 2 * result.capacity, rtol=1e-6)
+    kept = sweep(out=out, **options)
+    assert out.read_bytes() == before
+    xr.testing.assert_identical(kept[[*old]], old)
+    extended, fresh = sweep(out=out, drops=70, **options), sweep(drops=70, **options)
+    assert "from drop 0" not in capsys.readouterr().err
+    for result in kept, extended:
+        assert all(result[f"newer{end}"].isnull().all() for end in ("", "_se", "_diff", "_diff_se"))
+        assert result.newer.attrs == fresh.newer.attrs
+    xr.testing.assert_identical(extended.capacity_se, fresh.capacity_se)
+    assert extended.newer_per_drop.count("drop").values.tolist() == [[10, 10]] * 2
+    np.testing.assert_allclose(fresh.newer, 2 * fresh.capacity, rtol=1e-6)
