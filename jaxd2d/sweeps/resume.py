@@ -53,13 +53,13 @@ def _why_outdated(stored: Record, asked: Record) -> str:
     if not can_compare_functions(stored, asked):
         names = ", ".join(dict.fromkeys(str(stored_name(x)) for x in functions_in(stored)))
         reasons.append(
-            f"another release of jaxd2d took its digest of {names}, which this one cannot compare "
-            "with your code"
+            f"its digest of {names} is from another release of jaxd2d, so this one cannot compare "
+            "it with your code"
         )
     for name, revision in asked["revisions"].items():
         if (was := stored["revisions"].get(name, 1)) != revision:
             reasons.append(f"{name} has changed from revision {was} to {revision}")
-    return " and ".join([*reasons, *corrected(stored), *stored.get("faults", ())])
+    return ", and ".join([*reasons, *corrected(stored), *stored.get("faults", ())])
 
 
 def _check_same_sweep(path: Path, stored: Record, asked: Record, force: bool) -> None:
