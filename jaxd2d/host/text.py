@@ -1,19 +1,15 @@
 """Opening a user's file, and the one place where its bytes become text."""
 
-import codecs
+import re
 from pathlib import Path
 
 from jaxd2d.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 HDF5_MARK = b"\x89HDF"
 FALLBACK_ENCODING = "cp1252"
+_END_OF_FILE = "\x1a"  # as DOS writes it
+_WITH_MARK = "utf-8-sig", "utf-16", "utf-32"
+_WITHOUT_MARK = "ascii", "utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"
 
 
 def first_bytes(path: Path, most_bytes: int) -> bytes:
@@ -34,34 +30,31 @@ def first_bytes(path: Path, most_bytes: int) -> bytes:
     return start
 
 
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
-    even, odd = (content[start:2048:2].count(0) for start in (0, 1))
-    if max(even, odd) > min(len(content), 2048) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
 def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> tuple[str, bool]:
     """A file's text with plain line ends, and whether its encoding had to be guessed.
 
-    Windows code pages agree on digits and signs, so a guess can change only names and comments.
+    `encoding` is for text without a byte-order mark. Windows code pages agree on digits and signs,
+    so a guess can change only names and comments.
     """
+    import chardet  # only now, as most runs read no text
+
     first_bytes(path, most_bytes)
     content = path.read_bytes()
-    encoding, is_guess = _marked_encoding(content) or encoding, False
+    detected = chardet.detect(
+        content.removesuffix(_END_OF_FILE.encode()),
+        max_bytes=len(content),
+        include_encodings=[*_WITH_MARK, *_WITHOUT_MARK, FALLBACK_ENCODING],
+        no_match_encoding=FALLBACK_ENCODING,
+        compat_names=False,
+    )["encoding"]
+    is_guess = detected == FALLBACK_ENCODING and not encoding
+    encoding = detected if detected in _WITH_MARK else encoding or detected
     try:
-        text = content.decode(encoding or "utf-8")
+        text = encoding and content.decode(encoding, "replace" if is_guess else "strict")
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Try one such as cp1251.") from None
     except ValueError:
-        if encoding:
-            raise InputError(f"{path} is not valid {encoding} text.") from None
-        text, is_guess = content.decode(FALLBACK_ENCODING, errors="replace"), True
-    if "\0" in text:
+        raise InputError(f"{path} is not valid {encoding} text.") from None
+    if text is None or "\0" in text:
         raise InputError(f"{path} is not text, nor in a binary format that jaxd2d reads.")
-    text = text.lstrip("\ufeff").removesuffix("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), is_guess
+    return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff").removesuffix(_END_OF_FILE)), is_guess
