@@ -48,13 +48,15 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> tuple
         compat_names=False,
     )["encoding"]
     is_guess = detected == FALLBACK_ENCODING and not encoding
-    encoding = detected if detected in _WITH_MARK else encoding or detected
+    codec = detected if detected in _WITH_MARK else encoding or detected
     try:
-        text = encoding and content.decode(encoding, "replace" if is_guess else "strict")
+        text = codec and content.decode(codec, "replace" if is_guess else "strict")
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Try one such as cp1251.") from None
     except ValueError:
-        raise InputError(f"{path} is not valid {encoding} text.") from None
+        if encoding or codec in _WITH_MARK:
+            raise InputError(f"{path} is not valid {codec} text.") from None
+        text = None
     if text is None or "\0" in text:
         raise InputError(f"{path} is not text, nor in a binary format that jaxd2d reads.")
     return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff").removesuffix(_END_OF_FILE)), is_guess

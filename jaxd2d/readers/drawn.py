@@ -25,8 +25,7 @@ from jaxd2d.radio.placement import Positions
 from jaxd2d.radio.randomness import drop_key
 from jaxd2d.radio.ranges import out_of_range
 from jaxd2d.readers.gains import Drawing, Gains
-from jaxd2d.readers.layout_checks import checked_coordinates_m, enbs_of, lengths_of
-from jaxd2d.readers.positions import Layouts
+from jaxd2d.readers.interpret.positions import Layouts, checked_coordinates_m, enbs_of, lengths_of
 from jaxd2d.readers.request import Reading
 
 _ON_SITE = 0.005  # of the radius, which allows for rounded coordinates
@@ -52,7 +51,7 @@ def _warn_of_fades(scenario: Scenario, reading: Reading) -> None:
             "drawn anew too. To fix those, set los to always or never, and shadowing to none."
         )
     elif not scenario.functions:
-        reading.warn("nothing is left to draw, so --fades repeats the same drop.")
+        reading.warn("nothing is left to draw, so --fades repeats the same drop.", "fades")
 
 
 def _is_on_layout(coordinates_m: np.ndarray, scenario: Scenario) -> bool:
@@ -112,9 +111,8 @@ def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
         "({}, {}) and receivers at ({}, {})".format(*layouts.columns)
     )
     if scenario.cells > 1:
-        why = ", which needs eNBs on the layout of cell_radius_m" * (
-            not gains._drawing.is_on_layout
-        )
+        needs = ", which needs eNBs on the layout of cell_radius_m"
+        why = "" if gains._drawing.is_on_layout else needs
         is_wrapped = gains.scenario.wrap_around == "on"
         reading.summary.append("with wrap-around" if is_wrapped else f"without wrap-around{why}")
     _warn_of_fades(scenario, reading)

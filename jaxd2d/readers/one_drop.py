@@ -15,8 +15,8 @@ from jaxd2d.radio.constraints import is_concrete
 from jaxd2d.radio.draw import size_of, unpadded_drop
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.readers.checks import checked_array
 from jaxd2d.readers.gains import check_unfaded
-from jaxd2d.readers.plain_array import checked_array
 
 
 def _checked(given: Any, name: str, scenario: Scenario) -> jax.Array:

@@ -10,14 +10,14 @@ from jaxd2d.options.file_format import BLOCKS, FileFormat
 from jaxd2d.options.limits import MAX_SEED
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.spec import check_count, stated_options
+from jaxd2d.readers.checks import checked_array
 from jaxd2d.readers.gains import Gains, scenario_for_gains, unread_among, with_scenario
 from jaxd2d.readers.opening import is_file, open_gains
-from jaxd2d.readers.plain_array import checked_array
 from jaxd2d.readers.request import Reading
 
 
 def read_gains(
-    source: Any, scenario: Scenario | None = None, *, seed: int = 0, **format: Any
+    source: object, scenario: Scenario | None = None, *, seed: int = 0, **format: Any
 ) -> Gains:
     """Reads your own channel gains or device positions, and checks them.
 
@@ -81,9 +81,9 @@ def read_gains(
     return gains
 
 
-def _of_array(gains: Any, scenario: Scenario) -> Gains:
+def _of_array(gains: object, scenario: Scenario) -> Gains:
     try:
-        array = gains if np.ma.isMaskedArray(gains) else np.asarray(gains)
+        array = gains if isinstance(gains, np.ma.MaskedArray) else np.asarray(gains)
     except ValueError:
         raise InputError("The gains' rows differ in length.") from None
     if array.ndim not in (2, 3, 4) or array.shape[-2:] != (scenario.links,) * 2 or not array.size:
@@ -94,11 +94,11 @@ def _of_array(gains: Any, scenario: Scenario) -> Gains:
     drops = array[None] if array.ndim == 2 else array
     read, warnings = checked_array(drops, scenario)
     scenario = scenario_for_gains(scenario, drops.shape[1] if drops.ndim == 4 else None)
-    found = Gains(read, len(drops), scenario)
-    unread = unread_among(scenario.functions, found)
+    checked = Gains(read, len(drops), scenario)
+    unread = unread_among(scenario.functions, checked)
     for line in filter(None, [*warnings, unread]):
         warn(line)
-    return found
+    return checked
 
 
 def _of_gains(gains: Gains, scenario: Scenario | None) -> Gains:
@@ -111,7 +111,7 @@ def _of_gains(gains: Gains, scenario: Scenario | None) -> Gains:
     return with_scenario(gains, scenario.replace(**{k: known[k] for k in known.keys() - stated}))
 
 
-def as_gains(gains: Any, scenario: Scenario | None) -> Gains:
+def as_gains(gains: object, scenario: Scenario | None) -> Gains:
     """What `read_gains` returned, or an array of linear gains, under a scenario."""
     if not isinstance(scenario, Scenario | None):
         raise InputError(f"scenario must be a jaxd2d.Scenario, not {type(scenario).__name__}.")

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import re
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,21 +13,15 @@ from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_LINKS
 from jaxd2d.options.scenario import Scenario
 
-_FLAG = re.compile(r'(pass |with )?--([a-z-]+)(?: "([^"]*)"| ([a-z,][\w,-]*|\d+))?')
+_SIZES = "cellular", "pairs", "channels"
 
 
-def _in_python(message: str) -> str:
-    """A sentence on how a Python caller follows a message that names a flag."""
-    advised_first = sorted(_FLAG.findall(message), key=lambda found: not found[0])
-    for is_advised, flag, quoted, word in advised_first:
-        if (name := flag.replace("-", "_")) in FileFormat.specs():
-            # Only among columns is a last comma part of the value, where it ends an empty name.
-            value = quoted or (word if name == "columns" else word.rstrip(","))
-            example = f'as in {name}="{value}"' if is_advised and value else f"such as {name}"
-            return f" In Python, flags are keywords of read_gains, {example}."
-    if re.search(r"(?<!\S)-[NMK]\b", message):
-        return " In Python, -N, -M and -K are the Scenario's cellular, pairs and channels."
-    return ""
+class OptionError(InputError):
+    """A refusal that names a flag. A Python caller is told how to give `option`, or this value."""
+
+    def __init__(self, message: str, option: str = "", value: str = "") -> None:
+        super().__init__(message)
+        self.option, self.value = option, value
 
 
 @dataclasses.dataclass
@@ -43,15 +36,25 @@ class Reading:
     default_cellular: int | None = None  # N, where neither the user nor the source gives it
     is_from_python: bool = False
     # Received powers were measured under these options, though the scenario has tuned ones.
-    before_tuning: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    before_tuning: Mapping[str, float] = dataclasses.field(default_factory=dict)
     file: tuple[Path, os.stat_result] | None = None  # as it was when opened
     advice: str = ""  # to end any error with
     summary: list[str] = dataclasses.field(default_factory=list)  # parts of the reading line
     warnings: list[str] = dataclasses.field(default_factory=list)
 
-    def warn(self, message: str) -> None:
-        """Keeps a warning for `report`."""
-        self.warnings.append(message)
+    def for_caller(self, message: str, option: str, value: str = "") -> str:
+        """A message that names this option's flag, with how a Python caller follows it."""
+        if not (option and self.is_from_python):
+            return message
+        if option in _SIZES:
+            sizes = "-N, -M and -K are the Scenario's cellular, pairs and channels"
+            return f"{message} In Python, {sizes}."
+        example = f'as in {option}="{value}"' if value else f"such as {option}"
+        return f"{message} In Python, flags are keywords of read_gains, {example}."
+
+    def warn(self, message: str, option: str = "", value: str = "") -> None:
+        """Keeps a warning for `report`. `option` is one whose flag it names."""
+        self.warnings.append(self.for_caller(message, option, value))
 
     def check_unchanged(self) -> None:
         """Refuses a file that was written over. One that was replaced or deleted is still open."""
@@ -62,21 +65,13 @@ class Reading:
         if is_edited and os.path.samestat(now, then):
             raise InputError(f"{self.name} has changed since it was read. Read it again.")
 
-    def warning_lines(self) -> list[str]:
-        """Each warning once, in the caller's terms."""
-        return [self._for_caller(each) for each in dict.fromkeys(self.warnings)]
-
     def report(self, reading_line: str) -> None:
         """Tells that line and the warnings, without any control characters from the file."""
-        lines = reading_line, *self.warning_lines()
+        lines = reading_line, *dict.fromkeys(self.warnings)
         news, *doubts = ("".join(c if c.isprintable() else " " for c in line) for line in lines)
         log.info(news)
         for doubt in doubts:
             warn(doubt)
-
-    def _for_caller(self, message: str) -> str:
-        is_needed = self.is_from_python and "In Python" not in message
-        return message + _in_python(message) if is_needed else message
 
     @contextlib.contextmanager
     def naming_errors(self) -> Iterator[None]:
@@ -85,9 +80,10 @@ class Reading:
             yield
         except InputError as error:
             message = " ".join(str(error).splitlines())
-            message = self._for_caller(
-                message if self.advice in message else f"{message} {self.advice}"
-            )
+            if self.advice:
+                message = message if self.advice in message else f"{message} {self.advice}"
+            elif isinstance(error, OptionError):
+                message = self.for_caller(message, error.option, error.value)
             raise InputError(
                 message if self.name in message else f"{self.name}: {message}"
             ) from None
@@ -126,20 +122,24 @@ class Reading:
     def _cellular(self, links: int, stated: int | None, has: str) -> int:
         given, pairs = self.size_given("cellular"), self.size_given("pairs")
         if None not in (given, stated) and given != stated:
-            raise InputError(f"{has} {stated} cellular UEs, not {given}. Leave out -N.")
+            raise OptionError(
+                f"{has} {stated} cellular UEs, not {given}. Leave out -N.", "cellular"
+            )
         is_as_set = links == self.scenario.cellular + self.scenario.pairs
         usual = self.scenario.cellular if is_as_set else self.default_cellular
         choices = given, stated, None if pairs is None else max(links - pairs, 0), usual
-        cellular = next((each for each in choices if each is not None), None)
+        cellular = next((count for count in choices if count is not None), None)
         if cellular is not None and pairs is not None and cellular + pairs != links:
-            raise InputError(
-                f"{has} {links} links, but -N {cellular} and -M {pairs} make {cellular + pairs}."
+            raise OptionError(
+                f"{has} {links} links, but -N {cellular} and -M {pairs} make {cellular + pairs}.",
+                "pairs",
             )
         if cellular is None or cellular > links:
             too_few = f", too few for {cellular} cellular UEs" if cellular else ""
-            raise InputError(
+            raise OptionError(
                 f"{has} {links} links{too_few}. Say how many of them, from the first, are "
-                "cellular UEs with -N (0 for none)."
+                "cellular UEs with -N (0 for none).",
+                "cellular",
             )
         return cellular
 

@@ -25,7 +25,7 @@ from jaxd2d.plugins.names import as_stored
 from jaxd2d.radio.draw import link_cells
 from jaxd2d.radio.fading import shapes_of
 from jaxd2d.radio.powers import noise_mw
-from jaxd2d.readers.containers.numpy_files import DATA_SET, DATA_SET_VERSION
+from jaxd2d.readers.load.data_sets import DATA_SET, DATA_SET_VERSION
 from jaxd2d.run.batch import gain_bytes
 from jaxd2d.run.job import DEFAULT_DROPS, Job, make_job
 from jaxd2d.run.local import ready, run_locally

@@ -17,7 +17,7 @@ import xarray as xr
 
 import jaxd2d
 from jaxd2d import InputError, Scenario
-from jaxd2d.readers.containers import matlab, spreadsheet
+from jaxd2d.readers.load import matlab_files, text_files
 from tests.readers.test_cases import CASES
 from tests.readers.test_readers import CELL, GAINS, STACK, save_v73, text_of
 
@@ -208,15 +208,15 @@ def test_limits_hold_once_unpacked(tmp_path, monkeypatch):
     scipy.io.savemat(
         path := tmp_path / "f", {"s": {"G": np.zeros((400, 400))}}, do_compression=True
     )
-    monkeypatch.setattr(matlab, "MAX_LOADED_BYTES", 10**6)
+    monkeypatch.setattr(matlab_files, "MAX_LOADED_BYTES", 10**6)
     assert len(zlib.compress(path.read_bytes())) < 10**4
     refuses("Unpacked")
     save_xlsx(path, G=GAINS.tolist())
-    monkeypatch.setattr(spreadsheet, "MAX_CELLS", 10)
+    monkeypatch.setattr(text_files, "MAX_CELLS", 10)
     refuses("spans over")
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(2 * 10**6))
-    monkeypatch.setattr(spreadsheet, "MAX_TEXT_BYTES", 10**6)
+    monkeypatch.setattr(text_files, "MAX_TEXT_BYTES", 10**6)
     refuses("Unpacked")
     with h5py.File(path, "w") as file:
         file.create_dataset("G", (10**9, 2000, 2000), "f4", chunks=(1, 10, 10))

@@ -9,13 +9,11 @@ from jaxd2d.host.text import HDF5_MARK, first_bytes, read_text
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_BINARY_BYTES, MAX_TEXT_BYTES
 from jaxd2d.plugins.libraries import check_installed
-from jaxd2d.readers.containers.json_files import is_json, json_document
-from jaxd2d.readers.containers.matlab import mat_v5
-from jaxd2d.readers.containers.numpy_files import NPY_MARK, npy, npz
-from jaxd2d.readers.containers.octave import is_octave, octave
-from jaxd2d.readers.containers.spreadsheet import xlsx
-from jaxd2d.readers.containers.variables import Variable, Variables
-from jaxd2d.readers.text.table import split_table
+from jaxd2d.readers.labelled import Variables
+from jaxd2d.readers.load.json_files import is_json, load_json
+from jaxd2d.readers.load.matlab_files import is_octave, load_mat_v5, load_octave
+from jaxd2d.readers.load.numpy_files import NPY_MARK, load_npy, load_npz
+from jaxd2d.readers.load.text_files import load_text, load_xlsx
 
 _V73_HEADER_BYTES = 512
 _MARKUP = re.compile(r"\s*<(\?xml|.*>\s*$)", re.DOTALL)
@@ -39,9 +37,9 @@ def _archive(path: Path, asked: list[str]) -> Variables:
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
     if "xl/workbook.xml" in names:
-        return xlsx(path, asked)
+        return load_xlsx(path, asked)
     if any(name.endswith(".npy") for name in names):
-        return npz(path)
+        return load_npz(path)
     if any(name.endswith(".pkl") for name in names):
         raise InputError(f"It holds {_PICKLE}")
     raise InputError("It is an archive, but not .npz or .xlsx. Unpack it, or save it as one.")
@@ -50,22 +48,22 @@ def _archive(path: Path, asked: list[str]) -> Variables:
 def _binary(path: Path, asked: list[str]) -> Variables | None:
     start = first_bytes(path, MAX_BINARY_BYTES)
     if start.startswith(NPY_MARK):
-        return npy(path)
+        return load_npy(path)
     if start.startswith((b"PK\3\4", b"PK\5\6")):
         return _archive(path, asked)
     if start.startswith(HDF5_MARK) or start[_V73_HEADER_BYTES:].startswith(HDF5_MARK):
         check_installed("Reading HDF5", "h5py")
-        from jaxd2d.readers.containers.hdf5 import hdf5
+        from jaxd2d.readers.load.hdf5_files import load_hdf5
 
-        return hdf5(path, start.startswith(b"MATLAB"))
+        return load_hdf5(path, start.startswith(b"MATLAB"))
     if start[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return mat_v5(path, asked)
+        return load_mat_v5(path, asked)
     for mark in (mark for mark in _NOT_READ if start.startswith(mark)):
         raise InputError(f"It is {_NOT_READ[mark]}")
     return None
 
 
-def variables_of(path: Path, format: FileFormat) -> tuple[Variables, str | None]:
+def load_file(path: Path, format: FileFormat) -> tuple[Variables, str | None]:
     """What a file holds and, if it is text, whether its encoding was "known" or "guessed"."""
     if (variables := _binary(path, format.variables)) is not None:
         return variables, None
@@ -76,9 +74,9 @@ def variables_of(path: Path, format: FileFormat) -> tuple[Variables, str | None]
             "of both their ends, as CSV."
         )
     if is_octave(text):
-        variables = octave(text)
+        variables = load_octave(text)
     elif is_json(text):
-        variables = json_document(text)
+        variables = load_json(text)
     else:
-        variables = {"": Variable((), lambda: split_table(text), True)}
+        variables = {"": load_text(text)}
     return variables, "guessed" if is_guess else "known"

@@ -6,14 +6,15 @@ axes of all the blocks are kept.
 """
 
 import itertools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import xarray as xr
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import REVERSED, FileFormat
-from jaxd2d.readers.axes import Axes, stated_axes
-from jaxd2d.readers.labelled import Labelled
-from jaxd2d.readers.request import Reading
+from jaxd2d.readers.interpret.array_axes import AxisNumbers, stated_axes
+from jaxd2d.readers.request import OptionError, Reading
 
 #: Whose receivers and transmitters each block runs over; the eNB needs no axis. The blocks that
 #: are surest of their sizes come first, and are the last to be blamed for a misfit.
@@ -27,14 +28,15 @@ ENDS = {
 _FURTHER = "drop", "channel", "path"
 _IF_REVERSED = f"For one that is the other way round, write NAME{REVERSED} in --blocks."
 T = TypeVar("T")
-Sizes = dict[str, int]  # of cellular, pairs, drop, channel and path
+Blocks = dict[str, xr.DataArray]
+BlockSizes = dict[str, int]  # of cellular, pairs, drop, channel and path
 
 
 class _Fit(NamedTuple):
     """Sizes that all the blocks agree on, and for each block the orders of axes that give them."""
 
-    sizes: Sizes
-    orders: dict[str, list[Axes]]
+    sizes: BlockSizes
+    orders: dict[str, list[AxisNumbers]]
 
     def without_channels(self) -> int:
         """How many blocks are the same on all channels, where others are not."""
@@ -45,14 +47,13 @@ class _Fit(NamedTuple):
         return [name for name in _FURTHER if self.sizes.get(name, 1) > 1]
 
 
-def _best(items: Iterable[T], cost: Callable[[T], Any]) -> list[T]:
+def _best(items: list[T], cost: Callable[[T], int | tuple[int, int]]) -> list[T]:
     """All the items of least cost."""
-    costs = [(cost(item), item) for item in items]
-    least = min(each for each, _ in costs)
-    return [item for each, item in costs if each == least]
+    least = min(map(cost, items))
+    return [item for item in items if cost(item) == least]
 
 
-def _fits_of(block: str, array: Labelled, reading: Reading) -> list[_Fit]:
+def _fits_of(block: str, array: xr.DataArray, reading: Reading) -> list[_Fit]:
     """Every way to name the axes of one block. Those of length one need no name."""
     ends, shape, named = ENDS[block], array.shape, reading.format.axes
     long = [axis for axis, size in enumerate(shape) if size > 1]
@@ -61,7 +62,7 @@ def _fits_of(block: str, array: Labelled, reading: Reading) -> list[_Fit]:
         stated = {axis: "tx" if name == "rx" else name for axis, name in stated.items()}
     said = {*(named or ()), *stated.values()}
     further = [name for name in _FURTHER if name in said or not (named or name == "path")]
-    found: dict[tuple[Any, ...], list[Axes]] = {}
+    by_sizes: dict[tuple[tuple[str, int], ...], list[AxisNumbers]] = {}
     for names in itertools.permutations([*ends, *further], len(long)):
         axes = dict(zip(names, long, strict=True))
         length = {name: shape[axis] for name, axis in axes.items()}
@@ -70,13 +71,13 @@ def _fits_of(block: str, array: Labelled, reading: Reading) -> list[_Fit]:
         is_square = all(length.get(end, 1) == sizes[ends[end]] for end in ends)
         is_k = "channel" in said or sizes.get("channel") in (None, reading.scenario.channels)
         if is_square and is_k and all(axes.get(name) == axis for axis, name in stated.items()):
-            found.setdefault(tuple(sorted(sizes.items())), []).append(axes)
-    return [_Fit(dict(sizes), {block: orders}) for sizes, orders in found.items()]
+            by_sizes.setdefault(tuple(sorted(sizes.items())), []).append(axes)
+    return [_Fit(dict(sizes), {block: orders}) for sizes, orders in by_sizes.items()]
 
 
 def _likeliest(fits: list[_Fit], reading: Reading) -> list[_Fit]:
     format = reading.format
-    named = {*(format.axes or ()), *["drop"] * (format.drop_axis != "auto")}
+    named = {*(format.axes or ())} | (set() if format.drop_axis == "auto" else {"drop"})
     fits = _best(fits, lambda fit: (fit.without_channels() > 0, len(named - {*fit.further()})))
     fits = _best(fits, lambda fit: len(fit.further()))
     # -N and -M only break ties, so that a wrong one is refused and does not bend the reading.
@@ -85,7 +86,7 @@ def _likeliest(fits: list[_Fit], reading: Reading) -> list[_Fit]:
     return _best(fits, lambda fit: (fit.without_channels(), "channel" not in fit.sizes))
 
 
-def _common_fits(arrays: dict[str, Labelled], reading: Reading) -> list[_Fit]:
+def _common_fits(arrays: Blocks, reading: Reading) -> list[_Fit]:
     fits = [_Fit({}, {})]
     for block, array in arrays.items():
         fits = [
@@ -96,21 +97,22 @@ def _common_fits(arrays: dict[str, Labelled], reading: Reading) -> list[_Fit]:
     return fits
 
 
-def _misfit(arrays: dict[str, Labelled], reading: Reading) -> InputError:
+def _misfit(arrays: Blocks, reading: Reading) -> InputError:
     """Blames the block without which the others fit most simply."""
-    without: list[tuple[str, _Fit]] = []
+    without: dict[str, _Fit] = {}
     for block in reversed(arrays):
         if fits := _common_fits({k: v for k, v in arrays.items() if k != block}, reading):
-            without.append((block, _likeliest(fits, reading)[0]))
+            without[block] = _likeliest(fits, reading)[0]
     if not without:  # several are wrong, so find one among fewer
         return _misfit(dict(list(arrays.items())[:-1]), reading)
-    block, fit = min(without, key=lambda each: (each[1].without_channels(), len(each[1].further())))
+    block = min(without, key=lambda x: (without[x].without_channels(), len(without[x].further())))
+    fit = without[block]
     letters, array = {"cellular": "N", "pairs": "M"}, arrays[block]
     lengths = [str(fit.sizes.get(count, letters[count])) for count in ENDS[block].values()]
     needed = " x ".join(lengths) if lengths[1:] else f"a vector of {lengths[0]}"
     if further := " and ".join(f"{fit.sizes[name]} {name}s" for name in fit.further()):
         needed += f" for each of {further}"
-    others = ", ".join(f"{arrays[each].name!r} {arrays[each].shape}" for each in fit.orders)
+    others = ", ".join(f"{arrays[other].name!r} {arrays[other].shape}" for other in fit.orders)
     message = (
         f"{block} {array.name!r} has the shape {array.shape}, but "
         f"{f'beside {others} ' if others else ''}it must be {needed}."
@@ -120,10 +122,11 @@ def _misfit(arrays: dict[str, Labelled], reading: Reading) -> InputError:
             f" A further axis is the channels if its length is K, now {reading.scenario.channels}, "
             "and else the drops, which every block must have. Set -K, or name the axes with --axes."
         )
+        return OptionError(message, "axes")
     return InputError(message)
 
 
-def _agreed_fit(arrays: dict[str, Labelled], reading: Reading) -> _Fit:
+def _agreed_fit(arrays: Blocks, reading: Reading) -> _Fit:
     if not (fits := _common_fits(arrays, reading)):
         raise _misfit(arrays, reading)
     fits = _likeliest(fits, reading)
@@ -134,14 +137,15 @@ def _agreed_fit(arrays: dict[str, Labelled], reading: Reading) -> _Fit:
             ", ".join(f"{name} {size}" for name, size in fit.sizes.items() if size > 1)
             for fit in fits[:2]
         )
-        raise InputError(
+        raise OptionError(
             f"Its blocks fit both as {first} and as {second}. Say which, with --axes, or with -N "
-            "and -M."
+            "and -M.",
+            "axes",
         )
     return fits[0]
 
 
-def _disorder(axes: Axes, format: FileFormat) -> int:
+def _disorder(axes: AxisNumbers, format: FileFormat) -> int:
     """How far an order of axes is from the one that --axes and --drop-axis ask for."""
     asked = [axes[name] for name in format.axes or () if name in axes]
     count = sum(first > second for first, second in itertools.combinations(asked, 2))
@@ -152,16 +156,16 @@ def _disorder(axes: Axes, format: FileFormat) -> int:
 
 
 def _disorder_of_fit(fit: _Fit, format: FileFormat) -> int:
-    return sum(min(_disorder(axes, format) for axes in each) for each in fit.orders.values())
+    return sum(min(_disorder(axes, format) for axes in ways) for ways in fit.orders.values())
 
 
-def _pattern(axes: Axes) -> tuple[str, ...]:
+def _pattern(axes: AxisNumbers) -> tuple[str, ...]:
     """Where the further axes stand, whichever way round the links are."""
     names = (name if name in _FURTHER else "links" for name in sorted(axes, key=axes.__getitem__))
     return tuple(name for name, _ in itertools.groupby(names))
 
 
-def is_by_transmitter(axes: Axes) -> bool:
+def is_by_transmitter(axes: AxisNumbers) -> bool:
     """Whether a block has a row for each transmitter and a column for each receiver."""
     return "rx" in axes and "tx" in axes and axes["tx"] < axes["rx"]
 
@@ -170,21 +174,21 @@ def _is_vector(block: str) -> bool:
     return len(ENDS[block]) == 1
 
 
-def _like_a_sure_vector(fit: _Fit) -> dict[str, list[Axes]]:
+def _like_a_sure_vector(fit: _Fit) -> dict[str, list[AxisNumbers]]:
     """Each block's possible orders, a vector's cut down to that of one whose shape settles it."""
     patterns = {k: {*map(_pattern, v)} for k, v in fit.orders.items() if _is_vector(k)}
-    sure = {pattern for each in patterns.values() if len(each) == 1 for pattern in each}
+    sure = {pattern for ways in patterns.values() if len(ways) == 1 for pattern in ways}
     return {
         block: [axes for axes in orders if _is_vector(block) and _pattern(axes) in sure] or orders
         for block, orders in fit.orders.items()
     }
 
 
-def _chosen_orders(fit: _Fit, arrays: dict[str, Labelled], reading: Reading) -> dict[str, Axes]:
+def _chosen_orders(fit: _Fit, arrays: Blocks, reading: Reading) -> dict[str, AxisNumbers]:
     """Where axes are equally long: by the options, then like the other blocks, then by --layout."""
     format, possible = reading.format, _like_a_sure_vector(fit)
     orders = {k: _best(v, lambda axes: _disorder(axes, format)) for k, v in possible.items()}
-    chosen: dict[str, Axes] = {}
+    chosen: dict[str, AxisNumbers] = {}
     for block in sorted(orders, key=lambda block: len({*map(_pattern, orders[block])})):
         # Code often keeps its vectors one way and its matrices another, so only like is compared.
         usual = {_pattern(x) for k, x in chosen.items() if _is_vector(k) == _is_vector(block)}
@@ -193,22 +197,25 @@ def _chosen_orders(fit: _Fit, arrays: dict[str, Labelled], reading: Reading) -> 
         left = _best(left, lambda axes: is_by_transmitter(axes) != (format.layout == "tx-rx"))
         if len(left) > 1:
             first, second = (",".join(_in_full(axes, format)) for axes in left[:2])
-            raise InputError(
+            raise OptionError(
                 f"{block} {arrays[block].name!r} has the shape {arrays[block].shape}, which leaves "
                 f"the order of its axes open. Give it, as with --axes {first} or --axes {second}. "
-                f"That order is for all the blocks. {_IF_REVERSED}"
+                f"That order is for all the blocks. {_IF_REVERSED}",
+                "axes",
+                first,
             )
         chosen[block] = left[0]
     unsure = [repr(arrays[k].name) for k in chosen if _is_vector(k) and len(possible[k]) > 1]
     if unsure and not any(name.endswith(REVERSED) for _, name in format.blocks or ()):
         reading.warn(
             f"the axes of {', '.join(unsure)} are equally long, and are taken in the order given "
-            f"for the matrices. Check that in the line above. {_IF_REVERSED}"
+            f"for the matrices. Check that in the line above. {_IF_REVERSED}",
+            "blocks",
         )
     return chosen
 
 
-def _in_full(axes: Axes, format: FileFormat) -> list[str]:
+def _in_full(axes: AxisNumbers, format: FileFormat) -> list[str]:
     """A block's axes as --axes takes them, which is with both rx and tx."""
     if "rx" in axes and "tx" in axes:
         return sorted(axes, key=axes.__getitem__)
@@ -217,31 +224,35 @@ def _in_full(axes: Axes, format: FileFormat) -> list[str]:
     return [*names[:at], *ends, *names[at + 1 :]]
 
 
-def _check_options(
-    chosen: dict[str, Axes], arrays: dict[str, Labelled], format: FileFormat
-) -> None:
+def _check_options(chosen: dict[str, AxisNumbers], arrays: Blocks, format: FileFormat) -> None:
     """Refuses an option on the order of axes that the blocks cannot follow."""
     named, layout = format.axes or (), format.layout
     if named:
         layout = "tx-rx" if named.index("tx") < named.index("rx") else "rx-tx"
     if format.layout not in ("auto", layout):
-        raise InputError(f"--layout {format.layout} contradicts --axes. Leave it out.")
+        raise OptionError(f"--layout {format.layout} contradicts --axes. Leave it out.", "layout")
     absent = [x for x in named if x in _FURTHER and all(x not in y for y in chosen.values())]
     if absent and all(len(array.shape) < len(named) for array in arrays.values()):
-        raise InputError(f"--axes names a {absent[0]} axis, which no block has. Leave that out.")
+        raise OptionError(
+            f"--axes names a {absent[0]} axis, which no block has. Leave that out.", "axes"
+        )
     if all(_disorder(axes, FileFormat(drop_axis=format.drop_axis)) for axes in chosen.values()):
-        raise InputError(f"No block has its drops {format.drop_axis}. Leave out --drop-axis.")
+        raise OptionError(
+            f"No block has its drops {format.drop_axis}. Leave out --drop-axis.", "drop_axis"
+        )
     for block, axes in chosen.items():
         lengths = [arrays[block].shape[axes[end]] for end in ("rx", "tx") if end in axes]
         is_square = len(lengths) == 2 and lengths[0] == lengths[1]
         if is_square and layout not in ("auto", "tx-rx" if is_by_transmitter(axes) else "rx-tx"):
-            raise InputError(
+            option = "axes" if named else "layout"
+            raise OptionError(
                 f"{block} {arrays[block].name!r} says which of its axes are receivers, and "
-                f"{'--axes' if named else '--layout'} contradicts that. Leave it out."
+                f"--{option} contradicts that. Leave it out.",
+                option,
             )
 
 
-def resolve_blocks(arrays: dict[str, Labelled], reading: Reading) -> tuple[Sizes, dict[str, Axes]]:
+def resolve_blocks(arrays: Blocks, reading: Reading) -> tuple[BlockSizes, dict[str, AxisNumbers]]:
     """The sizes that the blocks state, and what the axes of each block are."""
     fit = _agreed_fit({block: arrays[block] for block in ENDS if block in arrays}, reading)
     chosen = _chosen_orders(fit, arrays, reading)
@@ -251,7 +262,9 @@ def resolve_blocks(arrays: dict[str, Labelled], reading: Reading) -> tuple[Sizes
     if "channel" in fit.sizes and not (is_said or "channels" in reading.given):
         reading.warn(
             f"an axis of {fit.sizes['channel']} is taken as the channels, since that is the "
-            "default K. If it counts drops, pass --drop-axis first or last."
+            "default K. If it counts drops, pass --drop-axis first or last.",
+            "drop_axis",
+            "first",
         )
     if fit.without_channels() and not reading.format.axes:
         flat = ", ".join(

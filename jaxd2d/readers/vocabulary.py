@@ -28,6 +28,17 @@ OPPOSITE = {"rx": "tx", "tx": "rx"}
 _OF_A_PAIR = re.compile(r"\b(pair|d 2 d|v 2 v|sidelink|[dv] ?ue|du|dt|dr)\b")
 _OF_A_UE = {"cellular", "uplink", "ue", "cue", "cu"}
 _GLUED = re.compile(r"(tx|rx|t|r)([xyz])|([xyz])(tx|rx|t|r)")
+METRES = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "m": 1.0}
+POWER_UNITS = "dbm", "dbw", "w", "mw", "uw", "µw", "nw", "pw"
+WRITTEN_UNITS = (*POWER_UNITS, "db", *METRES, "°")
+SPELT_OUT = {"watt": "w", "watts": "w", "milliwatt": "mw", "milliwatts": "mw"}
+_SPELT_METRES = dict.fromkeys(["metre", "metres", "meter", "meters"], "m")
+_BLANKS = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"])
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell says that it has no value."""
+    return cell.lower() in _BLANKS
 
 
 def words(text: str) -> list[str]:
@@ -38,6 +49,22 @@ def words(text: str) -> list[str]:
         re.sub(r"dB[mW]?|[munp]W|[MG]Hz", lambda m: f" {m[0].lower()} ", text),
     )
     return re.findall(r"[^\W\d_]+|\d+", text.lower())
+
+
+def unit_named(name: str) -> str | None:
+    """The unit that a name such as "Gain (dB)" or "rssi_dbm" gives its values, in lower case."""
+    parts = [SPELT_OUT.get(word, word) for word in words(name)]
+    units = [word for word in parts if word in (*WRITTEN_UNITS, "linear")]
+    is_clear = len(units) == 1 and not re.search(r"(?<![^\W_])\d", name)  # not "at 23 dBm"
+    return units[0] if is_clear and (len(parts) > 1 or len(units[0]) > 1) else None
+
+
+def units_in(cells: list[str]) -> list[str] | None:
+    """The units in a row that holds nothing else, such as "m,m,[dBm]", with "" for none."""
+    bare = ["" if is_blank(x := cell.strip("[]() ")) else x for cell in cells]
+    bare = [_SPELT_METRES.get(cell.lower(), cell) for cell in bare]
+    is_units = all(len(cell) < 12 and (not cell or unit_named(f"in {cell}")) for cell in bare)
+    return bare if is_units and all(len(words(cell)) < 2 for cell in bare) else None
 
 
 def _axis_word(word: str) -> str | None:
@@ -57,11 +84,11 @@ def ends_named(text: str) -> list[str]:
 
 def axes_named(dims: Sequence[str]) -> dict[int, str]:
     """The axis that each dimension's name says it is. tx_ant is tx, unless another one is."""
-    found = {axis: said for axis, name in enumerate(dims) if (said := axis_named(name))}
+    axes = {axis: said for axis, name in enumerate(dims) if (said := axis_named(name))}
     for axis, name in enumerate(dims):
-        if len(ends := ends_named(name)) == 1 and ends[0] not in found.values():
-            found.setdefault(axis, ends[0])
-    return found
+        if len(ends := ends_named(name)) == 1 and ends[0] not in axes.values():
+            axes.setdefault(axis, ends[0])
+    return axes
 
 
 def _end_of_label(label: str) -> str | None:
@@ -141,7 +168,7 @@ def are_coordinates(names: Sequence[str]) -> bool:
     """Whether these name an x and a y, however they are spelt."""
     lower = {name.lower() for name in names}
     twins = (f"{n[:i]}y{n[i + 1 :]}" for n in lower for i, c in enumerate(n[:40]) if c == "x")
-    said = {found[1] for name in names if (found := coordinate_named(name))}
+    said = {coordinate[1] for name in names if (coordinate := coordinate_named(name))}
     return said >= {"x", "y"} or not lower.isdisjoint(twins) or are_degrees(names)
 
 
@@ -149,3 +176,8 @@ def are_paths(names: Sequence[str]) -> bool:
     """Whether these are the columns of a table that names a transmitter and a receiver a row."""
     axes = [axis_named(name) for name in names]
     return axes.count("tx") == axes.count("rx") == 1 and "ty" not in map(str.lower, names)
+
+
+def are_table_columns(names: Sequence[str]) -> bool:
+    """Whether these are the columns of paths, links or positions, and not those of a matrix."""
+    return are_paths(names) or are_coordinates(names)

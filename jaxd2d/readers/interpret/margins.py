@@ -1,13 +1,14 @@
-"""Tells a table's numbers from what stands around them: titles, a header, labels and notes."""
+"""Tells a grid's numbers from what stands around them: titles, a header, labels and notes."""
 
 import itertools
 import re
-from collections.abc import Callable
 
 from jaxd2d.errors import InputError
-from jaxd2d.readers.names import end_of_rows, link_key
-from jaxd2d.readers.text.numbers import is_blank, is_text, number_in
-from jaxd2d.readers.text.table import SPACES, Row
+from jaxd2d.readers.labelled import Row
+from jaxd2d.readers.load.text_files import SPACES
+from jaxd2d.readers.numerals import count_numbers, count_words, is_text, number_in
+from jaxd2d.readers.request import Reading
+from jaxd2d.readers.vocabulary import end_of_rows, is_blank, link_key
 
 _NOTES = re.compile(r"(?i)(note|comment|remark|description)s?")
 
@@ -38,9 +39,9 @@ def with_labels_first(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def without_notes(rows: list[Row], warn: Callable[[str], None]) -> list[Row]:
+def without_notes(rows: list[Row], reading: Reading) -> list[Row]:
     """Empties the columns on the right that are called notes, or hold words and no number."""
-    data = [row for row in rows if row.numbers() > 1]
+    data = [row for row in rows if count_numbers(row) > 1]
     called = [
         i for row in rows[:20] for i, c in enumerate(row.cells) if i > 1 and _NOTES.fullmatch(c)
     ]
@@ -54,7 +55,7 @@ def without_notes(rows: list[Row], warn: Callable[[str], None]) -> list[Row]:
         end = max(map(last_number, data)) + 1
     if not any(is_text(cell) for row in (rows if called else data) for cell in row.cells[end:]):
         return rows
-    warn(f"the cells from number {end and end + 1} on are taken as notes, and ignored.")
+    reading.warn(f"the cells from number {end and end + 1} on are taken as notes, and ignored.")
     return [Row(row.line, row.cells[:end]) for row in rows if any(row.cells[:end])]
 
 
@@ -62,8 +63,8 @@ def body_of(rows: list[Row]) -> tuple[Row | None, list[Row], int]:
     """The row above the numbers, the rows of numbers, and their width."""
 
     def is_data(row: Row) -> bool:
-        return row.numbers() > row.words() or (
-            not row.words() and len(row.cells) > 1 and not is_text(row.cells[0])
+        return count_numbers(row) > count_words(row) or (
+            not count_words(row) and len(row.cells) > 1 and not is_text(row.cells[0])
         )
 
     widest = max((len(row.cells) for row in rows if is_data(row)), default=0)

@@ -3,19 +3,18 @@
 import collections
 import contextlib
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.readers.axes import Axes
-from jaxd2d.readers.columns import Columns, as_label
-from jaxd2d.readers.labelled import Labelled
-from jaxd2d.readers.names import axis_named, kind_of_label, link_key, words
-from jaxd2d.readers.oriented import Oriented
-from jaxd2d.readers.request import Reading
+from jaxd2d.readers.interpret.array_axes import written_gains
+from jaxd2d.readers.labelled import as_label, axes_of, labels_of, row_place, texts_in
+from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.vocabulary import axis_named, kind_of_label, link_key, words
 
 _KINDS = "cellular", "d2d"
 _ROLES = {"label": "label", "name": "label", "link": "label", "id": "label", "": "label"}
@@ -39,11 +38,11 @@ def role_of(name: str) -> str | None:
     return _ROLES.get("".join(words(name)))
 
 
-def are_cellular(table: Columns, column: int) -> np.ndarray:
+def are_cellular(table: pd.DataFrame, column: int) -> np.ndarray:
     """Which links a column of kinds says are cellular."""
-    kinds = [kind.lower() for kind in table.texts(column)]
+    kinds = [kind.lower() for kind in texts_in(table, column)]
     for row in (row for row, kind in enumerate(kinds) if kind not in _KINDS):
-        raise unknown_name(f"kind on {table.place(row).lower()},", kinds[row], _KINDS)
+        raise unknown_name(f"kind on {row_place(table, row).lower()},", kinds[row], _KINDS)
     return np.asarray(np.array(kinds) == _KINDS[0])
 
 
@@ -68,22 +67,26 @@ def matching_order(wanted: list[str], labels: list[str]) -> np.ndarray | None:
     return None
 
 
-def links_by_label(array: Labelled, axes: Axes, warn: Callable[[str], None]) -> Links:
+def links_by_label(array: xr.DataArray, reading: Reading) -> Links:
     """For an array with a receiver and a transmitter for each link, in the order of its rows."""
+    axes, labels = axes_of(array), labels_of(array)
     first, second = sorted((axes["rx"], axes["tx"]))
-    rows, columns = array.labels.get(first, []), array.labels.get(second, [])
+    rows, columns = labels.get(first, []), labels.get(second, [])
     straight = np.arange(array.shape[first])
     if (order := matching_order(rows, columns) if rows and columns else None) is None:
         order = straight
-        if array.is_from_table:
-            raise InputError(
+        if array.attrs.get("is_from_table"):
+            raise OptionError(
                 "Its transmitters and receivers have different names, so it does not say which "
-                "form a link. Give a table of each link's tx and rx, with --links FILE."
+                "form a link. Give a table of each link's tx and rx, with --links FILE.",
+                "links",
             )
         if any(
             row != column and row in columns for row, column in zip(rows, columns, strict=False)
         ):
-            warn("its rows and columns share only some labels, and are taken as they stand.")
+            reading.warn(
+                "its rows and columns share only some labels, and are taken as they stand."
+            )
     rx, tx = (straight, order) if axes["rx"] == first else (order, straight)
     return Links(rx, tx, rows or columns or None)
 
@@ -111,15 +114,16 @@ def with_ues_first(links: Links, scenario: Scenario) -> Links:
     )
 
 
-def warn_of_kinds(labels: list[str], cellular: int, warn: Callable[[str], None]) -> None:
+def warn_of_kinds(labels: list[str], cellular: int, reading: Reading) -> None:
     """Labels that are all of one kind, as UE 1 to UE 9 are, say nothing of the kinds."""
     kinds = list(map(kind_of_label, labels))
     wrong = [i for i, kind in enumerate(kinds) if kind == _KINDS[i < cellular]]
     if wrong and len({*kinds}) > 1:
-        warn(
+        reading.warn(
             f"the labels contradict the kinds: {labels[wrong[0]]!r} is read as a "
             f"{'cellular UE' if wrong[0] < cellular else 'pair'}, since the first {cellular} "
-            "link(s) are the UEs. Check -N, and the order of the links."
+            "link(s) are the UEs. Check -N, and the order of the links.",
+            "cellular",
         )
 
 
@@ -129,28 +133,33 @@ def _node_indices(nodes: list[str], labels: list[str]) -> np.ndarray:
     for index, label in enumerate(labels):
         exact[as_label(label)].append(index)
         loose[link_key(label)].append(index)
-    found = [exact[node] or loose[link_key(node)] for node in nodes]
-    for node, matches in zip(nodes, found, strict=True):
+    indices = [exact[node] or loose[link_key(node)] for node in nodes]
+    for node, matches in zip(nodes, indices, strict=True):
         if len(matches) != 1:
-            raise InputError(
+            shown = [*labels[:8], "..."] if len(labels) > 8 else labels
+            raise OptionError(
                 f"It has {len(matches)} nodes called {node!r}, which --links names. "
-                f"Its nodes are {', '.join(labels[:8])}{', ...' * (len(labels) > 8)}."
+                f"Its nodes are {', '.join(shown)}.",
+                "links",
             )
-    return np.concatenate(found)
+    return np.concatenate(indices)
 
 
 def _first_node(nodes: list[str], count: int, option: str) -> int:
     if option != "auto":
         return int(option)
     if ("0" in nodes) == (str(count) in nodes):
-        raise InputError(
+        raise OptionError(
             "Its nodes have no labels, so --links must count them. Say whether from 0 or from 1, "
-            "with --first-node."
+            "with --first-node.",
+            "first_node",
         )
     return int("0" not in nodes)
 
 
-def _stated_cellular(table: Columns, roles: list[str | None], receivers: list[str]) -> int | None:
+def _stated_cellular(
+    table: pd.DataFrame, roles: list[str | None], receivers: list[str]
+) -> int | None:
     if "kind" in roles:
         is_cellular = are_cellular(table, roles.index("kind"))
     else:
@@ -158,49 +167,51 @@ def _stated_cellular(table: Columns, roles: list[str | None], receivers: list[st
         if not is_cellular.any():
             return None
     if not is_cellular[: is_cellular.sum()].all():
-        raise InputError("The cellular links must come first in --links.")
+        raise OptionError("The cellular links must come first in --links.", "links")
     return int(is_cellular.sum())
 
 
-def nodes_of(table: Columns) -> dict[str, list[str]]:
+def nodes_of(table: pd.DataFrame) -> dict[str, list[str]]:
     """Each link's "rx" and "tx", as a table of links calls them."""
-    roles = list(map(axis_named, table.names))
-    return {end: table.texts(roles.index(end)) for end in ("rx", "tx")}
+    roles = list(map(axis_named, table.columns))
+    return {end: texts_in(table, roles.index(end)) for end in ("rx", "tx")}
 
 
-def links_of_nodes(array: Labelled, axes: Axes, table: Columns, reading: Reading) -> Links:
+def links_of_nodes(array: xr.DataArray, table: pd.DataFrame, reading: Reading) -> Links:
     """The links that a table makes of an array's nodes."""
-    roles, nodes = list(map(role_of, table.names)), nodes_of(table)
+    roles, nodes = list(map(role_of, table.columns)), nodes_of(table)
     first_node = reading.format.first_node
-    labels = {end: array.labels.get(axes[end]) for end in nodes}
-    counts = {end: array.shape[axes[end]] for end in nodes}
+    labels = {end: labels_of(array).get(axes_of(array)[end]) for end in nodes}
+    counts = {end: array.sizes[end] for end in nodes}
     if counts["rx"] == counts["tx"]:  # one side's labels serve both
-        labels = {end: own or labels["rx"] or labels["tx"] for end, own in labels.items()}
+        labels = {end: labels[end] or labels["rx"] or labels["tx"] for end in nodes}
     unlabelled = [node for end in nodes if not labels[end] for node in nodes[end]]
     if first_node != "auto" and not unlabelled:
-        raise InputError("Its nodes have labels, which --links must use. Leave out --first-node.")
+        raise OptionError(
+            "Its nodes have labels, which --links must use. Leave out --first-node.", "first_node"
+        )
     first = _first_node(unlabelled, max(counts.values()), first_node) if unlabelled else 0
 
     known = {end: labels[end] or [str(first + i) for i in range(counts[end])] for end in nodes}
     rx, tx = (_node_indices(nodes[end], known[end]) for end in nodes)
     ends = [f"{sender}->{receiver}" for receiver, sender in zip(*nodes.values(), strict=True)]
     both = sorted({*nodes["rx"]} & {*nodes["tx"]})
-    if both and (counts["rx"] == counts["tx"] or array.is_from_table):
+    if both and (counts["rx"] == counts["tx"] or array.attrs.get("is_from_table")):
         # UE 1 and cell 1 are two nodes if the names suggest it, and a gain lies between them.
         is_apart = any(map(str.__eq__, *nodes.values())) or (
             both[0].isdigit() and {*known["rx"]} != {*known["tx"]}
         )
         as_rx, as_tx = (_node_indices(both, known[end]) for end in nodes)
-        namesakes = Oriented(array, axes, as_rx, as_tx)
         with reading.reporting_damage():
-            between = namesakes.values(next(namesakes.batches())).diagonal(0, 2, 3)
+            between = written_gains(array, as_rx, as_tx).sample().diagonal(0, 2, 3)
         if not (is_apart and between[np.isfinite(between)].any()):
-            raise InputError(
+            raise OptionError(
                 f"In --links, node {both[0]} both sends and receives. All links are on the air at "
                 "once, and a node has no gain to itself. If those are two nodes, give them two "
-                "names in both files, such as UE1 and BS1."
+                "names in both files, such as UE1 and BS1.",
+                "links",
             )
-    named = table.texts(roles.index("label")) if "label" in roles else []
+    named = texts_in(table, roles.index("label")) if "label" in roles else []
     reverse = None
     with contextlib.suppress(InputError):  # some nodes are only heard, or only listen
         reverse = _node_indices(nodes["tx"], known["rx"]), _node_indices(nodes["rx"], known["tx"])

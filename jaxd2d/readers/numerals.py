@@ -3,14 +3,18 @@
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxd2d.errors import InputError
-from jaxd2d.readers.units import WRITTEN_UNITS, in_base_unit
+from jaxd2d.readers.gain_units import in_base_unit
+from jaxd2d.readers.labelled import Row, row_place
+from jaxd2d.readers.request import OptionError
+from jaxd2d.readers.vocabulary import WRITTEN_UNITS, is_blank, unit_named
 
-_BLANKS = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"])
+_SAMPLED_CELLS = 64
 _TIDY = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None, "∞": "inf"})
 UNIT = rf"(?i:{'|'.join(WRITTEN_UNITS)})"
 _ENDING_UNIT = re.compile(rf"(?:(?<=[\d.])|(?<=[Ii]nf))\s*({UNIT})$")
@@ -19,11 +23,6 @@ _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     "comma": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
-
-
-def is_blank(cell: str) -> bool:
-    """Whether a cell says that it has no value."""
-    return cell.lower() in _BLANKS
 
 
 def number_in(cell: str, decimal: str = "auto") -> complex | None:
@@ -58,6 +57,17 @@ def is_text(cell: str) -> bool:
     return all(number_in(cell, mark) is None for mark in ("auto", "point", "comma"))
 
 
+def count_numbers(row: Row) -> int:
+    """How many of a row's first cells hold a number."""
+    cells = row.cells[:_SAMPLED_CELLS]
+    return sum(not is_blank(cell) and number_in(cell) is not None for cell in cells)
+
+
+def count_words(row: Row) -> int:
+    """How many of a row's first cells, other than a label's place, hold text."""
+    return sum(number_in(cell) is None for cell in row.cells[1:_SAMPLED_CELLS])
+
+
 def decimal_mark(cells: Iterable[tuple[int, str]], given: str) -> str:
     """The one mark that a file's cells use; each comes with its line number."""
     if given != "auto":
@@ -74,14 +84,17 @@ def decimal_mark(cells: Iterable[tuple[int, str]], given: str) -> str:
     fix = "Say which is the decimal mark, with --decimal point or --decimal comma."
     for line, cell in numbers_with("."):
         numbers = [cell for _, cell in (*commas, *numbers_with("."))]
-        fitting = [x for x in _GROUPED if all(number_in(each, x) is not None for each in numbers)]
-        if len(fitting) < 2:
-            fix = (
-                f"If one groups thousands, pass --decimal {fitting[0]}." if fitting else "Use one."
-            )
-        raise InputError(f"Both marks are used: {cell} on line {line} and {comma}. {fix}")
+        fitting = [mark for mark in _GROUPED if None not in (number_in(x, mark) for x in numbers)]
+        both = f"Both marks are used: {cell} on line {line} and {comma}."
+        if not fitting:
+            raise InputError(f"{both} Use one.")
+        if len(fitting) == 1:
+            fix = f"If one groups thousands, pass --decimal {fitting[0]}."
+        raise OptionError(f"{both} {fix}", "decimal", fitting[0])
     if all(_COULD_BE_THOUSANDS.fullmatch(_ENDING_UNIT.sub("", cell)) for _, cell in commas):
-        raise InputError(f"The comma in {comma} could mark decimals or thousands. {fix}")
+        raise OptionError(
+            f"The comma in {comma} could mark decimals or thousands. {fix}", "decimal"
+        )
     return "comma"
 
 
@@ -109,3 +122,24 @@ def values_of(
         other = int(np.argmax((units != units[0]) & ((units != "") | is_bare)))
         raise InputError(f"{place(other)}: {cells[other][:40]!r} has another unit than the rest.")
     return values, bases.pop() if bases else None
+
+
+def numbers_in(table: pd.DataFrame, columns: Sequence[int]) -> tuple[np.ndarray, list[str | None]]:
+    """A table's `[row, column]` with NaN for blanks, and the unit that each column states."""
+    cells = {column: table.iloc[:, column].to_numpy() for column in columns}
+    texts = {column: x.tolist() for column, x in cells.items() if x.dtype.kind not in "iufc"}
+    on_lines = (
+        pair for written in texts.values() for pair in zip(table.index, written, strict=True)
+    )
+    mark = decimal_mark(on_lines, table.attrs.get("decimal", "point"))
+
+    def read(column: int) -> tuple[np.ndarray, str | None]:
+        values, unit = cells[column], None
+        if column in texts:
+            values, unit = values_of(
+                texts[column], mark, lambda row: f"{row_place(table, row)}, cell {column + 1}"
+            )
+        return values + 0.0, unit or unit_named(table.columns[column]) or table.attrs.get("unit")
+
+    values, units = zip(*map(read, columns), strict=True)
+    return np.stack(values, axis=1), list(units)

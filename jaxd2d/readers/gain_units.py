@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxd2d.errors import InputError
-from jaxd2d.readers.labelled import Labelled
-from jaxd2d.readers.names import words
+from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.vocabulary import METRES, POWER_UNITS, SPELT_OUT, words
+
+if TYPE_CHECKING:  # plain arrays are checked without loading xarray
+    import xarray as xr
 
 # Where the value at an index of a batch stands in the file.
 Place = Callable[[tuple[int, ...]], str]
@@ -42,10 +45,6 @@ UNITS = {
     "nw": Unit("received powers in nW", 0, 1e-6),
     "pw": Unit("received powers in pW", 0, 1e-9),
 }
-METRES = {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "m": 1.0}
-_POWERS = [name for name, unit in UNITS.items() if unit.milliwatts]
-WRITTEN_UNITS = (*_POWERS, "db", *METRES, "°")
-_SPELT_OUT = {"watt": "w", "watts": "w", "milliwatt": "mw", "milliwatts": "mw"}
 _LOSS_WORDS = {"loss", "pathloss", "pl", "attenuation"}
 _RECEIVED_WORDS = {"rss", "rssi", "rsrp", "prx"}
 _AMPLITUDE_WORDS = {"amplitude", "magnitude", "mag"}
@@ -55,20 +54,12 @@ _LIKELY_LOSSES_DB = 20, 400
 FOR_PLACEHOLDER = "If it is a placeholder for no coupling, write NaN and pass --missing zero."
 
 
-def unit_named(name: str) -> str | None:
-    """The unit that a name such as "Gain (dB)" or "rssi_dbm" gives its values, in lower case."""
-    parts = [_SPELT_OUT.get(word, word) for word in words(name)]
-    found = [word for word in parts if word in (*WRITTEN_UNITS, "linear")]
-    is_clear = len(found) == 1 and not re.search(r"(?<![^\W_])\d", name)  # not "at 23 dBm"
-    return found[0] if is_clear and (len(parts) > 1 or len(found[0]) > 1) else None
-
-
 @np.errstate(all="ignore")
 def in_base_unit(values: np.ndarray, unit: str | None) -> tuple[np.ndarray, str | None]:
     """Powers in dBm and lengths in metres; anything else as it is."""
     if unit in METRES:
         return values * METRES[unit], "m"
-    if unit not in _POWERS:
+    if unit not in POWER_UNITS:
         return values, unit
     _, db_sign, milliwatts, *_ = UNITS[unit]
     if not db_sign and (values.real < 0).any():
@@ -90,41 +81,45 @@ def _allowed_units(written: str | None, quantity: str, median: float) -> list[st
     if written == "db":
         if said & _RATIO_WORDS:
             return ["loss-db" if is_loss else "db"]
-        return ["db", "loss-db", *["dbm"] * bool(said & {"power", *_RECEIVED_WORDS})]
+        could_be_received = said & {"power", *_RECEIVED_WORDS}
+        return ["db", "loss-db", "dbm"] if could_be_received else ["db", "loss-db"]
     if written not in (None, "linear"):
         return [written]
-    first = ["amplitude"] * is_amplitude(quantity)
+    first = ["amplitude"] if is_amplitude(quantity) else []
     if written == "linear":
-        return [*first, "linear", *["amplitude"] * (not said & {"gain", "gains"})]
+        return [*first, "linear"] if said & {"gain", "gains"} else [*first, "linear", "amplitude"]
     is_in_db = is_loss and _LIKELY_LOSSES_DB[0] < median < _LIKELY_LOSSES_DB[1]
-    return [*first, *["loss-db"] * is_in_db, *UNITS]
+    return [*first, "loss-db", *UNITS] if is_in_db else [*first, *UNITS]
 
 
-def resolve_unit(
-    option: str, array: Labelled, sample: np.ndarray, warn: Callable[[str], None]
-) -> Unit:
+def resolve_unit(array: "xr.DataArray", sample: np.ndarray, reading: Reading) -> Unit:
     """The unit to read in, from --unit, from what the file says, and from some of its values."""
-    written, quantity = array.unit, array.quantity
+    option = reading.format.unit
+    written, quantity = array.attrs.get("unit"), array.attrs.get("quantity", "")
     if written in (*METRES, "°"):
         raise InputError(f"Its values are in {written}, so they are not gains.")
     finite = sample.real[np.isfinite(sample)]
     median = float(np.median(finite)) if finite.size else 0
     allowed = _allowed_units(written, quantity, median)
     if option == "auto" and allowed[:2] == ["db", "loss-db"] and median > 0:
-        raise InputError(
+        raise OptionError(
             "Its values are in dB, and positive. Say whether they are losses or gains, with "
-            "--unit loss-db or --unit db."
+            "--unit loss-db or --unit db.",
+            "unit",
+            "loss-db",
         )
-    # --unit dbm has always stood for received power in whatever unit the file states.
-    is_open = option == "auto" or (option == "dbm" and written in _POWERS)
-    chosen = allowed[0] if is_open else _SPELT_OUT.get(option, option)
+    # --unit dbm stands for received power in whatever unit the file states.
+    is_open = option == "auto" or (option == "dbm" and written in POWER_UNITS)
+    chosen = allowed[0] if is_open else SPELT_OUT.get(option, option)
     if chosen not in allowed:
-        raise InputError(
+        raise OptionError(
             f"It says that it holds {UNITS[allowed[0]].description}, and --unit {option} "
-            "contradicts that. Leave it out."
+            "contradicts that. Leave it out.",
+            "unit",
         )
 
-    called = re.sub(r"^\S*[./](?=[^\W\d])", "", quantity.strip() or array.name)  # without its group
+    called = quantity.strip() or str(array.name or "")
+    called = re.sub(r"^\S*[./](?=[^\W\d])", "", called)  # without its group
     said = set(words(called))
     is_received = said & _RECEIVED_WORDS or ("power" in said and said & {"rx", "received"})
     is_power = (is_received or "power" in said) and said.isdisjoint({"tx", *_RATIO_WORDS})
@@ -132,16 +127,19 @@ def resolve_unit(
         units = "Give their unit with --unit watts, --unit mw or --unit dbm."
         fix = f"{units} If they are gains, pass --unit linear."
         if is_received:
-            raise InputError(f"Its values are called {called!r}, so are received powers. {fix}")
-        warn(f"values called {called!r} are read as gains, and may be received powers. {fix}")
+            why = f"Its values are called {called!r}, so are received powers."
+            raise OptionError(f"{why} {fix}", "unit", "watts")
+        doubt = f"values called {called!r} are read as gains, and may be received powers."
+        reading.warn(f"{doubt} {fix}", "unit", "watts")
     elif is_power and is_received and chosen == "db" and "dbm" in allowed:
-        warn(f"values called {called!r} are read as gains. For received powers, pass --unit dbm.")
+        doubt = f"values called {called!r} are read as gains."
+        reading.warn(f"{doubt} For received powers, pass --unit dbm.", "unit", "dbm")
     return UNITS[chosen]._replace(allowed=tuple(allowed))
 
 
-def first_where(is_found: np.ndarray) -> tuple[int, ...]:
+def first_where(is_true: np.ndarray) -> tuple[int, ...]:
     """The index of the first entry that is true."""
-    return tuple(map(int, np.unravel_index(is_found.argmax(), is_found.shape)))
+    return tuple(map(int, np.unravel_index(is_true.argmax(), is_true.shape)))
 
 
 @np.errstate(all="ignore")
@@ -151,10 +149,11 @@ def linear_powers(values: np.ndarray, unit: Unit, missing: str, place: Place) ->
     An array of rays is filled up with NaN, so a gain is missing only if all its rays are.
     """
 
-    def refuse(is_bad: np.ndarray, why: str) -> None:
+    def refuse(is_bad: np.ndarray, why: str, option: str = "", value: str = "") -> None:
         if is_bad.any():
             index = first_where(is_bad)
-            raise InputError(f"The value at {place(index)} {why.format(values[index])}")
+            message = f"The value at {place(index)} {why.format(values[index])}"
+            raise OptionError(message, option, value)
 
     is_linear = not (unit.db_sign or unit.is_amplitude)
     is_plain = is_linear and values.shape[-1] == 1 and np.isrealobj(values)
@@ -163,17 +162,26 @@ def linear_powers(values: np.ndarray, unit: Unit, missing: str, place: Place) ->
     values, is_blank = values.astype(np.result_type(values, float)), np.isnan(values)
     if missing == "refuse":
         why = "is empty or NaN. If that means no coupling, pass --missing zero."
-        refuse(is_blank.all(axis=-1, keepdims=True), why)
+        refuse(is_blank.all(axis=-1, keepdims=True), why, "missing", "zero")
     if not unit.is_amplitude:
         fix = unit.advice("amplitude", "these are channel coefficients")
-        refuse(~is_blank & (values.imag != 0), f"is complex, which no power is.{fix}")
+        advised = ("unit", "amplitude") if fix else ()
+        refuse(~is_blank & (values.imag != 0), f"is complex, which no power is.{fix}", *advised)
         values = values.real
     if is_linear and (values < 0).any():
         is_placeholder = len(np.unique(values[values < 0])) == 1 and (values > 0).any()
-        fix = f" {FOR_PLACEHOLDER}" * bool(is_placeholder) + unit.advice("db", "these are in dB")
-        fix += unit.advice("dbm", "they are in dBm") + unit.advice("amplitude", "amplitudes")
-        refuse(values < 0, f"is negative, {{:g}}, which no power is.{fix}")
+        fix = unit.advice("db", "these are in dB") + unit.advice("dbm", "they are in dBm")
+        fix += unit.advice("amplitude", "amplitudes")
+        advised = ("unit", "db" if "db" in unit.allowed else "amplitude") if fix else ()
+        if is_placeholder:
+            fix, advised = f" {FOR_PLACEHOLDER}{fix}", ("missing", "zero")
+        refuse(values < 0, f"is negative, {{:g}}, which no power is.{fix}", *advised)
     rays = 10 ** (values / (10 * unit.db_sign)) if unit.db_sign else values
-    refuse(np.isinf(rays), f"is {{:g}}, which makes an infinite gain. {FOR_PLACEHOLDER}")
+    refuse(
+        np.isinf(rays),
+        f"is {{:g}}, which makes an infinite gain. {FOR_PLACEHOLDER}",
+        "missing",
+        "zero",
+    )
     total = np.where(is_blank, 0, rays).sum(axis=-1)
     return np.asarray(np.abs(total) ** 2 if unit.is_amplitude else total)

@@ -1,4 +1,4 @@
-"""A program that `matlab.py` runs: writes the arrays in some variables of a .mat file.
+"""A program that `matlab_files.py` runs: writes the arrays in some variables of a .mat file.
 
 Each is a line of JSON with its name, shape and kind, and then its .npy if it holds numbers.
 """
@@ -26,7 +26,7 @@ def _leaves(name: str, value: Any, depth: int) -> Iterator[tuple[str, Any]]:
             if value.size not in value.shape
             else [place]
         )
-        number = ",".join(str(each + 1) for each in index)
+        number = ",".join(str(i + 1) for i in index)
         if value.dtype.names is None:
             yield from _leaves(f"{name}{{{number}}}", entry, depth - 1)
         for field in value.dtype.names or ():
@@ -48,6 +48,7 @@ def main() -> None:
         for start, length in spans:
             file.seek(start)
             parts.append(file.read(length))
+    # Not with simplify_cells, which squeezes: 1 x n gains between nodes would pass for n x 1.
     variables = scipy.io.loadmat(io.BytesIO(b"".join(parts))).items()
     leaves = (leaf for k, v in variables if not k.startswith("__") for leaf in _leaves(k, v, depth))
     for name, value in itertools.islice(leaves, most_leaves + 1):

@@ -1,0 +1,1 @@
+"""Lists the variables of a file or an object, without judging what their numbers mean."""
