@@ -58,5 +58,8 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> tuple
             raise InputError(f"{path} is not valid {codec} text.") from None
         text = None
     if text is None or "\0" in text:
-        raise InputError(f"{path} is not text, nor in a binary format that jaxd2d reads.")
+        raise InputError(
+            f"{path} is not text, nor in a binary format that jaxd2d reads. If it should be text, "
+            "take out its control characters."
+        )
     return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff").removesuffix(_END_OF_FILE)), is_guess

@@ -22,7 +22,7 @@ from jaxd2d.readers.gain_units import (
     linear_powers,
 )
 from jaxd2d.readers.gains import Read
-from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.request import AS_KEYWORDS, FlagError, Reading, as_keyword
 
 # Float32 reaches from 1e-38 to 1e38, and must hold gains times powers and thresholds.
 _LEAST_OWN_GAIN, _MOST_GAIN = 1e-34, 1e20
@@ -57,17 +57,16 @@ class WrittenGains(NamedTuple):
 
 
 class Fix(NamedTuple):
-    """A sentence on how to mend a fault, with the option that it names."""
+    """A sentence on how to mend a fault, with a hint for Python if it names a flag."""
 
     text: str
-    option: str = ""
-    value: str = ""
+    hint: str = ""
 
 
 _FOR_NODES = Fix(
     "as in a node-to-node matrix; the diagonal must hold each link's own gain. For gains "
     "between nodes, say which form each link, with --links FILE.",
-    "links",
+    AS_KEYWORDS,
 )
 
 
@@ -106,7 +105,7 @@ def _check_diagonal(
             scenario.noise_dbm is not None or np.median(given[given > 0]) < _LEAST_REAL_LOSS_DB
         )
         if not (unit.db_sign and (own == 0).all() and is_scaled):
-            raise OptionError(f"Its diagonal is zero or empty, {fix.text}", fix.option)
+            raise FlagError(f"Its diagonal is zero or empty, {fix.text}", fix.hint)
         return f"its diagonal is 0 dB, {fix.text} {_IF_SCALED}"
     if (own == 1).all() and np.percentile(given, 25) < _MOST_REAL_GAIN:
         return f"its diagonal is 1, {fix.text} {_IF_SCALED}"
@@ -121,12 +120,11 @@ def _check_range(batch: Batch) -> None:
     is_bad = ~(batch.gains <= _MOST_GAIN) | (
         is_tiny[..., None] & np.eye(is_tiny.shape[-1], dtype=bool)
     )
-    raise OptionError(
+    raise FlagError(
         f"The {batch.first(is_bad)} is out of range. No gain may be over {_MOST_GAIN:g}, and no "
         f"link's own under {_LEAST_OWN_GAIN:g}. Check the unit, or scale gains and noise "
         f"together. {FOR_PLACEHOLDER}",
-        "missing",
-        "zero",
+        as_keyword(missing="zero"),
     )
 
 
@@ -145,11 +143,10 @@ def _check_not_transposed(batch: Batch, fix: Fix) -> None:
     is_telling = (to_pairs != to_pairs[..., :1, :1]).any(axis=(-2, -1))
     by_pairs = is_telling & _agree(to_pairs) & ~_agree(from_pairs)
     if (is_transposed := by_pairs | (_agree(columns) & ~_agree(rows))).any():
-        raise OptionError(
+        raise FlagError(
             f"Drop {batch.first_drop + first_where(is_transposed)[0]} is transposed: cellular "
             f"links share the eNB, yet their columns agree and their rows do not. {fix.text}",
-            fix.option,
-            fix.value,
+            fix.hint,
         )
 
 
@@ -189,11 +186,10 @@ def _check_cells(batch: Batch, fix: Fix) -> None:
         where = batch.place((drop, channel, cell * cellular + ue, tx))
         if _agree(_rows_of_each_cell(batch.gains.mT, scenario)).all():
             order = fix._replace(text=f"Their columns agree, so it seems transposed. {fix.text}")
-        raise OptionError(
+        raise FlagError(
             f"The UEs of cell {cell} do not share an eNB: their rows must be equal, but the gain "
             f"at {where} is {ues[ue, tx]:.6g}, and the first UE's {ues[0, tx]:.6g}. {order.text}",
-            order.option,
-            order.value,
+            order.hint,
         )
     rows = batch.gains[..., : scenario.all_cellular : cellular, :]
     is_repeated = (rows[..., 1:, :] == rows[..., :-1, :]).all(-1) & (
@@ -299,12 +295,12 @@ def _node_for_link(batch: Batch) -> str | None:
     )
 
 
-#: Each gives a warning about a batch, or None. Beside it is the option that the warning may name.
+#: Each gives a warning about a batch, or None. Beside it is that warning's hint for Python.
 _DOUBTS: dict[Callable[[Batch], str | None], str] = {
-    _linear_for_db: "unit",
-    _losses_for_gains: "unit",
+    _linear_for_db: AS_KEYWORDS,
+    _losses_for_gains: AS_KEYWORDS,
     _placeholder_in_db: "",
-    _gain_over_one: "missing",
+    _gain_over_one: AS_KEYWORDS,
     _several_receivers: "",
 }
 
@@ -364,10 +360,10 @@ def checked_gains_reader(
         doubts = {check: doubt or check(batch) or "" for check, doubt in doubts.items()}
         if is_first and not (diagonal or any(doubts.values())):  # which explain an odd link too
             odd_link = _node_for_link(batch)
-    options = [if_no_diagonal.option, *_DOUBTS.values(), ""]
-    for doubt, option in zip([diagonal, *doubts.values(), odd_link], options, strict=True):
+    hints = [if_no_diagonal.hint, *_DOUBTS.values(), ""]
+    for doubt, hint in zip([diagonal, *doubts.values(), odd_link], hints, strict=True):
         if doubt:
-            reading.warn(doubt, option)
+            reading.warn(doubt, hint)
     return read
 
 

@@ -26,7 +26,7 @@ from jaxd2d.radio.randomness import drop_key
 from jaxd2d.radio.ranges import out_of_range
 from jaxd2d.readers.gains import Drawing, Gains
 from jaxd2d.readers.interpret.positions import Layouts, checked_coordinates_m, enbs_of, lengths_of
-from jaxd2d.readers.request import Reading
+from jaxd2d.readers.request import AS_KEYWORDS, Reading
 
 _ON_SITE = 0.005  # of the radius, which allows for rounded coordinates
 
@@ -51,7 +51,7 @@ def _warn_of_fades(scenario: Scenario, reading: Reading) -> None:
             "drawn anew too. To fix those, set los to always or never, and shadowing to none."
         )
     elif not scenario.functions:
-        reading.warn("nothing is left to draw, so --fades repeats the same drop.", "fades")
+        reading.warn("nothing is left to draw, so --fades repeats the same drop.", AS_KEYWORDS)
 
 
 def _is_on_layout(coordinates_m: np.ndarray, scenario: Scenario) -> bool:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxd2d.errors import InputError
-from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.request import FlagError, Reading, as_keyword
 from jaxd2d.readers.vocabulary import METRES, POWER_UNITS, SPELT_OUT, words
 
 if TYPE_CHECKING:  # plain arrays are checked without loading xarray
@@ -52,6 +52,7 @@ _RATIO_WORDS = {"gain", "gains", *_LOSS_WORDS}
 GAIN_WORDS = {"power", "rss", "rssi", "rsrp", *_RATIO_WORDS, *_AMPLITUDE_WORDS}
 _LIKELY_LOSSES_DB = 20, 400
 FOR_PLACEHOLDER = "If it is a placeholder for no coupling, write NaN and pass --missing zero."
+_IF_MISSING = as_keyword(missing="zero")
 
 
 @np.errstate(all="ignore")
@@ -102,20 +103,18 @@ def resolve_unit(array: "xr.DataArray", sample: np.ndarray, reading: Reading) ->
     median = float(np.median(finite)) if finite.size else 0
     allowed = _allowed_units(written, quantity, median)
     if option == "auto" and allowed[:2] == ["db", "loss-db"] and median > 0:
-        raise OptionError(
+        raise FlagError(
             "Its values are in dB, and positive. Say whether they are losses or gains, with "
             "--unit loss-db or --unit db.",
-            "unit",
-            "loss-db",
+            as_keyword(unit="loss-db"),
         )
     # --unit dbm stands for received power in whatever unit the file states.
     is_open = option == "auto" or (option == "dbm" and written in POWER_UNITS)
     chosen = allowed[0] if is_open else SPELT_OUT.get(option, option)
     if chosen not in allowed:
-        raise OptionError(
+        raise FlagError(
             f"It says that it holds {UNITS[allowed[0]].description}, and --unit {option} "
-            "contradicts that. Leave it out.",
-            "unit",
+            "contradicts that. Leave it out."
         )
 
     called = quantity.strip() or str(array.name or "")
@@ -128,12 +127,12 @@ def resolve_unit(array: "xr.DataArray", sample: np.ndarray, reading: Reading) ->
         fix = f"{units} If they are gains, pass --unit linear."
         if is_received:
             why = f"Its values are called {called!r}, so are received powers."
-            raise OptionError(f"{why} {fix}", "unit", "watts")
+            raise FlagError(f"{why} {fix}", as_keyword(unit="watts"))
         doubt = f"values called {called!r} are read as gains, and may be received powers."
-        reading.warn(f"{doubt} {fix}", "unit", "watts")
+        reading.warn(f"{doubt} {fix}", as_keyword(unit="watts"))
     elif is_power and is_received and chosen == "db" and "dbm" in allowed:
         doubt = f"values called {called!r} are read as gains."
-        reading.warn(f"{doubt} For received powers, pass --unit dbm.", "unit", "dbm")
+        reading.warn(f"{doubt} For received powers, pass --unit dbm.", as_keyword(unit="dbm"))
     return UNITS[chosen]._replace(allowed=tuple(allowed))
 
 
@@ -149,11 +148,10 @@ def linear_powers(values: np.ndarray, unit: Unit, missing: str, place: Place) ->
     An array of rays is filled up with NaN, so a gain is missing only if all its rays are.
     """
 
-    def refuse(is_bad: np.ndarray, why: str, option: str = "", value: str = "") -> None:
+    def refuse(is_bad: np.ndarray, why: str, hint: str) -> None:
         if is_bad.any():
             index = first_where(is_bad)
-            message = f"The value at {place(index)} {why.format(values[index])}"
-            raise OptionError(message, option, value)
+            raise FlagError(f"The value at {place(index)} {why.format(values[index])}", hint)
 
     is_linear = not (unit.db_sign or unit.is_amplitude)
     is_plain = is_linear and values.shape[-1] == 1 and np.isrealobj(values)
@@ -162,26 +160,23 @@ def linear_powers(values: np.ndarray, unit: Unit, missing: str, place: Place) ->
     values, is_blank = values.astype(np.result_type(values, float)), np.isnan(values)
     if missing == "refuse":
         why = "is empty or NaN. If that means no coupling, pass --missing zero."
-        refuse(is_blank.all(axis=-1, keepdims=True), why, "missing", "zero")
+        refuse(is_blank.all(axis=-1, keepdims=True), why, _IF_MISSING)
     if not unit.is_amplitude:
         fix = unit.advice("amplitude", "these are channel coefficients")
-        advised = ("unit", "amplitude") if fix else ()
-        refuse(~is_blank & (values.imag != 0), f"is complex, which no power is.{fix}", *advised)
+        hint = as_keyword(unit="amplitude") if fix else ""
+        refuse(~is_blank & (values.imag != 0), f"is complex, which no power is.{fix}", hint)
         values = values.real
     if is_linear and (values < 0).any():
         is_placeholder = len(np.unique(values[values < 0])) == 1 and (values > 0).any()
         fix = unit.advice("db", "these are in dB") + unit.advice("dbm", "they are in dBm")
         fix += unit.advice("amplitude", "amplitudes")
-        advised = ("unit", "db" if "db" in unit.allowed else "amplitude") if fix else ()
+        hint = as_keyword(unit="db" if "db" in unit.allowed else "amplitude") if fix else ""
         if is_placeholder:
-            fix, advised = f" {FOR_PLACEHOLDER}{fix}", ("missing", "zero")
-        refuse(values < 0, f"is negative, {{:g}}, which no power is.{fix}", *advised)
+            fix, hint = f" {FOR_PLACEHOLDER}{fix}", _IF_MISSING
+        refuse(values < 0, f"is negative, {{:g}}, which no power is.{fix}", hint)
     rays = 10 ** (values / (10 * unit.db_sign)) if unit.db_sign else values
     refuse(
-        np.isinf(rays),
-        f"is {{:g}}, which makes an infinite gain. {FOR_PLACEHOLDER}",
-        "missing",
-        "zero",
+        np.isinf(rays), f"is {{:g}}, which makes an infinite gain. {FOR_PLACEHOLDER}", _IF_MISSING
     )
     total = np.where(is_blank, 0, rays).sum(axis=-1)
     return np.asarray(np.abs(total) ** 2 if unit.is_amplitude else total)

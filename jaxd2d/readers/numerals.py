@@ -11,7 +11,7 @@ import pandas as pd
 from jaxd2d.errors import InputError
 from jaxd2d.readers.gain_units import in_base_unit
 from jaxd2d.readers.labelled import Row, row_place
-from jaxd2d.readers.request import OptionError
+from jaxd2d.readers.request import FlagError, as_keyword
 from jaxd2d.readers.vocabulary import WRITTEN_UNITS, is_blank, unit_named
 
 _SAMPLED_CELLS = 64
@@ -90,11 +90,9 @@ def decimal_mark(cells: Iterable[tuple[int, str]], given: str) -> str:
             raise InputError(f"{both} Use one.")
         if len(fitting) == 1:
             fix = f"If one groups thousands, pass --decimal {fitting[0]}."
-        raise OptionError(f"{both} {fix}", "decimal", fitting[0])
+        raise FlagError(f"{both} {fix}", as_keyword(decimal=fitting[0]))
     if all(_COULD_BE_THOUSANDS.fullmatch(_ENDING_UNIT.sub("", cell)) for _, cell in commas):
-        raise OptionError(
-            f"The comma in {comma} could mark decimals or thousands. {fix}", "decimal"
-        )
+        raise FlagError(f"The comma in {comma} could mark decimals or thousands. {fix}")
     return "comma"
 
 

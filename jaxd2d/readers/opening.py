@@ -41,7 +41,7 @@ from jaxd2d.readers.labelled import (
 from jaxd2d.readers.load.formats import load_file
 from jaxd2d.readers.load.objects import load_object
 from jaxd2d.readers.picking import pick, pick_blocks
-from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.request import AS_KEYWORDS, FlagError, Reading, as_keyword
 from jaxd2d.readers.vocabulary import are_coordinates, are_paths
 
 
@@ -52,8 +52,7 @@ def is_file(source: object) -> TypeGuard[str | os.PathLike[str]]:
 
 def _table_of_array(array: xr.DataArray, names: tuple[str, ...]) -> pd.DataFrame:
     if array.ndim not in (2, 3) or array.shape[-1] != len(names) or not array.size:
-        why = f"Its shape is {array.shape}, and --columns names {len(names)} columns."
-        raise OptionError(why, "columns")
+        raise FlagError(f"Its shape is {array.shape}, and --columns names {len(names)} columns.")
     return table_of(zip(names, np.moveaxis(all_values(array), -1, 0), strict=True))
 
 
@@ -76,18 +75,16 @@ def _positions_or_gains(array: xr.DataArray, format: FileFormat) -> Content:
     if not could_be_gains(array.shape, format):
         if is_likely:
             return _table_of_array(array, COORDINATES)
-        raise OptionError(
+        raise FlagError(
             f"Its shape is {array.shape}. Gains between nodes need --links FILE, and a table of "
-            f"paths or positions needs names for its columns, from --columns. {LINKS_NEEDED}",
-            "columns",
+            f"paths or positions needs names for its columns, from --columns. {LINKS_NEEDED}"
         )
     if is_likely:
         columns, axes = ",".join(COORDINATES), "drop,rx,tx" if array.ndim == 3 else "rx,tx"
-        raise OptionError(
+        raise FlagError(
             "Its rows look like positions, not gains. If so, name the columns, as with --columns "
             f"{columns}. If they are gains, say so with --axes {axes}.",
-            "columns",
-            columns,
+            as_keyword(columns=columns),
         )
     return array
 
@@ -98,7 +95,7 @@ def _links_table(reading: Reading) -> pd.DataFrame | None:
     format = FileFormat(encoding=reading.format.encoding)
     with dataclasses.replace(reading, name=name).reporting_damage():
         variables, _ = load_file(Path(name), format)
-        with contextlib.suppress(OptionError):  # the flags that it advises are for the gains' file
+        with contextlib.suppress(FlagError):  # the flags that it advises are for the gains' file
             table = _by_columns(pick(variables, format, None)[0], format)
             is_table = isinstance(table, pd.DataFrame) and not is_grid(table)
             if is_table and are_paths(list(table.columns)) and 0 < len(table) <= MAX_LINKS:
@@ -113,19 +110,17 @@ def _of_one_slot(content: Content, reading: Reading) -> Content:
     slot, is_export = reading.format.slot, "options" in content.attrs
     slots = content.sizes.get("slot", 1) if is_export else 1
     if slot is None and slots > 1:
-        raise OptionError(
+        raise FlagError(
             f"It holds episodes of {slots} slots, which are no independent drops. To take one "
             "slot of each, pass --slot 0, or the number of a later one.",
-            "slot",
-            "0",
+            as_keyword(slot="0"),
         )
     if slot is None:
         return content
     if not is_export:
-        raise OptionError("--slot is for a file of `jaxd2d export`. Leave it out.", "slot")
+        raise FlagError("--slot is for a file of `jaxd2d export`. Leave it out.")
     if slot >= slots:
-        why = f"Its slots run from 0 to {slots - 1}, so it has no --slot {slot}."
-        raise OptionError(why, "slot")
+        raise FlagError(f"Its slots run from 0 to {slots - 1}, so it has no --slot {slot}.")
     reading.summary.append(f"slot {slot} of each episode")
     return content.isel(slot=slot, missing_dims="ignore")
 
@@ -144,17 +139,16 @@ def _gains_of(content: Content, reading: Reading, nodes: pd.DataFrame | None) ->
     if holds_paths(names := list(content.columns)):
         return gains_of_array(array_of_paths(content, reading), reading, nodes)
     if not are_coordinates(names):
-        raise OptionError(
+        raise FlagError(
             f"Its columns are {names}. Paths need tx, rx and a gain, and positions "
-            f"{', '.join(COORDINATES)}; --columns gives them those names.",
-            "columns",
+            f"{', '.join(COORDINATES)}; --columns gives them those names."
         )
     harmless = {"unit": "linear", "layout": "rx-tx"}
     for option, flag in format.flags_among("unit", "layout", "axes", "missing", "links").items():
         if getattr(format, option) != harmless.get(option):
-            raise OptionError(f"It holds positions, to which {flag} does not apply.", option)
-    for option, flag in format.flags_among("drop_axis", "first_node").items():
-        reading.warn(f"{flag} has no effect on positions.", option)
+            raise FlagError(f"It holds positions, to which {flag} does not apply.")
+    for flag in format.flags_among("drop_axis", "first_node").values():
+        reading.warn(f"{flag} has no effect on positions.", AS_KEYWORDS)
     return gains_of_layouts(read_layouts(content, reading), reading)
 
 
@@ -185,7 +179,7 @@ def _if_blocks(names: Collection[str], reading: Reading) -> str:
     advice = f'Some variables are named like blocks. To join them, pass --blocks "{named}".'
     if others := [repr(name) for name in names if name not in blocks]:
         advice += f" It also has {', '.join(others[:5])}."
-    return reading.for_caller(advice, "blocks", named)
+    return reading.for_caller(advice, as_keyword(blocks=named))
 
 
 def _check_text_options(reading: Reading, has_cells: bool, is_text: bool) -> None:
@@ -194,10 +188,8 @@ def _check_text_options(reading: Reading, has_cells: bool, is_text: bool) -> Non
         if is_used[option]:
             continue
         if reading.format.blocks:
-            raise OptionError(
-                f"{flag} is for text, and these blocks are not. Leave it out.", option
-            )
-        reading.warn(f"{flag} has no effect, as it is for tables of text.", option)
+            raise FlagError(f"{flag} is for text, and these blocks are not. Leave it out.")
+        reading.warn(f"{flag} has no effect, as it is for tables of text.", AS_KEYWORDS)
 
 
 def open_gains(source: object, reading: Reading, typed: Collection[str] = ()) -> Gains:
@@ -235,7 +227,7 @@ def open_gains(source: object, reading: Reading, typed: Collection[str] = ()) ->
         reading.warn(unread)
     if encoding == "guessed" and not "".join(gains.labels).isascii():
         reading.warn(
-            f"labels were read as {FALLBACK_ENCODING}. If wrong, pass --encoding.", "encoding"
+            f"labels were read as {FALLBACK_ENCODING}. If wrong, pass --encoding.", AS_KEYWORDS
         )
     reading.report(f"{reading.name} is read as {'; '.join(reading.summary)}. {choice}".strip())
     return gains

@@ -26,7 +26,7 @@ from jaxd2d.readers.labelled import (
     lazy_values,
     table_of,
 )
-from jaxd2d.readers.request import OptionError
+from jaxd2d.readers.request import FlagError
 from jaxd2d.readers.vocabulary import (
     are_table_columns,
     axis_named,
@@ -158,13 +158,12 @@ def _table_of_variables(variables: Variables) -> pd.DataFrame | None:
     return table_of((name, all_values(arrays[name]).ravel()) for name in columns)
 
 
-def _named(asked: str, variables: Variables, offered: list[str], option: str) -> list[str]:
+def _named(asked: str, variables: Variables, offered: list[str], flag: str) -> list[str]:
     """The variable of that name, or those within it. A dot does for a slash."""
     if asked in variables:
         return [asked]
     if list(variables) == [""]:
-        why = "It is one table or array, and has no variables."
-        raise OptionError(f"{why} Leave out --{option}.", option)
+        raise FlagError(f"It is one table or array, and has no variables. Leave out {flag}.")
     plain = {name: name.replace("/", ".") for name in variables}
     wanted = asked.strip("/").replace("/", ".")
     names = [name for name in variables if plain[name] == wanted]
@@ -200,16 +199,15 @@ def _shown(variables: Variables, names: Iterable[str]) -> str:
 
 def _table_of_named(asked: list[str], variables: Variables, offered: list[str]) -> pd.DataFrame:
     """The table that several variables make, as in --variable t,r or --variable tx,rx,gain."""
-    names = (name for part in asked for name in _named(part, variables, offered, "variable"))
+    names = (name for part in asked for name in _named(part, variables, offered, "--variable"))
     chosen = {name: variables[name] for name in names}
     if (table := _table_of_variables(chosen)) is None:
         table = _table_of_points(_points_by_initial(chosen) or chosen)
     if table is None:
-        raise OptionError(
+        raise FlagError(
             f"{_shown(chosen, chosen)} make no table of positions or paths. Positions are two "
             "arrays of one shape, with a row of x and y for each link. For gains in several "
-            "arrays, use --blocks.",
-            "blocks",
+            "arrays, use --blocks."
         )
     return table
 
@@ -217,14 +215,14 @@ def _table_of_named(asked: list[str], variables: Variables, offered: list[str]) 
 def pick_blocks(variables: Variables, format: FileFormat) -> dict[str, tuple[Content, bool]]:
     """The array or the grid of each block that is not empty, and whether to reverse its axes."""
     idle = format.flags_among("variable", "columns", "links", "first_node", "fades", "slot")
-    for option, flag in idle.items():
-        raise OptionError(f"{flag} does not go with --blocks. Leave it out.", option)
+    for flag in idle.values():
+        raise FlagError(f"{flag} does not go with --blocks. Leave it out.")
     variables, _ = _with_stacks(variables)
     blocks = {}
     for block, asked in format.blocks or ():
         is_reversed = asked.endswith(REVERSED) and asked not in variables
         asked = asked.removesuffix(REVERSED) if is_reversed else asked
-        name, *others = _named(asked, variables, list(variables), "blocks")
+        name, *others = _named(asked, variables, list(variables), "--blocks")
         if others:
             raise InputError(
                 f"{asked!r} holds {_shown(variables, [name, *others])}. Name one as {block}."
@@ -245,7 +243,7 @@ def pick(variables: Variables, format: FileFormat, links: int | None) -> tuple[C
     if (asked := format.variable) is not None:
         if asked not in variables and len(several := split_names(asked)) > 1:
             return _table_of_named(several, variables, names), ""
-        names = _named(asked, variables, names, "variable")
+        names = _named(asked, variables, names, "--variable")
     fitting, offered = names, {name: variables[name] for name in names}
     if len(names) != 1 and not (fitting := _likely_gains(offered, format, links)):
         if (table := _table_of_variables(offered)) is not None:
@@ -258,14 +256,13 @@ def pick(variables: Variables, format: FileFormat, links: int | None) -> tuple[C
         if (table := _table_of_points(points)) is not None:
             return table, f"Using {_shown(points, points)}."
     if len(fitting) > 1:
-        raise OptionError(
+        raise FlagError(
             f"Several could be meant: {_shown(offered, fitting)}. If one holds all the gains or "
-            f"positions, pick it with --variable. {IN_SEVERAL_ARRAYS}",
-            "variable",
+            f"positions, pick it with --variable. {IN_SEVERAL_ARRAYS}"
         )
     if not fitting:
         why = f"It has no array of gains or positions. It holds {_shown(offered, names)}."
-        raise OptionError(f"{why} {IN_SEVERAL_ARRAYS}", "blocks") if names[1:] else InputError(why)
+        raise FlagError(f"{why} {IN_SEVERAL_ARRAYS}") if names[1:] else InputError(why)
     chosen, others = offered[fitting[0]], [name for name in names if name != fitting[0]]
     if not (format.links or is_grid(chosen)) and _links_in(chosen, format) > MAX_LINKS:
         raise InputError(f"Its shape is {chosen.shape}, and V is at most {MAX_LINKS}.")

@@ -13,15 +13,22 @@ from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_LINKS
 from jaxd2d.options.scenario import Scenario
 
-_SIZES = "cellular", "pairs", "channels"
+#: How a Python caller follows a message that names a flag.
+AS_KEYWORDS = "flags are keywords of read_gains"
+AS_SIZES = "-N, -M and -K are the Scenario's cellular, pairs and channels"
 
 
-class OptionError(InputError):
-    """A refusal that names a flag. A Python caller is told how to give `option`, or this value."""
+def as_keyword(**advised: str) -> str:
+    """How a Python caller follows the advice to give a flag this value."""
+    return AS_KEYWORDS + "".join(f', as in {name}="{value}"' for name, value in advised.items())
 
-    def __init__(self, message: str, option: str = "", value: str = "") -> None:
+
+class FlagError(InputError):
+    """A refusal that names a flag, and so needs a hint if it goes to a Python caller."""
+
+    def __init__(self, message: str, hint: str = AS_KEYWORDS) -> None:
         super().__init__(message)
-        self.option, self.value = option, value
+        self.hint = hint
 
 
 @dataclasses.dataclass
@@ -42,19 +49,13 @@ class Reading:
     summary: list[str] = dataclasses.field(default_factory=list)  # parts of the reading line
     warnings: list[str] = dataclasses.field(default_factory=list)
 
-    def for_caller(self, message: str, option: str, value: str = "") -> str:
-        """A message that names this option's flag, with how a Python caller follows it."""
-        if not (option and self.is_from_python):
-            return message
-        if option in _SIZES:
-            sizes = "-N, -M and -K are the Scenario's cellular, pairs and channels"
-            return f"{message} In Python, {sizes}."
-        example = f'as in {option}="{value}"' if value else f"such as {option}"
-        return f"{message} In Python, flags are keywords of read_gains, {example}."
+    def for_caller(self, message: str, hint: str) -> str:
+        """A message, with how to follow it in Python if that is where it goes."""
+        return f"{message} In Python, {hint}." if hint and self.is_from_python else message
 
-    def warn(self, message: str, option: str = "", value: str = "") -> None:
-        """Keeps a warning for `report`. `option` is one whose flag it names."""
-        self.warnings.append(self.for_caller(message, option, value))
+    def warn(self, message: str, hint: str = "") -> None:
+        """Keeps a warning for `report`. One that names a flag needs a `hint`, as an error does."""
+        self.warnings.append(self.for_caller(message, hint))
 
     def check_unchanged(self) -> None:
         """Refuses a file that was written over. One that was replaced or deleted is still open."""
@@ -82,8 +83,8 @@ class Reading:
             message = " ".join(str(error).splitlines())
             if self.advice:
                 message = message if self.advice in message else f"{message} {self.advice}"
-            elif isinstance(error, OptionError):
-                message = self.for_caller(message, error.option, error.value)
+            elif isinstance(error, FlagError):
+                message = self.for_caller(message, error.hint)
             raise InputError(
                 message if self.name in message else f"{self.name}: {message}"
             ) from None
@@ -122,24 +123,22 @@ class Reading:
     def _cellular(self, links: int, stated: int | None, has: str) -> int:
         given, pairs = self.size_given("cellular"), self.size_given("pairs")
         if None not in (given, stated) and given != stated:
-            raise OptionError(
-                f"{has} {stated} cellular UEs, not {given}. Leave out -N.", "cellular"
-            )
+            raise FlagError(f"{has} {stated} cellular UEs, not {given}. Leave out -N.", AS_SIZES)
         is_as_set = links == self.scenario.cellular + self.scenario.pairs
         usual = self.scenario.cellular if is_as_set else self.default_cellular
         choices = given, stated, None if pairs is None else max(links - pairs, 0), usual
         cellular = next((count for count in choices if count is not None), None)
         if cellular is not None and pairs is not None and cellular + pairs != links:
-            raise OptionError(
+            raise FlagError(
                 f"{has} {links} links, but -N {cellular} and -M {pairs} make {cellular + pairs}.",
-                "pairs",
+                AS_SIZES,
             )
         if cellular is None or cellular > links:
             too_few = f", too few for {cellular} cellular UEs" if cellular else ""
-            raise OptionError(
+            raise FlagError(
                 f"{has} {links} links{too_few}. Say how many of them, from the first, are "
                 "cellular UEs with -N (0 for none).",
-                "cellular",
+                AS_SIZES,
             )
         return cellular
 

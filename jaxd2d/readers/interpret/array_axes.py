@@ -10,7 +10,7 @@ from jaxd2d.options.file_format import AXES, FileFormat
 from jaxd2d.readers.checks import WrittenGains, as_floats, as_run, place_by_axes
 from jaxd2d.readers.gain_units import Unit
 from jaxd2d.readers.labelled import axes_of, labels_of, with_axes
-from jaxd2d.readers.request import OptionError
+from jaxd2d.readers.request import AS_KEYWORDS, FlagError, as_keyword
 from jaxd2d.readers.vocabulary import OPPOSITE, end_of_labels
 
 AxisNumbers = dict[str, int]  # by name; an axis that is left out has one entry
@@ -71,12 +71,12 @@ def could_be_gains(shape: tuple[int, ...], format: FileFormat) -> int:
 
 
 def _contradicted(axes: AxisNumbers, format: FileFormat) -> str | None:
-    """Which of layout and drop_axis, if either, these axes do not agree with."""
+    """Which of --layout and --drop-axis, if either, these axes do not agree with."""
     if format.layout != "auto" and (axes["rx"] < axes["tx"]) != (format.layout == "rx-tx"):
-        return "layout"
+        return f"--layout {format.layout}"
     end = min if format.drop_axis == "first" else max
     is_wrong = "drop" in axes and axes["drop"] != end(axes[name] for name in ("drop", "rx", "tx"))
-    return "drop_axis" if format.drop_axis != "auto" and is_wrong else None
+    return f"--drop-axis {format.drop_axis}" if format.drop_axis != "auto" and is_wrong else None
 
 
 def with_settled_axes(array: xr.DataArray, format: FileFormat) -> xr.DataArray:
@@ -88,42 +88,38 @@ def with_settled_axes(array: xr.DataArray, format: FileFormat) -> xr.DataArray:
     if not (ways := _candidates(shape, format, stated)):
         count = f", and --axes names {len(format.axes)} axes" if format.axes else ""
         fix = _NAME_THEM if len(shape) > 1 else "Gains need a row and a column for each link."
-        raise OptionError(
-            f"Its shape is {shape}{count}. {fix}", "axes" if count or shape[1:] else ""
+        raise FlagError(
+            f"Its shape is {shape}{count}. {fix}", AS_KEYWORDS if count or shape[1:] else ""
         )
     ways = [axes for axes in ways if all(stated.get(i, name) == name for name, i in axes.items())]
     if not ways:
-        raise OptionError(f"It says that its axes are {said}, and --axes contradicts that.", "axes")
+        raise FlagError(f"It says that its axes are {said}, and --axes contradicts that.")
     square = [axes for axes in ways if _is_square(shape, axes)]
     if not (square or format.links or facts.get("is_from_table")):
         why = (
             f"Its shape is {shape}, and gains need a receiver and a transmitter for each link. "
             "If these are gains between nodes, say which form each link, with --links FILE."
         )
-        raise OptionError(f"{why} {IN_SEVERAL_ARRAYS}" if array.name else why, "links")
+        raise FlagError(f"{why} {IN_SEVERAL_ARRAYS}" if array.name else why)
     ways = ways if format.links else square or ways
     if not (agreed := [axes for axes in ways if not _contradicted(axes, format)]):
         if not (format.axes or stated):
             raise InputError(f"Its shape is {shape}, so the drop axis is not {format.drop_axis}.")
-        option = str(_contradicted(ways[0], format))
-        flag = f"{format.flags_among(option)[option]} {getattr(format, option)}"
         source = "--axes" if format.axes else f"its own word that its axes are {said}"
-        raise OptionError(f"{flag} contradicts {source}. Leave it out.", option)
+        raise FlagError(f"{_contradicted(ways[0], format)} contradicts {source}. Leave it out.")
     agreed = [axes for axes in agreed if axes in square] or agreed
     long = {tuple(item for item in axes.items() if shape[item[1]] > 1) for axes in agreed}
     if len(long) > 1 and min(shape) > 1 and (facts.get("is_matlab") or not square):
-        raise OptionError(
+        raise FlagError(
             f"Its shape is {shape}. Say which axis counts drops, with --drop-axis last or first, "
             "or name them all with --axes.",
-            "drop_axis",
-            "last",
+            as_keyword(drop_axis="last"),
         )
     if facts.get("needs_layout") and not (stated or format.axes or format.layout != "auto"):
-        raise OptionError(
+        raise FlagError(
             "It does not say whether its outer keys are receivers or transmitters. Say so with "
             "--layout rx-tx or tx-rx. In what pandas writes, they are the columns.",
-            "layout",
-            "rx-tx",
+            as_keyword(layout="rx-tx"),
         )
     named = agreed[0].items()
     return with_axes(array, {i: name for name, i in named if shape[i] > 1 or name in OPPOSITE})

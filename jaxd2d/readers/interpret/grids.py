@@ -1,5 +1,9 @@
-"""Makes a table of a grid whose header names columns, and a matrix of any other."""
+"""Makes a table of a grid whose header names columns, and a matrix of any other.
 
+A matrix is first told from what stands around it: titles, a header, labels and notes.
+"""
+
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -11,14 +15,19 @@ from jaxd2d.errors import InputError
 from jaxd2d.options.file_format import FileFormat
 from jaxd2d.options.limits import MAX_LINKS
 from jaxd2d.readers.gain_units import GAIN_WORDS
-from jaxd2d.readers.interpret import margins
 from jaxd2d.readers.interpret.links import nodes_of
-from jaxd2d.readers.interpret.margins import counts_up, width_of
 from jaxd2d.readers.interpret.positions import COORDINATES, LINKS_NEEDED, look_like_positions
 from jaxd2d.readers.labelled import Row, labelled, padded_cells, rows_of, table_of
 from jaxd2d.readers.load.text_files import SPACES
-from jaxd2d.readers.numerals import count_numbers, decimal_mark, number_in, values_of
-from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.numerals import (
+    count_numbers,
+    count_words,
+    decimal_mark,
+    is_text,
+    number_in,
+    values_of,
+)
+from jaxd2d.readers.request import AS_KEYWORDS, FlagError, Reading, as_keyword
 from jaxd2d.readers.vocabulary import (
     OPPOSITE,
     are_coordinates,
@@ -29,11 +38,152 @@ from jaxd2d.readers.vocabulary import (
     end_of_rows,
     ends_named,
     is_blank,
+    link_key,
     unit_named,
     words,
 )
 
+_NOTES = re.compile(r"(?i)(note|comment|remark|description)s?")
 _MOST_COLUMNS, _MOST_TITLES, _MOST_PATH_COLUMNS = 64, 20, 8
+
+
+def _width_of(row: Row) -> int:
+    """The number of cells up to the last that is not empty."""
+    return max(index for index, cell in enumerate(row.cells) if cell) + 1
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Whether they count from 0 or from 1."""
+    return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
+
+
+def _with_labels_first(rows: list[Row]) -> list[Row]:
+    """Moves a column further right to the front, if it names the links that the header names."""
+    header, body = rows[0].cells, rows[1:]
+    if len({len(row.cells) for row in rows}) > 1 or not body:
+        return rows
+    names = set(map(link_key, header))
+    for column in (i for i, cell in enumerate(body[0].cells) if i and is_text(cell)):
+        labels = {link_key(row.cells[column]) for row in body}
+        if len(labels) == len(body) and labels <= names:
+            kept = [
+                i for i, name in enumerate(header) if i != column and not _NOTES.fullmatch(name)
+            ]
+            return [Row(row.line, [row.cells[i] for i in (column, *kept)]) for row in rows]
+    return rows
+
+
+def _without_notes(rows: list[Row], reading: Reading) -> list[Row]:
+    """Empties the columns on the right that are called notes, or hold words and no number."""
+    data = [row for row in rows if count_numbers(row) > 1]
+    called = [
+        i for row in rows[:20] for i, c in enumerate(row.cells) if i > 1 and _NOTES.fullmatch(c)
+    ]
+    end = min(called, default=None)
+    if end is None and data:
+
+        def last_number(row: Row) -> int:
+            cells = reversed(list(enumerate(row.cells)))
+            return next(i for i, cell in cells if not (is_blank(cell) or is_text(cell)))
+
+        end = max(map(last_number, data)) + 1
+    if not any(is_text(cell) for row in (rows if called else data) for cell in row.cells[end:]):
+        return rows
+    reading.warn(f"the cells from number {end and end + 1} on are taken as notes, and ignored.")
+    return [Row(row.line, row.cells[:end]) for row in rows if any(row.cells[:end])]
+
+
+def _body_of(rows: list[Row]) -> tuple[Row | None, list[Row], int]:
+    """The row above the numbers, the rows of numbers, and their width."""
+
+    def is_data(row: Row) -> bool:
+        return count_numbers(row) > count_words(row) or (
+            not count_words(row) and len(row.cells) > 1 and not is_text(row.cells[0])
+        )
+
+    widest = max((len(row.cells) for row in rows if is_data(row)), default=0)
+    # A short row on top, such as a title with a number in it, is no row of the matrix.
+    data = [i for i, row in enumerate(rows) if is_data(row) and (2 * len(row.cells) > widest)]
+    if not data:
+        raise InputError("It holds no row of numbers.")
+    first, last = data[0], max(i for i, row in enumerate(rows) if is_data(row))
+
+    # Rows with a label and only blanks belong to it if the header has their label too.
+    def is_bare(row: Row) -> bool:
+        return len(row.cells) > 1 and all(map(is_blank, row.cells[1:]))
+
+    top = next((i for i in range(first - 1, -1, -1) if not is_bare(rows[i])), None)
+    names = rows[top].cells if top is not None else []
+    while first and is_bare(rows[first - 1]) and rows[first - 1].cells[0] in names:
+        first -= 1
+    while last + 1 < len(rows) and is_bare(rows[last + 1]) and rows[last + 1].cells[0] in names:
+        last += 1
+    header = rows[first - 1] if first else None
+    if header and first > 1 and _width_of(header) == 1 and end_of_rows(header.cells[0]):
+        names = rows[first - 2].cells  # pandas prints the index's name under the header
+        header = Row(header.line, [header.cells[0], *names[1:]]) if names[1:] else header
+    body = [row for row in rows[first : last + 1] if not (header and row.cells == header.cells)]
+    return header, body, max(map(_width_of, body))
+
+
+def _are_ids(cells: list[str]) -> bool:
+    are_whole = all(re.fullmatch(r"\d+([.,]0*)?", cell) for cell in cells)
+    return are_whole and len(set(cells)) == len(cells)
+
+
+def _once(cells: list[str]) -> list[str]:
+    """The first matrix's cells, if those under it only repeat them."""
+    once = list(dict.fromkeys(cells))
+    return once if all(map(str.__eq__, cells, itertools.cycle(once))) else cells
+
+
+def _has_numbered_header(body: list[Row], width: int, is_stacked: bool, is_oblong: bool) -> bool:
+    """Whether the top row names the columns by number, as pandas and spreadsheets do."""
+    top, side = body[0].cells[:width], [row.cells[0] for row in body[1:width]]
+    side = _once(side) if is_stacked and is_oblong else side
+    is_corner = is_blank(top[0]) or is_text(top[0])
+    if (
+        is_oblong
+        and body[1:]
+        and (_counts_up(top) or (is_corner and _are_ids(top[1:]) and _are_ids(side)))
+    ):
+        return True
+    if width > 1 and (len(body) == width or (is_stacked and (len(body) - 1) % (width - 1) == 0)):
+        inner = (cell for row in body[1:] for cell in row.cells[1:width])
+        stand_out = _are_ids(top[1:]) and _are_ids(side) and not all(map(str.isdigit, inner))
+        if (is_corner or number_in(top[0]) == 0) and stand_out:
+            return True
+        if is_corner and (top[1:] == side or _counts_up(top[1:])):
+            return True
+    is_one_more = len(body) == width + 1 or (is_stacked and len(body) % width == 1)
+    return is_one_more and _counts_up(top)
+
+
+def _without_titles(body: list[Row], width: int) -> list[Row]:
+    """Drops surplus rows on top that stop short, such as a spreadsheet's "Run,3,,"."""
+    links = width - is_text(body[-1].cells[0])
+    while len(body) > links > 0 and _width_of(body[0]) < width:
+        body = body[1:]
+    return body
+
+
+def _label_columns(
+    body: list[Row], width: int, delimiter: str, has_corner: bool, is_oblong: bool
+) -> int:
+    """How many cells on the left hold a row's label. `is_oblong` if it need not be square."""
+    side = [row.cells[0] for row in body]
+    if is_oblong and (has_corner or (len({*side}) > 1 and _counts_up(_once(side)))):
+        return 1
+    texts = sum(map(is_text, side))
+    if delimiter == SPACES and texts == len(body) < width:
+        extra = width - len(body)  # a label such as UE 1 takes two cells
+        if all(c.isdigit() or is_text(c) for row in body for c in row.cells[:extra]):
+            return extra
+    if width == len(body) + 1:
+        return int(texts > 0 or has_corner or _counts_up(side))
+    ids = side[: width - 1]
+    is_index = len(body) > width > 2 and _are_ids(ids) and side == ids * (len(body) // len(ids))
+    return int(is_index or 2 * texts > len(body))
 
 
 def _names(row: Row, width: int, delimiter: str) -> list[str]:
@@ -80,13 +230,11 @@ def renamed(table: pd.DataFrame, names: Sequence[str] | None) -> pd.DataFrame:
     if names is None:
         return table
     if len(names) != table.shape[1]:
-        why = f"It has {table.shape[1]} columns, and --columns names {len(names)}."
-        raise OptionError(why, "columns")
+        raise FlagError(f"It has {table.shape[1]} columns, and --columns names {len(names)}.")
     with_units = []
     for old, new in zip(table.columns, names, strict=True):
         if _end_of(old) and _end_of(new) not in (None, _end_of(old)):
-            why = f"It calls a column {old!r}, and --columns contradicts that."
-            raise OptionError(why, "columns")
+            raise FlagError(f"It calls a column {old!r}, and --columns contradicts that.")
         unit = None if unit_named(new) else unit_named(old)  # which still holds
         with_units.append(f"{new} {unit}" if unit else new)
     return table.set_axis(with_units, axis="columns")
@@ -131,7 +279,7 @@ def table_in(grid: pd.DataFrame, format: FileFormat) -> pd.DataFrame | None:
 def _labels(
     header: Row | None, every: list[str], rows: int, columns: int
 ) -> tuple[list[str], list[str]]:
-    above = header.cells[: width_of(header)] if header else []
+    above = header.cells[: _width_of(header)] if header else []
     if len(above) > columns + 1 and end_of_rows(" ".join(above[:-columns])):  # a corner in words
         above = above[-columns:]
     above = above[-columns:] if columns <= len(above) <= columns + 1 else []
@@ -177,8 +325,8 @@ def _check_not_paths(values: np.ndarray, labels: list[str], skipped: int, line: 
             f"a row for each path, name its columns, as with --columns {columns} (an empty name "
             "skips one). If it is a matrix between nodes, pass --axes rx,tx with --links FILE."
         )
-        raise OptionError(
-            f"{why} {LINKS_NEEDED}" if len(are_nodes) > 3 else why, "columns", columns
+        raise FlagError(
+            f"{why} {LINKS_NEEDED}" if len(are_nodes) > 3 else why, as_keyword(columns=columns)
         )
 
 
@@ -188,12 +336,14 @@ def _why_not_square(values: np.ndarray, line: int) -> InputError:
     why = f"It has {rows} rows of {links} numbers, from line {line}."
     if links > 1 and rows % links == 0 and _own_gains_stand_out(values.reshape(-1, links, links)):
         fix = "If these are several drops, one under another, pass --drop-axis first."
-        return OptionError(f"{why} {fix}", "drop_axis", "first")
+        return FlagError(f"{why} {fix}", as_keyword(drop_axis="first"))
     why += " Gains need a row and a column for each link; between nodes, they need --links FILE."
     if links == 4 and look_like_positions(values):
         columns = ",".join(COORDINATES)
-        return OptionError(f"{why} For positions, pass --columns {columns}.", "columns", columns)
-    return OptionError(f"{why} {LINKS_NEEDED}" if links > 1 else why, "links")
+        return FlagError(
+            f"{why} For positions, pass --columns {columns}.", as_keyword(columns=columns)
+        )
+    return FlagError(f"{why} {LINKS_NEEDED}" if links > 1 else why)
 
 
 def _own_gains_stand_out(drops: np.ndarray) -> bool:
@@ -212,7 +362,7 @@ def _rows_of_each(
     reading: Reading,
 ) -> int:
     """The height of matrices between nodes, one under another, whose rows are the links' `end`."""
-    if labels and not counts_up(labels):  # a running index says nothing
+    if labels and not _counts_up(labels):  # a running index says nothing
         return len({*labels})
     gaps = np.diff([row.line for row in body])
     starts = (np.flatnonzero(gaps > gaps.min(initial=body[-1].line)) + 1).tolist()
@@ -222,10 +372,10 @@ def _rows_of_each(
         return columns  # one set of nodes
     used = sorted({*nodes[end]}, key=lambda node: (len(node), node))
     fix = "Put an empty line between the matrices, or label their rows."
-    if len(body) % len(used) or not counts_up(used):
+    if len(body) % len(used) or not _counts_up(used):
         raise InputError(f"It does not say how many of its {len(body)} rows make a matrix. {fix}")
     doubt = f"each matrix is taken to have {len(used)} row(s), one for each {end} in --links."
-    reading.warn(f"{doubt} {fix}", "links")
+    reading.warn(f"{doubt} {fix}", AS_KEYWORDS)
     return len(used)
 
 
@@ -239,25 +389,25 @@ def _parts(
         raise InputError(
             f"Line {row.line} is a scale factor, as MATLAB displays one. Use writematrix."
         )
-    rows = margins.without_notes(margins.with_labels_first(rows), reading)
-    header, body, width = margins.body_of(rows)
+    rows = _without_notes(_with_labels_first(rows), reading)
+    header, body, width = _body_of(rows)
     if not is_stacked and not is_oblong:
-        body = margins.without_titles(body, width)
+        body = _without_titles(body, width)
     if width > MAX_LINKS + 2 and not is_oblong:
         raise InputError(f"It has {width:,} columns; the limit is {MAX_LINKS} links.")
-    if counts_up(top := body[0].cells[:width]) or (is_blank(top[0]) and counts_up(top[1:])):
+    if _counts_up(top := body[0].cells[:width]) or (is_blank(top[0]) and _counts_up(top[1:])):
         body = [body[0], *(row for row in body if row.cells != body[0].cells)]  # above each drop
-    if is_numbered := margins.has_numbered_header(body, width, is_stacked, is_oblong):
+    if is_numbered := _has_numbered_header(body, width, is_stacked, is_oblong):
         header, body = body[0], body[1:]
-    if header is not None and (is_oblong or 0 <= width_of(header) - len(body) <= 1):
+    if header is not None and (is_oblong or 0 <= _width_of(header) - len(body) <= 1):
         # The last columns may be blank throughout.
-        width = max(width, min(width_of(header), *(len(row.cells) for row in body)))
-    is_full = header is not None and width_of(header) == width
-    corner = " ".join(header.cells[: max(width_of(header) - width + 1, 0)]) if header else ""
+        width = max(width, min(_width_of(header), *(len(row.cells) for row in body)))
+    is_full = header is not None and _width_of(header) == width
+    corner = " ".join(header.cells[: max(_width_of(header) - width + 1, 0)]) if header else ""
     has_corner = is_full and bool(is_numbered or not corner or end_of_rows(corner))
-    if is_oblong and header and counts_up(header.cells[:width]):
+    if is_oblong and header and _counts_up(header.cells[:width]):
         has_corner = False  # its first number is a column's
-    skipped = margins.label_columns(body, width, delimiter, has_corner, is_oblong)
+    skipped = _label_columns(body, width, delimiter, has_corner, is_oblong)
     if width == skipped:
         raise InputError("It holds no numbers beside its labels.")
     for row in (row for row in body if len(row.cells) < width):

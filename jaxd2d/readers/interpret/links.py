@@ -13,7 +13,7 @@ from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.readers.interpret.array_axes import written_gains
 from jaxd2d.readers.labelled import as_label, axes_of, labels_of, row_place, texts_in
-from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.request import AS_SIZES, FlagError, Reading
 from jaxd2d.readers.vocabulary import axis_named, kind_of_label, link_key, words
 
 _KINDS = "cellular", "d2d"
@@ -76,10 +76,9 @@ def links_by_label(array: xr.DataArray, reading: Reading) -> Links:
     if (order := matching_order(rows, columns) if rows and columns else None) is None:
         order = straight
         if array.attrs.get("is_from_table"):
-            raise OptionError(
+            raise FlagError(
                 "Its transmitters and receivers have different names, so it does not say which "
-                "form a link. Give a table of each link's tx and rx, with --links FILE.",
-                "links",
+                "form a link. Give a table of each link's tx and rx, with --links FILE."
             )
         if any(
             row != column and row in columns for row, column in zip(rows, columns, strict=False)
@@ -123,7 +122,7 @@ def warn_of_kinds(labels: list[str], cellular: int, reading: Reading) -> None:
             f"the labels contradict the kinds: {labels[wrong[0]]!r} is read as a "
             f"{'cellular UE' if wrong[0] < cellular else 'pair'}, since the first {cellular} "
             "link(s) are the UEs. Check -N, and the order of the links.",
-            "cellular",
+            AS_SIZES,
         )
 
 
@@ -137,10 +136,9 @@ def _node_indices(nodes: list[str], labels: list[str]) -> np.ndarray:
     for node, matches in zip(nodes, indices, strict=True):
         if len(matches) != 1:
             shown = [*labels[:8], "..."] if len(labels) > 8 else labels
-            raise OptionError(
+            raise FlagError(
                 f"It has {len(matches)} nodes called {node!r}, which --links names. "
-                f"Its nodes are {', '.join(shown)}.",
-                "links",
+                f"Its nodes are {', '.join(shown)}."
             )
     return np.concatenate(indices)
 
@@ -149,10 +147,9 @@ def _first_node(nodes: list[str], count: int, option: str) -> int:
     if option != "auto":
         return int(option)
     if ("0" in nodes) == (str(count) in nodes):
-        raise OptionError(
+        raise FlagError(
             "Its nodes have no labels, so --links must count them. Say whether from 0 or from 1, "
-            "with --first-node.",
-            "first_node",
+            "with --first-node."
         )
     return int("0" not in nodes)
 
@@ -167,7 +164,7 @@ def _stated_cellular(
         if not is_cellular.any():
             return None
     if not is_cellular[: is_cellular.sum()].all():
-        raise OptionError("The cellular links must come first in --links.", "links")
+        raise FlagError("The cellular links must come first in --links.")
     return int(is_cellular.sum())
 
 
@@ -187,9 +184,7 @@ def links_of_nodes(array: xr.DataArray, table: pd.DataFrame, reading: Reading) -
         labels = {end: labels[end] or labels["rx"] or labels["tx"] for end in nodes}
     unlabelled = [node for end in nodes if not labels[end] for node in nodes[end]]
     if first_node != "auto" and not unlabelled:
-        raise OptionError(
-            "Its nodes have labels, which --links must use. Leave out --first-node.", "first_node"
-        )
+        raise FlagError("Its nodes have labels, which --links must use. Leave out --first-node.")
     first = _first_node(unlabelled, max(counts.values()), first_node) if unlabelled else 0
 
     known = {end: labels[end] or [str(first + i) for i in range(counts[end])] for end in nodes}
@@ -205,11 +200,10 @@ def links_of_nodes(array: xr.DataArray, table: pd.DataFrame, reading: Reading) -
         with reading.reporting_damage():
             between = written_gains(array, as_rx, as_tx).sample().diagonal(0, 2, 3)
         if not (is_apart and between[np.isfinite(between)].any()):
-            raise OptionError(
+            raise FlagError(
                 f"In --links, node {both[0]} both sends and receives. All links are on the air at "
                 "once, and a node has no gain to itself. If those are two nodes, give them two "
-                "names in both files, such as UE1 and BS1.",
-                "links",
+                "names in both files, such as UE1 and BS1."
             )
     named = texts_in(table, roles.index("label")) if "label" in roles else []
     reverse = None

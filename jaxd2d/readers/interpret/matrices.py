@@ -15,16 +15,16 @@ from jaxd2d.readers.gains import Gains, Read, scenario_for_gains
 from jaxd2d.readers.interpret.array_axes import stated_axes, with_settled_axes, written_gains
 from jaxd2d.readers.interpret.links import Links, links_by_label, links_of_nodes, with_ues_first
 from jaxd2d.readers.labelled import axes_of, check_readable
-from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.request import AS_KEYWORDS, FlagError, Reading, as_keyword
 
 
 def _if_transposed(stated: xr.DataArray, settled: xr.DataArray, format: FileFormat) -> Fix:
     if {"rx", "tx"} & {*stated_axes(stated).values()}:
         return Fix("Its own labels say otherwise, so check them and the number of cellular UEs.")
     if format.axes:
-        return Fix("Exchange rx and tx in --axes.", "axes")
+        return Fix("Exchange rx and tx in --axes.", AS_KEYWORDS)
     layout = "tx-rx" if settled.dims.index("rx") < settled.dims.index("tx") else "rx-tx"
-    return Fix(f"Pass --layout {layout}.", "layout", layout)
+    return Fix(f"Pass --layout {layout}.", as_keyword(layout=layout))
 
 
 def _warn_of_channels_as_drops(array: xr.DataArray, channels: int, reading: Reading) -> None:
@@ -37,8 +37,7 @@ def _warn_of_channels_as_drops(array: xr.DataArray, channels: int, reading: Read
         f"channels, pass --axes {names}; if drops, --drop-axis "
         f"{'first' if axes['drop'] < axes['rx'] else 'last'}. If this array is only one block of "
         "the gains, name them all with --blocks.",
-        "axes",
-        names,
+        as_keyword(axes=names),
     )
 
 
@@ -111,9 +110,9 @@ def gains_of_array(stated: xr.DataArray, reading: Reading, nodes: pd.DataFrame |
     """Checked gains from an array as its file has it. `nodes` is the table of links, if any."""
     format = reading.format
     if format.fades != 1:
-        raise OptionError("--fades is for positions; gains have their fading in them.", "fades")
+        raise FlagError("--fades is for positions; gains have their fading in them.")
     if nodes is None and format.first_node != "auto":
-        raise OptionError("--first-node goes with --links.", "first_node")
+        raise FlagError("--first-node goes with --links.")
     is_from_table = stated.attrs.get("is_from_table")
     array = with_settled_axes(stated, format.replace(axes=None) if is_from_table else format)
     check_readable(array.shape, axes_of(array).get("drop"))

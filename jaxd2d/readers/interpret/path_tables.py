@@ -9,7 +9,7 @@ from jaxd2d.options.file_format import AXES
 from jaxd2d.readers.gain_units import GAIN_WORDS, is_amplitude
 from jaxd2d.readers.labelled import check_loadable, labelled, row_place, texts_in
 from jaxd2d.readers.numerals import numbers_in
-from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.request import FlagError, Reading, as_keyword
 from jaxd2d.readers.vocabulary import (
     are_coordinates,
     are_paths,
@@ -51,7 +51,9 @@ def _gain_column(table: pd.DataFrame, others: list[int]) -> int:
     advised = ["" if column in likely else name for column, name in enumerate(names)]
     advised[(likely or others)[0]] = "gain"
     fix = ",".join(advised)
-    raise OptionError(f'{why} Call that one gain, as with --columns "{fix}".', "columns", fix)
+    raise FlagError(
+        f'{why} Call that one gain, as with --columns "{fix}".', as_keyword(columns=fix)
+    )
 
 
 def _values(
@@ -122,12 +124,11 @@ def _with_repeats(
     is_repeat = index.assign(ray=texts_in(table, rays[0]) if rays else 0).duplicated()
     if is_repeat.any() and not added:
         axis = "channel" if "drop" in index else "drop"
-        raise OptionError(
+        raise FlagError(
             f"{row_place(table, int(is_repeat.argmax()))} repeats an earlier row's two ends. If "
             f"such rows are rays to be summed, pass --axes rx,tx,path; if they are {axis}s, --axes "
             f"{axis},rx,tx.",
-            "axes",
-            "rx,tx,path",
+            as_keyword(axes="rx,tx,path"),
         )
     return index.assign(path=turn)
 
@@ -156,11 +157,10 @@ def array_of_paths(table: pd.DataFrame, reading: Reading) -> xr.DataArray:
             roles[column] = None
     keys = {axis: roles.index(axis) for axis in AXES if axis in roles}
     for axis in (axis for axis in keys if roles.count(axis) > 1):
-        why = f"Several columns count its {axis}s."
-        raise OptionError(f"{why} With --columns, name only one.", "columns")
-    for option in format.flags_among("layout", "drop_axis"):
+        raise FlagError(f"Several columns count its {axis}s. With --columns, name only one.")
+    if format.flags_among("layout", "drop_axis"):
         why = "Its columns say who sends and who receives."
-        raise OptionError(f"{why} Leave out --layout and --drop-axis.", option)
+        raise FlagError(f"{why} Leave out --layout and --drop-axis.")
     others = [column for column, role in enumerate(roles) if role is None]
     gains, unit, used = _values(table, others, format.unit)
     if np.isnan(gains).all():

@@ -12,7 +12,7 @@ from jaxd2d.readers.checks import check_equal_cells
 from jaxd2d.readers.interpret.links import are_cellular, role_of
 from jaxd2d.readers.labelled import row_place, texts_in
 from jaxd2d.readers.numerals import numbers_in
-from jaxd2d.readers.request import OptionError, Reading
+from jaxd2d.readers.request import FlagError, Reading
 from jaxd2d.readers.vocabulary import METRES, are_degrees, coordinate_named, words
 
 COORDINATES = "tx_x", "tx_y", "rx_x", "rx_y"
@@ -81,10 +81,9 @@ def _columns(table: pd.DataFrame, reading: Reading) -> dict[str, int]:
     if are_degrees(names) and not {*COORDINATES} <= {*roles}:
         raise InputError(f"It holds positions in {_IN_DEGREES}")
     for name in (name for name in COORDINATES if roles.count(name) != 1):
-        raise OptionError(
+        raise FlagError(
             f"Its columns are {names}; check {name}. {LINKS_NEEDED} If it does have both "
-            "ends, --columns gives its columns other names.",
-            "columns",
+            "ends, --columns gives its columns other names."
         )
     if ignored := [name for name, role in zip(names, roles, strict=True) if role not in _KNOWN]:
         reading.warn(f"the columns {ignored} are ignored. Known are {', '.join(_KNOWN)}.")

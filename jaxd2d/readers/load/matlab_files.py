@@ -33,7 +33,7 @@ from jaxd2d.readers.labelled import (
     too_large,
     unreadable,
 )
-from jaxd2d.readers.request import OptionError
+from jaxd2d.readers.request import FlagError
 
 NUMBERS = {"double", "single", "sparse"} | {
     f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)
@@ -97,7 +97,7 @@ def _check_unpacked_size(path: Path, elements: list[_Element]) -> None:
         names = ", ".join(element.name for element in elements[:12])
         why = f"Unpacked, {names} is over {MAX_LOADED_BYTES:,} bytes."
         if len(elements) > 1:
-            raise OptionError(f"{why} Name one with --variable, or save it with -v7.3.", "variable")
+            raise FlagError(f"{why} Name one with --variable, or save it with -v7.3.")
         raise InputError(f"{why} Save it with -v7.3.")
 
 
