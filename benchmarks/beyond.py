@@ -18,7 +18,6 @@ from benchmarks.timing import Timed, machine, scenario_of, seconds
 from jaxd2d.host.process import core_count
 from jaxd2d.kernels.loops import one_by_one
 from jaxd2d.kernels.target import program
-from jaxd2d.radio.draw import draw_gains
 from jaxd2d.report.tables import markdown_table
 from tests.reference import wmmse_shares
 
@@ -62,7 +61,10 @@ def selective() -> str:
 
     def draw(first: jax.Array, count: jax.Array) -> jax.Array:
         def add(index: jax.Array, total: jax.Array) -> jax.Array:
-            return total + draw_gains(jax.random.key(first + index), cell).true[-1, -1, -1]
+            return (
+                total
+                + jaxd2d.draw_drop(jax.random.key(first + index), cell).channel_power_mw[-1, -1, -1]
+            )
 
         return jax.lax.fori_loop(0, count, add, 0.0)
 

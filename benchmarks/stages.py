@@ -12,19 +12,18 @@ from jax import lax
 
 import jaxd2d
 from benchmarks.timing import Size, machine, scenario_of, seconds
+from jaxd2d.allocators.algorithms import chooser_for
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.colour_choice import chooser_for
 from jaxd2d.hypergraph import conflicts, hyperedges
 from jaxd2d.hypergraph.colouring import colour_drop
 from jaxd2d.hypergraph.ordering import smallest_last
 from jaxd2d.hypergraph.weak_rule import weak_rule
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.target import program
-from jaxd2d.radio.draw import draw_padded, padded_size, size_of
-from jaxd2d.radio.powers import drop_at_full_power
+from jaxd2d.radio.network import Network
 from jaxd2d.report.tables import markdown_table
 from jaxd2d.sim.built_in_metrics import BUILT_IN
-from jaxd2d.sim.scored import scored
+from jaxd2d.sim.step import first_slot, model_of, step
 
 STAGES = "draw", "edges", "hubs", "order", "colour", "rates"
 PROFILED = (30, 30, 20), (10, 50, 10), (100, 500, 100)
@@ -32,15 +31,8 @@ GROWING = [(links // 6, links - links // 6, links // 6) for links in (60, 120, 2
 
 
 @kernel
-def measure(drop: jaxd2d.Drop, settings: jaxd2d.Settings, channel: jax.Array) -> jax.Array:
-    """The rates, and every built-in metric."""
-    final = scored(drop, Allocation(channel))
-    return jax.numpy.array([each(drop, final, settings) for each in BUILT_IN.values()])
-
-
-@kernel
 def colouring_stages(
-    key: jax.Array, drop: jaxd2d.Drop, settings: jaxd2d.Settings, *, count: int
+    key: jax.Array, drop: Network, settings: jaxd2d.Settings, *, count: int
 ) -> Any:
     """What the last of so many of Algorithm II's stages gives."""
     edge, victims = conflicts.hypergraph_edges(drop, settings), conflicts.victims_of(drop, settings)
@@ -54,16 +46,16 @@ def colouring_stages(
 
 def first_stages(keys: jax.Array, settings: jaxd2d.Settings, *, size: Size, count: int) -> Any:
     """The pipeline up to a stage, on one core."""
-    cell = scenario_of(size)
+    model = model_of(scenario_of(size), settings, [], built_in_metrics=tuple(BUILT_IN))
 
     def one(key: jax.Array) -> jax.Array:
-        where = cell, size_of(cell), padded_size(size_of(cell))
-        drop = drop_at_full_power(draw_padded(key, *where).gains, *where)
+        state = first_slot(model.source, key)
+        drop = model.source.network(state.radio)
         last = drop.power_mw
         if count > 1:
             last = colouring_stages(key, drop, settings, count=min(count - 1, 4))
         if count == len(STAGES):
-            last = measure(drop, settings, last)
+            last = step(model, state, [Allocation(last)])[1][0].values
         return lax.optimization_barrier(last).reshape(-1)[0]
 
     return lax.map(one, keys)

@@ -27,7 +27,7 @@ from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import CAPACITY
 from jaxd2d.tuning.parameters import DEFAULT_BOUNDS, POWERS
 from jaxd2d.tuning.splits import Split
-from jaxd2d.tuning.trials import MeanSnrs, Trials
+from jaxd2d.tuning.trials import MEAN_SNRS, Trials
 
 SIZES = (30, 30, 20), (10, 50, 10)
 OTHER_SIZES = (50, 20, 30), (10, 20, 10), (20, 100, 20)
@@ -96,7 +96,7 @@ def searched(
         def capacity(split: Split, drops: int, parameters: dict[str, float]) -> float:
             return trials.hard(split, 0, drops, parameters)[:, CAPACITY].mean()
 
-        means_db = trials.run(MeanSnrs(), Split.TRAINING, 0, 256, {}).mean(0)
+        means_db = trials.run(MEAN_SNRS, Split.TRAINING, 0, 256, {}).mean(0)
         coordinates, tried = Coordinates.about(means_db, names), []
         end_s = began_s + 0.95 * budget_s
         for point in itertools.takewhile(lambda _: time.perf_counter() < end_s, points):

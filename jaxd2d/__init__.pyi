@@ -2,18 +2,13 @@
 
 from . import rl as rl
 from .allocators.allocation import Allocation as Allocation
-from .allocators.one_drop import allocate as allocate
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .hypergraph.explicit import Hypergraph as Hypergraph
 from .hypergraph.listing import build_hypergraph as build_hypergraph
 from .options.scenario import Scenario as Scenario
 from .options.settings import Settings as Settings
-from .radio.draw import draw_drop as draw_drop
-from .radio.draw import draw_positions as draw_positions
 from .radio.drop import Drop as Drop
-from .radio.rates import rates as rates
-from .radio.rates import sinr as sinr
 from .readers.gains import Gains as Gains
 from .readers.one_drop import drop_from_gains as drop_from_gains
 from .readers.reading import read_gains as read_gains
@@ -26,9 +21,14 @@ from .report.tuning_report import plot_tuning as plot_tuning
 from .rl.environment import Environment as Environment
 from .run.allocate_gains import allocate_gains as allocate_gains
 from .run.export import export_drops as export_drops
-from .run.numpy_functions import from_numpy as from_numpy
 from .run.simulate import simulate as simulate
 from .sim.metric import Metric as Metric
+from .sim.numpy_functions import from_numpy as from_numpy
+from .sim.one_drop import allocate as allocate
+from .sim.one_drop import draw_drop as draw_drop
+from .sim.one_drop import draw_positions as draw_positions
+from .sim.one_drop import rates as rates
+from .sim.one_drop import sinr as sinr
 from .sweeps.study_file import read_study as read_study
 from .sweeps.sweep import sweep as sweep
 from .tuning.capacities import perturbed_capacity as perturbed_capacity

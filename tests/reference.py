@@ -16,7 +16,7 @@ def thresholds(power, noise, cellular, levels_db, slopes=(0, 0), offsets_db=None
 
     def own(v):
         level_db, slope = levels_db[v >= cellular], slopes[v >= cellular]
-        rise_db = slope and slope * 10 * math.log10(power[v][v] / noise)
+        rise_db = (slope or 0) and slope * 10 * math.log10(power[v][v] / noise)
         return 10 ** ((level_db + rise_db + (offsets_db[v] if offsets_db else 0)) / 10)
 
     return [own(v) for v in range(len(power))]

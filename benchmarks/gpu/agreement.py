@@ -18,8 +18,8 @@ import jaxd2d
 from benchmarks.gpu.batches import recorded_batches, totals
 from benchmarks.gpu.runner import Figures, Measure
 from jaxd2d.run.job import make_job
-from jaxd2d.run.local import ready, run_locally
-from jaxd2d.run.rows import Allocated, Allocations
+from jaxd2d.run.remarks import ready
+from jaxd2d.run.rows import Allocated, rows_of
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps import sweep as sweep_module
 from jaxd2d.sweeps.checkpoint import Checkpoint
@@ -33,8 +33,8 @@ _BATCHES_A_POINT, _SAVES_BEFORE_THE_KILL = 8, 3
 
 def _allocated(scenario: jaxd2d.Scenario, allocator: str, drops: int, device: str) -> Allocated:
     job = ready(make_job(scenario, None, allocator, 0, device=device))
-    spans = run_locally(job, Allocations(), drops, progress=False)
-    return jax.tree.map(lambda *parts: np.concatenate(parts).reshape(drops, -1), *spans)
+    rows = rows_of(job, drops, progress=False)
+    return jax.tree.map(lambda *parts: np.concatenate(parts).reshape(drops, -1), *rows)
 
 
 def compared(found: Allocated, expected: Allocated, is_chaotic: bool = False) -> Figures:

@@ -10,16 +10,15 @@ from jaxd2d import Scenario, Settings
 from jaxd2d.kernels.target import tracing_for
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS
 from jaxd2d.run import batch
-from jaxd2d.run.examples import with_traced_functions
-from jaxd2d.run.job import Job, make_job
-from jaxd2d.run.tally import Totals
+from jaxd2d.run.job import Job, make_job, with_traced_functions
+from jaxd2d.run.point import totals
 from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import GRADIENTS
 from jaxd2d.tuning.parameters import POWERS
-from jaxd2d.tuning.trials import Gradient
+from jaxd2d.tuning.trials import gradient_by
 
 Program = tuple[Callable[..., Any], tuple[Any, ...]]
-_TOTALS = Totals()
+_TOTALS = totals()
 _SMALL_CELL = Scenario(cellular=3, pairs=7, channels=3)
 
 
@@ -33,7 +32,7 @@ def batched(name: str, drops: int, first: int = 0) -> Program:
     if name in GRADIENTS:
         arguments = dict.fromkeys(THRESHOLDS, 20.0), np.ones(4, np.float32), 2.0
         return of_job(
-            make_job(None, None, "hypergraph", 0), drops, first, Gradient(name), arguments
+            make_job(None, None, "hypergraph", 0), drops, first, gradient_by(name), arguments
         )
     is_monodegree = name in ("greedy", "degree")
     settings = Settings(monodegree=name) if is_monodegree else None
@@ -48,18 +47,18 @@ def sloped_gradient(method: str, drops: int, scenario: Scenario | None = None) -
     point = dict.fromkeys([*THRESHOLDS, *SLOPES, *POWERS], 10.0)
     point[OFFSETS] = np.zeros(job.scenario.links, np.float32)
     arguments = point, np.ones(4, np.float32), 2.0, Coordinates.about([5.0, 50.0], point)
-    return of_job(job, drops, 0, Gradient(method), arguments)
+    return of_job(job, drops, 0, gradient_by(method), arguments)
 
 
 def of_job(
     job: Job,
     drops: int,
     first: int = 0,
-    keep: batch.Keep = _TOTALS,
+    collector: batch.Collector = _TOTALS,
     arguments: tuple[Any, ...] = (),
     on_cpu: bool = False,
 ) -> Program:
     """A batch of the pipeline."""
-    padded, inputs = batch.program_inputs(with_traced_functions(job), keep, arguments)
-    run = functools.partial(batch.run_batch, padded=padded, keep=keep, batch_size=drops)
-    return tracing_for(on_cpu)(run), (inputs, batch.drops_of(job, first, drops, drops))
+    inputs = batch.inputs_of(with_traced_functions(job), collector, arguments)
+    run = functools.partial(batch.run_batch, collector=collector, batch_size=drops)
+    return tracing_for(on_cpu)(run), (inputs, batch.batch_of(job, first, drops, drops))

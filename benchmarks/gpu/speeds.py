@@ -21,10 +21,9 @@ from jaxd2d.host.process import core_count
 from jaxd2d.kernels.batching import card_of
 from jaxd2d.options.limits import MAX_BATCH
 from jaxd2d.options.settings import THRESHOLDS
-from jaxd2d.run import worker
+from jaxd2d.run import point, worker
 from jaxd2d.run.job import make_job
 from jaxd2d.run.pacing import Batches, CardPace
-from jaxd2d.run.tally import Totals
 from jaxd2d.tuning import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.coordinates import AS_THEY_ARE
 from jaxd2d.tuning.descent import SCHEDULES, Plan, descend
@@ -63,7 +62,7 @@ class _Simulation:
 
     def __init__(self, allocator: str, size: Size, scale: float) -> None:
         self._model, device = (scenario_of(size), None, allocator), jax.devices()[0]
-        long_run = worker.Task(make_job(*self._model, 0), Totals(), 0, 2**30)
+        long_run = worker.Task(make_job(*self._model, 0), point.totals(), 0, 2**30)
         usual = CardPace(long_run, Batches(card_of(device))).next_task(long_run, 1).batch_size
         self.batch_size = min(max(int(usual * scale), 2), MAX_BATCH)
         job = make_job(*self._model, 0, batch_size=self.batch_size)

@@ -1,34 +1,30 @@
-"""What an allocator is and returns."""
+"""What an allocator returns, and what comes of that on the true gains."""
 
-from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.kernels.arrays import pad_to
+from jaxd2d.radio.network import UNSERVED, Links
+from jaxd2d.radio.rate import link_rate
+
+NO_BOUND = np.float32(np.nan)
 
 
-class _Unpacked(NamedTuple):
-    channel: Int[Array, "*batch links"]
-    order: Int[Array, "*batch links"] | None = None
-    monodegree_bound: Int[Array, "*batch"] | None = None
-
-
-def _is_same(part: Any, other: Any) -> bool:
+def _is_same(part: ArrayLike | None, other: ArrayLike | None) -> bool:
     if part is other or part is None or other is None:
         return part is other
     return np.array_equal(part, other)
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class Allocation(_Unpacked):
+class Allocation(NamedTuple):
     """What an allocator decided for one drop of V links, and what it found on the way.
 
-    `allocate` returns one. It is a pytree, so under `vmap` each array gains a leading axis. As a
-    tuple it has three entries: `channel`, `order` and `monodegree_bound`. `==`, `_asdict` and
-    `_replace` cover all five parts. A part that does not apply is None.
+    `allocate` returns one. It is a pytree, so under `vmap` each array gains a leading axis. It is
+    a named tuple of five parts, which `==` compares by value. A part that does not apply is None.
 
     Args:
         channel: `[V]` integers: each link's channel from 0 to K - 1, or -1 if it is unserved.
@@ -41,73 +37,107 @@ class Allocation(_Unpacked):
 
     Example:
         >>> import numpy as np
-        >>> found = Allocation(np.array([0, -1, 0]), power_share=np.array([1.0, 0.0, 0.0]))
-        >>> found.is_sending.tolist()
+        >>> allocation = Allocation(np.array([0, -1, 0]), power_share=np.array([1.0, 0.0, 0.0]))
+        >>> allocation.is_sending.tolist()
         [True, False, False]
-        >>> found == found._replace(power_share=None)
+        >>> allocation == allocation._replace(power_share=None)
         False
     """
 
-    PARTS: ClassVar[tuple[str, ...]] = (*_Unpacked._fields, "power_share", "upper_bound")
+    channel: Int[Array, "*batch links"]
+    order: Int[Array, "*batch links"] | None = None
+    monodegree_bound: Int[Array, "*batch"] | None = None
     power_share: Float[Array, "*batch links"] | None = None
     upper_bound: Float[Array, "*batch"] | None = None
 
-    def __new__(
-        cls,
-        channel: Any,
-        order: Any = None,
-        monodegree_bound: Any = None,
-        power_share: Any = None,
-        upper_bound: Any = None,
-    ) -> Self:
-        found = super().__new__(cls, channel, order, monodegree_bound)
-        found.power_share, found.upper_bound = power_share, upper_bound
-        return found
-
     @property
-    def is_sending(self) -> Any:
+    def is_sending(self) -> Bool[Array, "*batch links"]:
         """Which links are served: those with a channel, unless power control switched them off."""
         has_channel = self.channel != UNSERVED
         return has_channel if self.power_share is None else has_channel & (self.power_share > 0)
 
-    def __repr__(self) -> str:
-        return f"Allocation({', '.join(f'{name}={getattr(self, name)!r}' for name in self.PARTS)})"
-
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Allocation):
-            return NotImplemented
-        own, others = self._asdict(), other._asdict()
-        return all(_is_same(own.get(name), others.get(name)) for name in own | others)
+        return isinstance(other, Allocation) and all(map(_is_same, self, other))
 
     def __ne__(self, other: object) -> bool:
         return not self == other
 
-    __hash__ = tuple.__hash__
 
-    @classmethod
-    def _make(cls, iterable: Iterable[Any]) -> Self:  # type: ignore[override]
-        return cls(*iterable)
-
-    def _asdict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.PARTS}
-
-    def _replace(self, **changes: Any) -> Self:
-        parts = self._asdict() | changes
-        if len(parts) > len(self.PARTS):
-            raise TypeError(f"An Allocation has only {', '.join(self.PARTS)}.")
-        return type(self)(*parts.values())
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self.PARTS], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: Any) -> Self:
-        return cls(*parts)
-
-
-def allocation_of(found: Any) -> Allocation:
+def allocation_of(answer: Any) -> Allocation:
     """What a user may return in place of one: the channels, alone or with the power shares."""
-    if isinstance(found, Allocation):
-        return found
-    has_power = isinstance(found, tuple | list) and len(found) == 2 and np.ndim(found[0]) > 0
-    return Allocation(found[0], power_share=found[1]) if has_power else Allocation(found)
+    match answer:
+        case Allocation():
+            return answer
+        case Outcome():
+            return Allocation(answer.channel, power_share=answer.power_share)
+        case (channel, power_share) if np.ndim(channel) > 0:
+            return Allocation(channel, power_share=power_share)
+    return Allocation(answer)
+
+
+def resized(allocation: Allocation, links: int) -> Allocation:
+    """An allocation padded with unserved links, or cut down."""
+
+    def fitted(array: Array, fill: int) -> Array:
+        return array if len(array) == links else pad_to(array[:links], links, fill)
+
+    order, share = allocation.order, allocation.power_share
+    return allocation._replace(
+        channel=fitted(allocation.channel, UNSERVED),
+        order=None if order is None else fitted(order, 0),
+        power_share=None if share is None else fitted(share, 0),
+    )
+
+
+class Outcome(NamedTuple):
+    """A final allocation, in one form for every allocator, with its rates. A metric is given this.
+
+    `power_share` is 0 for an unserved link, and otherwise 1 unless a power was set. Where the
+    allocator gives none, `order` is -1 throughout, and the two bounds are NaN.
+    """
+
+    channel: Int[Array, " links"]
+    order: Int[Array, " links"]
+    monodegree_bound: Float[Array, ""]
+    power_share: Float[Array, " links"]
+    upper_bound: Float[Array, ""]
+    signal_mw: Float[Array, " links"]
+    interference_mw: Float[Array, " links"]
+    sinr: Float[Array, " links"]
+    rate: Float[Array, " links"]
+
+    @classmethod
+    def of(cls, links: Links, allocation: Allocation) -> Self:
+        """What comes of an allocation."""
+        channel, share = allocation.channel, allocation.power_share
+        is_served = allocation.is_sending & links.is_active
+        # Not by `is_served`, which would take the gradient from a share of 0.
+        has_channel = (channel != UNSERVED) & links.is_active
+        signal_mw, others_mw = (
+            jnp.where(has_channel, power_mw, 0) for power_mw in links.received_mw(channel, share)
+        )
+        sinr = signal_mw / (links.noise_mw + others_mw)
+        monodegree_bound, upper_bound = (
+            jnp.float32(NO_BOUND if bound is None else bound)
+            for bound in (allocation.monodegree_bound, allocation.upper_bound)
+        )
+        return cls(
+            channel,
+            jnp.full_like(channel, -1) if allocation.order is None else allocation.order,
+            monodegree_bound,
+            jnp.where(is_served, 1 if share is None else share, 0).astype(sinr.dtype),
+            upper_bound,
+            signal_mw,
+            jnp.where(is_served, others_mw, 0),
+            sinr,
+            link_rate(signal_mw, links.noise_mw + others_mw),
+        )
+
+    @property
+    def is_sending(self) -> Bool[Array, " links"]:
+        """Which links are served."""
+        return self.power_share > 0
+
+    def without_padding(self, links: int) -> Self:
+        """Cuts every array down to the links that are not padding."""
+        return type(self)(*(part[:links] if part.ndim else part for part in self))

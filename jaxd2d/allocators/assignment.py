@@ -15,7 +15,7 @@ from jaxd2d.kernels.arrays import at, int32, put, set_at
 from jaxd2d.kernels.bitset import NOBODY
 from jaxd2d.kernels.loops import tree_where
 from jaxd2d.kernels.native import apart
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.radio.network import UNSERVED
 
 
 class _Paths(NamedTuple):

@@ -14,14 +14,13 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.fairness import has_fair_weights
 from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.kernels.arrays import indices, int32, weighted_rows
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.native import apart
 from jaxd2d.options.settings import Settings
-from jaxd2d.radio.drop import UNSERVED, Drop
-from jaxd2d.radio.shannon import log2_1p
+from jaxd2d.radio.network import UNSERVED, Network
+from jaxd2d.radio.rate import log2_1p
 
 _TINY = 1e-37
 
@@ -70,7 +69,12 @@ def _schedule(problem: Problem, rounds: Array, *, is_fair: bool) -> Array:
     return lax.fori_loop(int32(0), problem.useful_channels, fill, jnp.full_like(link, UNSERVED))
 
 
-def fplinq(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+def fplinq(key: PRNGKeyArray, network: Network, settings: Settings) -> Allocation:
     """Uses the weights and its rounds. A channel keeps the UE of best weighted, relaxed SINR."""
-    problem, rounds = problem_of(drop, settings), int32(settings.fplinq_rounds)
-    return Allocation(_schedule(problem, rounds, is_fair=has_fair_weights(settings)))
+    problem, rounds = (
+        problem_of(network, settings, keeps_floors=False),
+        int32(settings.fplinq_rounds),
+    )
+    has_window = vars(settings).get("fairness_window") is not None
+    is_fair = has_window and isinstance(settings.link_weights, Array)  # as an episode sets them
+    return Allocation(_schedule(problem, rounds, is_fair=is_fair))

@@ -1,26 +1,55 @@
-"""One drop as an optimisation problem, read the same way with or without per-channel gains."""
+"""What allocators maximise, the floors that they keep, and a drop as such a problem."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+import math
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxd2d.allocators.logarithms import quick_log2_1p
-from jaxd2d.allocators.objective import Log2, link_weights, sinr_floors, utility
-from jaxd2d.kernels.arrays import at, indices, int32, lookup, off_diagonal, row_sums
+from jaxd2d.kernels.arrays import at, indices, int32, lookup, off_diagonal, pad_to, row_sums
 from jaxd2d.kernels.bitset import whole_words
 from jaxd2d.kernels.native import materialised, unfused
 from jaxd2d.options.settings import Settings
-from jaxd2d.radio.cells import ues_by_cell
-from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.faults import MOST_SNR_DB
+from jaxd2d.radio.network import Links, Network
+from jaxd2d.radio.rate import Log2, log2_1p, quick_log2_1p, rate_at
+from jaxd2d.radio.units import from_db
+
+# Proportional fairness sums log(rate + this), since an unserved link's log(0) would rank nothing.
+FAIR_FLOOR_RATE = 0.01
+# The most by which float32 misjudges a utility, as a share of it. Bounds allow for it.
+ROUNDING = 4e-6
+
+
+def utility(rate: Array, objective: str, log2_1p: Log2 = log2_1p) -> Array:
+    """A link's term in the objective, before its weight; 0 for an unserved link."""
+    return rate if objective == "capacity" else math.log(2) * log2_1p(rate * (1 / FAIR_FLOOR_RATE))
+
+
+def link_weights(links: Links, settings: Settings) -> Float[Array, " links"]:
+    """Each link's weight; 0 for padding."""
+    weight = links.by_kind(settings.cellular_weight, 1.0) * links.is_active
+    if settings.link_weights is None:
+        return weight
+    return weight * pad_to(jnp.asarray(settings.link_weights, weight.dtype), links.shape.links)
+
+
+def objective_of(links: Links, settings: Settings, rate: Float[Array, " links"]) -> Array:
+    """The weighted sum of the utilities of these rates."""
+    return row_sums(link_weights(links, settings) * utility(rate, settings.objective))
+
+
+def sinr_floors(links: Links, settings: Settings) -> Float[Array, " links"]:
+    """Each link's linear floor; 0 where it has none."""
+    levels_db = settings.protect_sinr_db, settings.protect_d2d_sinr_db
+    return links.by_kind(*(0.0 if db is None else from_db(db) for db in levels_db))
+
 
 # Keeps rounding from leaving a link a hair under its floor.
 MARGIN = 1.00001
-# Of all the power at one receiver over the noise. Sums of such ratios must fit in float32.
-MOST_SNR_DB = 370
 
 
 class LinkTerms(NamedTuple):
@@ -34,7 +63,8 @@ class LinkTerms(NamedTuple):
         self, interference: Array | float, objective: str, log2_1p: Log2 = quick_log2_1p
     ) -> Array:
         """The weighted utility when served under this interference."""
-        return self.weight * utility(log2_1p(self.snr / (1 + interference)), objective, log2_1p)
+        rate = rate_at(self.snr / (1 + interference), log2_1p)
+        return self.weight * utility(rate, objective, log2_1p)
 
     def feasible_utility(
         self, interference: Array | float, objective: str, log2_1p: Log2 = quick_log2_1p
@@ -66,7 +96,7 @@ class Problem(NamedTuple):
     is_protected: Array  # as many of these UEs must be served as can be
     links: Array
     channels: Array
-    ues_by_cell: Any = None  # `[cells, links]`
+    ues_by_cell: Bool[Array, "cells links"]
 
     @property
     def is_selective(self) -> bool:
@@ -147,54 +177,51 @@ class Problem(NamedTuple):
         return LinkTerms(snr, self.weight, headroom)
 
 
-def least_noise_mw(drop: Drop) -> Array:
+def least_noise_mw(network: Network) -> Array:
     """The noise under which some receiver would be over MOST_SNR_DB."""
     # The mean over the channels, times their number, is no less than any one of them.
-    copies = 1 if drop.channel_power_mw is None else drop.channels
-    return row_sums(drop.power_mw).max(initial=0) * copies * 10 ** (-MOST_SNR_DB / 10)
+    copies = 1 if network.channel_power_mw is None else network.channels
+    return row_sums(network.power_mw).max(initial=0) * copies * 10 ** (-MOST_SNR_DB / 10)
 
 
-def with_noise_in_range(drop: Drop) -> Drop:
+def with_noise_in_range(network: Network) -> Network:
     """Raises a noise that is too low to divide by. Beside the strong links it is still nothing."""
-    return dataclasses.replace(drop, noise_mw=jnp.maximum(drop.noise_mw, least_noise_mw(drop)))
+    return dataclasses.replace(
+        network, noise_mw=jnp.maximum(network.noise_mw, least_noise_mw(network))
+    )
 
 
-def problem_of(drop: Drop, settings: Settings) -> Problem:
+def problem_of(network: Network, settings: Settings, keeps_floors: bool = True) -> Problem:
     """The problem that the settings make of a drop."""
-    problem = in_units_of_noise(with_noise_in_range(drop), settings)
-    problem = problem._replace(ues_by_cell=ues_by_cell(drop))
-    if settings.has_floor:
-        return problem
-    # The same for every drop, so an accelerator keeps one copy.
-    room = jnp.where(drop.is_present, jnp.inf, -1).astype(problem.snr.dtype)
-    return problem._replace(headroom=jnp.broadcast_to(room, problem.snr.shape))
-
-
-def in_units_of_noise(drop: Drop, settings: Settings) -> Problem:
-    """The powers of `problem_of`, for a drop whose noise is known to be in range."""
-    power_mw, padded_links = drop.power_mw, drop.padded_links
-    snr, is_other = drop.signal_mw / drop.noise_mw, off_diagonal(padded_links)
-    if drop.channel_power_mw is not None:
-        power_mw, is_other = drop.channel_power_mw, is_other[None]
-        snr = power_mw.reshape(len(power_mw), -1)[:, :: padded_links + 1] / drop.noise_mw
-        snr = jnp.pad(snr, [(0, whole_words(drop.padded_channels) - len(snr)), (0, 0)])
-    floor = sinr_floors(drop, settings)
+    network = with_noise_in_range(network)
+    power_mw, padded_links = network.power_mw, network.shape.links
+    snr, is_other = network.signal_mw / network.noise_mw, off_diagonal(padded_links)
+    if network.channel_power_mw is not None:
+        power_mw, is_other = network.channel_power_mw, is_other[None]
+        snr = power_mw.reshape(len(power_mw), -1)[:, :: padded_links + 1] / network.noise_mw
+        snr = jnp.pad(snr, [(0, whole_words(network.shape.channels) - len(snr)), (0, 0)])
+    has_floor = keeps_floors and settings.has_floor
+    floor = sinr_floors(network, settings) if has_floor else network.by_kind(0.0, 0.0)
 
     def headroom_at(snr: Array) -> Array:
         room = jnp.where(floor > 0, jnp.maximum(snr / (floor * MARGIN) - 1, 0), jnp.inf)
-        return jnp.where(drop.is_present & (snr >= floor), room, -1).astype(snr.dtype)
+        return jnp.where(network.is_active & (snr >= floor), room, -1).astype(snr.dtype)
 
     headroom = headroom_at(snr) if snr.ndim == 1 else jax.vmap(headroom_at)(snr)
     may_serve = (headroom.reshape(-1, padded_links) >= 0).any(axis=0)
-    received = jnp.where(is_other, power_mw / drop.noise_mw, 0)
+    if not has_floor:  # the same for every drop, so an accelerator keeps one copy
+        room = jnp.where(network.is_active, jnp.inf, -1).astype(snr.dtype)
+        headroom = jnp.broadcast_to(room, snr.shape)
+    received = jnp.where(is_other, power_mw / network.noise_mw, 0)
     return Problem(
         coupling=received.mT,
         received=received,
         snr=snr,
         headroom=headroom,
-        weight=link_weights(drop, settings),
-        is_cellular=drop.is_cellular,
-        is_protected=drop.is_cellular & (floor > 0) & may_serve,
-        links=int32(drop.links),
-        channels=int32(drop.channels),
+        weight=link_weights(network, settings),
+        is_cellular=network.is_cellular,
+        is_protected=network.is_cellular & (floor > 0) & may_serve,
+        links=int32(network.links),
+        channels=int32(network.channels),
+        ues_by_cell=network.ues_by_cell,
     )

@@ -2,11 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.limits import MAX_EXACT_LINKS, MAX_LINKS, MAX_OPTIMAL_LINKS
-from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, check_numbers, runs_of
+from jaxd2d.options.settings import (
+    FLOORS,
+    OFFSETS,
+    SLOPES,
+    THRESHOLDS,
+    Settings,
+    check_numbers,
+    runs_of,
+)
 from jaxd2d.plugins.names import labelled, name_of
 
 # The settings that some allocators read and others do not.
@@ -20,8 +28,9 @@ class OnHost(NamedTuple):
     """How an allocator goes on, outside any compiled program, in cells too large for its own."""
 
     past_links: int
-    host_problem: str  # (key, drop, settings) -> arrays, under jit
-    solve: str  # (those arrays, settings) -> Allocation, in NumPy
+    # Within this package. It has `host_problem(key, network, settings)`, which runs under jit, and
+    # `solve(that problem, settings)`, which gives the allocation.
+    module: str
     options: tuple[str, ...] = ()  # which it reads only there
 
 
@@ -30,8 +39,8 @@ class Allocator:
     """A function `(key, drop, settings) -> Allocation`, and what the rest must know of it."""
 
     name: str
-    # A built-in one is named as module:NAME within this package, and takes padded drops.
-    function: str | Callable[..., Any]
+    # A built-in one is named as module:NAME within this package, and takes a `Network`.
+    function: str | Callable[..., object]
     # Raise it when a change gives other channels on the same drop. Stored totals of another
     # revision are redone, not extended. The paper's two algorithms never change.
     revision: int | None = 1
@@ -50,15 +59,23 @@ class Allocator:
     libraries: tuple[str, ...] = ()  # besides JAX and NumPy, whose versions bear on its results
 
     @property
-    def is_own(self) -> bool:
-        """Whether it is the user's."""
+    def is_plugin(self) -> bool:
+        """Whether it is a user's function."""
         return callable(self.function)
 
-    def options_at(self, links: int) -> tuple[str, ...]:
-        """The settings that it reads at this size."""
-        return self.options + (
-            self.on_host.options if self.on_host and self.needs_host(links) else ()
-        )
+    def options_at(self, links: int, settings: Settings) -> set[str]:
+        """The settings that a built-in one reads at this size, floors and power control apart."""
+        options = {*self.options}
+        if self.on_host and self.needs_host(links):
+            options.update(self.on_host.options)
+        has_best_colour = "colour_choice" in options and settings.colour_choice == "best"
+        return options.union(OBJECTIVE) if has_best_colour else options
+
+    def settings_read(self, links: int, settings: Settings) -> set[str]:
+        """All that a built-in one is given of the settings. It cannot read another."""
+        options = self.options_at(links, settings)
+        options.update(FLOORS if self.keeps_floors else ())
+        return options | {"power_control"} if self.sets_powers or self.on_host else options
 
     def needs_host(self, links: int) -> bool:
         """Whether it is solved on the host at this size, which takes seconds a drop."""
@@ -66,17 +83,17 @@ class Allocator:
 
 
 BUILT_IN = {
-    each.name: each
-    for each in (
+    record.name: record
+    for record in (
         Allocator(
             "graph",
-            "graph:graph",
+            "algorithms:graph",
             thresholds=THRESHOLDS[:2],
             options=(*THRESHOLDS[:2], *_EXTENSIONS),
         ),
-        Allocator("hypergraph", "hypergraph:hypergraph", thresholds=THRESHOLDS, options=COLOURING),
-        Allocator("no-d2d", "no_d2d:no_d2d", reads_gains=False, takes_turns=True),
-        Allocator("random", "random_channel:random_channel", reads_gains=False, takes_turns=True),
+        Allocator("hypergraph", "algorithms:hypergraph", thresholds=THRESHOLDS, options=COLOURING),
+        Allocator("no-d2d", "baselines:no_d2d", reads_gains=False, takes_turns=True),
+        Allocator("random", "baselines:random_channel", reads_gains=False, takes_turns=True),
         Allocator(
             "search",
             "search.search:search",
@@ -97,12 +114,7 @@ BUILT_IN = {
             options=OBJECTIVE,
             cost=40,
             libraries=("scipy",),
-            on_host=OnHost(
-                MAX_EXACT_LINKS,
-                "optimal.bounded:host_problem",
-                "optimal.bounded:solve",
-                (*COLOURING, "effort"),
-            ),
+            on_host=OnHost(MAX_EXACT_LINKS, "optimal.bounded", (*COLOURING, "effort")),
         ),
         Allocator(
             "fplinq",
@@ -113,7 +125,7 @@ BUILT_IN = {
         ),
         Allocator(
             "matching",
-            "matching:matching",
+            "pairing:matching",
             revision=3,
             runs_centrally=False,
             options=OBJECTIVE,
@@ -122,17 +134,17 @@ BUILT_IN = {
             without_floor="lowers a power only to keep a floor, so without one it stays at full "
             "power",
         ),
-        Allocator("sisa", "sisa:sisa", takes_turns=True),
+        Allocator("sisa", "baselines:sisa", takes_turns=True),
     )
 }
 
-Choice = str | Callable[..., Any]
+Choice = str | Callable[..., object]
 Choices = Choice | Iterable[Choice] | Mapping[str, Choice]
 
 
 def built_in_with(trait: str) -> list[str]:
     """The names of the built-in allocators that have a trait."""
-    return [name for name, each in BUILT_IN.items() if getattr(each, trait)]
+    return [name for name, record in BUILT_IN.items() if getattr(record, trait)]
 
 
 def allocator_of(choice: Choice) -> Allocator:
@@ -147,10 +159,10 @@ def allocator_of(choice: Choice) -> Allocator:
 
 def by_label(allocators: Choices) -> dict[str, Allocator]:
     """Allocators under the labels that results carry: a mapping's keys, or their names."""
-    found = {label: allocator_of(each) for label, each in labelled("allocator", allocators).items()}
-    if not found:
+    choices = labelled("allocator", allocators)
+    if not choices:
         raise InputError(f"Name at least one allocator: {', '.join(BUILT_IN)}.")
-    return found
+    return {label: allocator_of(choice) for label, choice in choices.items()}
 
 
 def check_fit(
@@ -158,31 +170,31 @@ def check_fit(
 ) -> None:
     """Refuses a size, a coordination or a power control that the allocators cannot take."""
     is_joint, runs = settings.power_control == "joint", runs_of(cells, settings)
-    for each in allocators:
-        if runs < cells and not each.runs_centrally:
+    for allocator in allocators:
+        if runs < cells and not allocator.runs_centrally:
             others = ", ".join(built_in_with("runs_centrally"))
             raise InputError(
-                f"{each.name} cannot put UEs of several cells on a channel, as coordination "
+                f"{allocator.name} cannot put UEs of several cells on a channel, as coordination "
                 f"central needs. Use per-cell, or one of {others}."
             )
-        if links // runs > each.most_links:
+        if links // runs > allocator.most_links:
             raise InputError(
-                f"{each.name} takes at most {each.most_links} links, and "
+                f"{allocator.name} takes at most {allocator.most_links} links, and "
                 f"{'this' if runs == 1 else 'each cell'} has {links // runs}. "
                 "Use the allocator search, which comes close at any size."
             )
-        if slots > 1 and each.on_host and each.needs_host(links // runs):
+        if slots > 1 and allocator.on_host and allocator.needs_host(links // runs):
             raise InputError(
-                f"With slots over 1, {each.name} takes at most {each.on_host.past_links} links a "
-                f"cell, and this has {links // runs}. Use the allocator search, which comes close "
-                "at any size."
+                f"With slots over 1, {allocator.name} takes at most "
+                f"{allocator.on_host.past_links} links a cell, and this has {links // runs}. "
+                "Use the allocator search, which comes close at any size."
             )
-        if is_joint and each.proves_bound:
+        if is_joint and allocator.proves_bound:
             raise InputError(
-                f"{each.name} works at full power, so its bound does not hold under power_control "
-                "joint. Leave it out, or run it apart."
+                f"{allocator.name} works at full power, so its bound does not hold under "
+                "power_control joint. Leave it out, or run it apart."
             )
-    if is_joint and not any(each.sets_powers for each in allocators):
+    if is_joint and not any(allocator.sets_powers for allocator in allocators):
         raise InputError(
             f"power_control joint needs the allocator {' or '.join(built_in_with('sets_powers'))}. "
             "For any other, set it to none or wmmse."

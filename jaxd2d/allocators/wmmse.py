@@ -14,15 +14,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.objective import FAIR_FLOOR_RATE, Log2, sinr_floors
-from jaxd2d.allocators.problem import MARGIN, LinkTerms, problem_of
+from jaxd2d.allocators.problem import FAIR_FLOOR_RATE, MARGIN, LinkTerms, problem_of, sinr_floors
 from jaxd2d.kernels import bitset
 from jaxd2d.kernels.arrays import int32, row_sums, weighted_rows
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.native import materialised
 from jaxd2d.options.settings import Settings
-from jaxd2d.radio.drop import UNSERVED, Drop
-from jaxd2d.radio.shannon import log2_1p
+from jaxd2d.radio.network import UNSERVED, Network
+from jaxd2d.radio.rate import log2_1p
 
 ROUNDS, _ROUNDS_A_LOOK = 100, 4
 _AT_REST = 1e-4  # further rounds are spared once no share moves by so much of itself
@@ -40,7 +39,6 @@ def _shares(
     floor: Array | None,
     *,
     objective: str,
-    log2_1p: Log2 = log2_1p,
 ) -> Float[Array, " links"]:
     snr, shares_channel = terms.snr, channel[:, None] == channel[None, :]
     received = materialised(jnp.where(shares_channel, received, 0))
@@ -110,17 +108,17 @@ def _shares(
     return jnp.where(row_sums(utilities(share) - utilities(start)) >= 0, share, start)
 
 
-def wmmse(drop: Drop, settings: Settings, found: Allocation) -> Allocation:
+def wmmse(network: Network, settings: Settings, found: Allocation) -> Allocation:
     """Sets an allocation's powers, from those it has. Uses the objective, weights and floors."""
-    channel, is_served = found.channel, (found.channel != UNSERVED) & drop.is_present
+    channel, is_served = found.channel, (found.channel != UNSERVED) & network.is_active
     start = jnp.where(is_served, 1 if found.power_share is None else found.power_share, 0)
-    problem = problem_of(drop.in_use(channel), settings)
+    problem = problem_of(network.in_use(channel), settings)
     share = _shares(
         problem.terms,
         problem.received,
         channel,
-        start.astype(drop.power_mw.dtype),
-        sinr_floors(drop, settings) if settings.has_floor else None,
+        start.astype(network.power_mw.dtype),
+        sinr_floors(network, settings) if settings.has_floor else None,
         objective=settings.objective,
     )
     return found._replace(power_share=share, upper_bound=None)

@@ -95,13 +95,14 @@ def allocate(
 
     from jaxd2d.cli.gain_file import open_file
     from jaxd2d.report.link_tables import WRITERS
-    from jaxd2d.run.allocate_gains import allocate_spans, job_on
+    from jaxd2d.run.allocate_gains import job_on
+    from jaxd2d.run.rows import rows_of
 
     gains, settings = open_file(file, given, tuned, seed)
     machine = {"device": device, "batch_size": batch_size, "threads": threads}
     job = job_on(gains, settings, allocator, seed or 0, **machine)
     # On a terminal the table is its own sign of progress.
-    batches = allocate_spans(job, len(gains), progress=bool(out) or not sys.stdout.isatty())
+    batches = rows_of(job, len(gains), progress=bool(out) or not sys.stdout.isatty())
     if not out:
         WRITERS["json" if as_json else "table"](batches, gains, sys.stdout)
         return
@@ -109,7 +110,7 @@ def allocate(
     if as_json and job.needs_host:  # the optimum is slow, so it is found once and kept
         batches, batches_to_print = itertools.tee(batches)
     elif as_json:  # the others run a second time, so that memory stays fixed
-        batches_to_print = allocate_spans(job, len(gains))
+        batches_to_print = rows_of(job, len(gains), progress=False)
     with replacing(out, "w") as stream:
         WRITERS[out_format](batches, gains, stream)
     if batches_to_print is None:

@@ -34,7 +34,7 @@ def _drop_figure(
 
     from jaxd2d.report.cell_map import plot_drop
     from jaxd2d.run.job import make_job
-    from jaxd2d.run.local import ready
+    from jaxd2d.run.remarks import ready
 
     root = jax.random.key(check_count("--seed", seed or 0, 0, MAX_SEED))
     key = jax.random.fold_in(root, check_count("--drop", index, 0, MAX_DROPS))

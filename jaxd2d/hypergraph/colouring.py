@@ -10,7 +10,7 @@ from jaxd2d.kernels import bitset
 from jaxd2d.kernels.arrays import at, indices, int32, set_at
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.native import unfused
-from jaxd2d.radio.drop import UNSERVED, Drop
+from jaxd2d.radio.network import UNSERVED, Network
 from jaxd2d.radio.randomness import KeyWords, Stream, pick, uniforms
 
 
@@ -102,9 +102,9 @@ def colour_in_order(
 
 
 def colour_drop(
-    chooser: Chooser, drop: Drop, order: Array, edge: bitset.Table, rule: Rule | None
+    chooser: Chooser, network: Network, order: Array, edge: bitset.Table, rule: Rule | None
 ) -> Int[Array, " links"]:
     """Colours a drop's links with its channels."""
-    size = ColouringSize(drop.links, drop.channels)
-    padded_colours = bitset.whole_words(drop.padded_channels)
+    size = ColouringSize(network.links, network.channels)
+    padded_colours = bitset.whole_words(network.shape.channels)
     return colour_in_order(chooser, order, edge, rule, size, padded_colours=padded_colours)

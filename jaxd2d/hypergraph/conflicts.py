@@ -12,8 +12,7 @@ from jaxd2d.kernels.arrays import at
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.native import apart, materialised, unfused
 from jaxd2d.options.settings import Settings
-from jaxd2d.radio.cells import ues_by_cell
-from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.network import Network
 
 # Keeps rounding in a pruning bound from losing a hyperedge.
 SLACK = 1.0001
@@ -49,36 +48,35 @@ def _limit_mw(signal_mw: Array, threshold: Array) -> Array:
     return lax.bitcast_convert_type(lowest + steps, quotient.dtype)
 
 
-def padded_to_words(drop: Drop) -> Drop:
-    """`drop` padded for bitsets."""
-    return drop.padded(bitset.whole_words(drop.padded_links))
-
-
 @kernel
-def victims_of(drop: Drop, settings: Settings) -> Victims:
+def victims_of(network: Network, settings: Settings) -> Victims:
     """What the hyperedge test needs of a drop."""
-    limit_mw = unfused(_limit_mw, *materialised((drop.signal_mw, eta_of(drop, settings))))
-    return Victims(drop.power_mw, limit_mw, jnp.asarray(drop.links))
+    limit_mw = unfused(_limit_mw, *materialised((network.signal_mw, eta_of(network, settings))))
+    return Victims(network.power_mw, limit_mw, jnp.asarray(network.links))
 
 
 @kernel
-def edges(drop: Drop, settings: Settings, *, also_eta: bool = False) -> bitset.Table:
+def edges(network: Network, settings: Settings, *, also_eta: bool = False) -> bitset.Table:
     """Each link's neighbours: both are UEs of a cell, or either puts the other under its delta."""
-    threshold = delta_of(drop, settings)
+    threshold = delta_of(network, settings)
     if also_eta:
-        threshold = jnp.maximum(threshold, eta_of(drop, settings))
-    signal_mw, threshold = materialised((drop.signal_mw, threshold))
+        threshold = jnp.maximum(threshold, eta_of(network, settings))
+    signal_mw, threshold = materialised((network.signal_mw, threshold))
 
     def harm(victim: Array) -> Array:
-        return at(signal_mw, victim) < at(threshold, victim) * at(drop.power_mw, victim)
+        return at(signal_mw, victim) < at(threshold, victim) * at(network.power_mw, victim)
 
-    harms = bitset.symmetric(harm, drop.links, drop.padded_links)
-    ues = bitset.pack(ues_by_cell(drop)).T
-    ues = ues if drop.cells == 1 else jnp.take(apart(ues), apart(drop.cell), axis=1, mode="clip")
-    cellular = jnp.where(drop.is_cellular[None, :], ues, 0)
-    return (harms | cellular) & ~bitset.identity(drop.padded_links)
+    harms = bitset.symmetric(harm, network.links, network.shape.links)
+    ues = bitset.pack(network.ues_by_cell).T
+    ues = (
+        ues
+        if network.cells == 1
+        else jnp.take(apart(ues), apart(network.cell), axis=1, mode="clip")
+    )
+    cellular = jnp.where(network.is_cellular[None, :], ues, 0)
+    return (harms | cellular) & ~bitset.identity(network.shape.links)
 
 
-def hypergraph_edges(drop: Drop, settings: Settings) -> bitset.Table:
+def hypergraph_edges(network: Network, settings: Settings) -> bitset.Table:
     """Algorithm II's two-member sets. At Q = 1 a hyperedge is one more edge."""
-    return edges(drop, settings, also_eta=settings.q == 1)
+    return edges(network, settings, also_eta=settings.q == 1)

@@ -20,9 +20,9 @@ from jaxd2d.kernels.target import for_device
 
 def _eligible(victims: Victims, edge: bitset.Table) -> bitset.Table:
     """For each victim, the links that can be in a hyperedge of its: those with no edge to it."""
-    is_present = indices(edge.shape[1]) < victims.links
-    others = bitset.pack(is_present)[:, None] & ~bitset.identity(len(is_present))
-    return jnp.where(is_present[None], others & ~edge, np.uint32(0))
+    is_active = indices(edge.shape[1]) < victims.links
+    others = bitset.pack(is_active)[:, None] & ~bitset.identity(len(is_active))
+    return jnp.where(is_active[None], others & ~edge, np.uint32(0))
 
 
 class StoredGraphs(NamedTuple):

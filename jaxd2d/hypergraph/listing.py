@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -13,9 +14,9 @@ from jaxd2d.hypergraph.conflicts import SLACK, Victims
 from jaxd2d.hypergraph.explicit import Hypergraph
 from jaxd2d.kernels import bitset
 from jaxd2d.options.limits import MAX_LISTED_HYPEREDGES
-from jaxd2d.options.settings import Settings, check_numbers
-from jaxd2d.radio.cells import Membership, each_cell, is_per_cell
+from jaxd2d.options.settings import Settings, check_numbers, runs_of
 from jaxd2d.radio.drop import Drop, check_one_drop
+from jaxd2d.radio.network import Network
 
 
 def _members(words: jax.Array) -> np.ndarray:
@@ -45,8 +46,8 @@ def _hyperedges(
     return extend((), 0.0, 0)
 
 
-def _sets(drop: Drop, settings: Settings) -> Iterator[tuple[int, ...]]:
-    links, padded = int(drop.links), conflicts.padded_to_words(drop.as_known())
+def _sets(network: Network, settings: Settings) -> Iterator[tuple[int, ...]]:
+    links, padded = int(network.links), network.as_known().padded()
     is_neighbour = _members(conflicts.hypergraph_edges(padded, settings))
     yield from map(tuple, np.argwhere(np.triu(is_neighbour)))
     q = settings.q if isinstance(settings.q, int) else links
@@ -56,10 +57,11 @@ def _sets(drop: Drop, settings: Settings) -> Iterator[tuple[int, ...]]:
             yield from _hyperedges(victims, is_neighbour[victim], victim, q)
 
 
-def _sets_by_cell(drop: Drop, settings: Settings) -> Iterator[tuple[int, ...]]:
-    members = np.asarray(Membership.in_drop(drop).members)
-    for links, own in zip(members, each_cell(drop, settings), strict=True):
-        yield from (tuple(links[list(each)]) for each in _sets(*own))
+def _sets_by_cell(network: Network, settings: Settings) -> Iterator[tuple[int, ...]]:
+    membership, cells = network.membership, network.cells_alone()
+    for cell, links in enumerate(np.asarray(membership.members)):
+        in_cell = jax.tree.map(itemgetter(cell), cells), membership.settings_in(cell, settings)
+        yield from (tuple(links[list(members)]) for members in _sets(*in_cell))
 
 
 def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph:
@@ -104,12 +106,12 @@ def build_hypergraph(drop: Drop, settings: Settings | None = None) -> Hypergraph
     check_not_forked()
     check_one_drop(drop)
     settings = settings or Settings()
-    check_numbers(settings, links := int(drop.links))
-    found = (_sets_by_cell if is_per_cell(drop, settings) else _sets)(drop, settings)
-    sets = list(itertools.islice(found, MAX_LISTED_HYPEREDGES + 1))
+    check_numbers(settings, drop.links)
+    sets_of = _sets_by_cell if runs_of(drop.cells, settings) > 1 else _sets
+    sets = list(itertools.islice(sets_of(Network.of(drop), settings), MAX_LISTED_HYPEREDGES + 1))
     if len(sets) > MAX_LISTED_HYPEREDGES:
         raise InputError(
             f"This drop has over {MAX_LISTED_HYPEREDGES:,} edges and hyperedges, too many to list. "
             "Use a smaller q; allocating needs no list."
         )
-    return Hypergraph(links, sets)
+    return Hypergraph(drop.links, sets)

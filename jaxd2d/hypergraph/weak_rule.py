@@ -16,7 +16,7 @@ from jaxd2d.hypergraph.conflicts import Victims
 from jaxd2d.hypergraph.hyperedges import ImpliedGraphs, LinkGraphs, StoredGraphs
 from jaxd2d.kernels import bitset
 from jaxd2d.kernels.arrays import at, indices, put, update
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.radio.network import UNSERVED
 
 
 class _Memory(NamedTuple):

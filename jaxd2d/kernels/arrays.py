@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxd2d.kernels.native import unfused
 from jaxd2d.kernels.target import is_for_cpu
+
+# A whole number that may be traced. No type covers both an int and an array in arithmetic.
+Count: TypeAlias = Any
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 def int32(value: ArrayLike) -> Array:

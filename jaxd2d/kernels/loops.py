@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxd2d.kernels.arrays import indices, int32
+from jaxd2d.kernels.arrays import Count, indices, int32
 from jaxd2d.kernels.native import as_one_function
 from jaxd2d.kernels.target import is_for_cpu, tracing_for
 
@@ -105,14 +105,22 @@ def replaced_if(is_due: Array, make: Callable[[Array], State], seed: Array, stat
     return lax.while_loop(lambda carried: carried[0], turn, (is_due, seed, state))[2]
 
 
-def each_of(run: Callable[[Any], State], stacked: Any) -> State:
-    """`run` on each of a drop's parts, such as its cells: in turn on a CPU, and else together."""
-    found: State = lax.map(run, stacked) if is_for_cpu() else jax.vmap(run)(stacked)
-    return found
+def each_of(run: Callable[[Any], State], stacked: object) -> State:
+    """`run` on each of a drop's parts, such as its cells: in turn on a CPU, and else together.
+
+    Concrete parts go through Python's loop, so that a user's plain function gets values.
+    """
+    leaves = jax.tree.leaves(stacked)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        results: State = lax.map(run, stacked) if is_for_cpu() else jax.vmap(run)(stacked)
+    else:
+        parts = (jax.tree.map(itemgetter(i), stacked) for i in range(len(leaves[0])))
+        results = jax.tree.map(lambda *arrays: jnp.stack(arrays), *map(run, parts))
+    return results
 
 
 def each_drop(
-    run: Callable[[Any, Array | None], State], drops: Any, size: int, count: Array
+    run: Callable[[Any, Array | None], State], drops: Any, size: int, count: Count
 ) -> State:
     """`run` on a batch of `size` drops. The results past the first `count` mean nothing.
 

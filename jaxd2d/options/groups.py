@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import MOVING, PLACING, PROPAGATING, Scenario, preset_options
-from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
-from jaxd2d.options.spec import Spec, Unset, plain_values
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, values_in_force
+from jaxd2d.options.spec import Spec, plain_values
 
 SPECS = Scenario.specs() | Settings.specs()
 # How --help and the manual arrange them.
@@ -45,9 +45,11 @@ def changed(
     changes = preset_options(changes.pop("preset", None)) | changes
     for name in changes:
         spec_of(name)
-    own = {name: value for name, value in changes.items() if name in Scenario.specs()}
-    rest = {name: value for name, value in changes.items() if name not in own}
-    return (scenario or Scenario()).replace(**own), (settings or Settings()).replace(**rest)
+    of_scenario = {name: value for name, value in changes.items() if name in Scenario.specs()}
+    of_settings = {name: value for name, value in changes.items() if name not in of_scenario}
+    return (scenario or Scenario()).replace(**of_scenario), (settings or Settings()).replace(
+        **of_settings
+    )
 
 
 def as_given(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,5 +59,4 @@ def as_given(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 def as_dict(scenario: Scenario, settings: Settings) -> dict[str, Any]:
     """Every option's value by name, with a plain 0 for a slope that was not given."""
-    values = plain_values(scenario) | plain_values(settings)
-    return {k: float(v) if isinstance(v, Unset) else v for k, v in values.items()}
+    return plain_values(scenario) | values_in_force(settings)

@@ -14,7 +14,7 @@ from jaxd2d.options.limits import (
     MAX_SLOTS,
     MAX_SPEED_KMH,
 )
-from jaxd2d.options.spec import Options, choice, count, is_traced, number, switch
+from jaxd2d.options.spec import Options, choice, count, divisible, is_traced, number, switch
 
 # docs/paper.md says how this reading of the paper was chosen.
 _FITTED = {
@@ -29,6 +29,8 @@ PRESETS = "default", "fitted"
 PLACING = "cell_radius_m", "inner_radius_m", "pair_distance_m", "placement", "pair_placement"
 PROPAGATING = """min_distance_m enb_height_m device_height_m carrier_ghz path_loss d2d_path_loss
 path_loss_exponent path_loss_at_1m_db los enb_los shadowing shadowing_sigma_db fading""".split()
+SIZES = "cellular", "pairs", "channels"
+THERMAL_NOISE = "bandwidth_mhz", "noise_figure_db", "noise_band"
 MOVING = "slot_ms", "speed_kmh", "fade_correlation"
 _PATH_LOSSES = "m2135", "tr38901", "tr37885", "p1411", "log-distance"
 
@@ -42,6 +44,7 @@ def preset_options(name: Any) -> dict[str, Any]:
     return dict(_FITTED) if name else {}
 
 
+@divisible
 @dataclass(frozen=True, kw_only=True)
 class Scenario(Options):
     """The cell to simulate: its sizes, where devices stand, and how signals propagate.
@@ -243,14 +246,10 @@ class Scenario(Options):
         """The options that name a path loss or hold one of yours."""
         return {"path_loss": self.path_loss, "d2d_path_loss": self.d2d_path_loss}
 
-    def with_own_path_losses(self, change: Callable[[Any], Any]) -> Self:
-        """A copy with `change` applied to each path loss of yours."""
-        return self.replace(**{k: change(v) for k, v in self.path_losses.items() if callable(v)})
-
     @property
     def functions(self) -> dict[str, Callable[..., Any]]:
         """The options that hold a function of yours."""
-        return {name: vars(self)[name] for name in _STAGES if callable(vars(self)[name])}
+        return {name: vars(self)[name] for name in _STAGES if callable(vars(self).get(name))}
 
     def without_functions(self) -> Self:
         """A copy with the default in place of each function of yours."""
@@ -273,10 +272,11 @@ def check_motion(scenario: Scenario, has_gains: bool = False) -> None:
     speed_kmh = scenario.speed_kmh
     if is_traced(speed_kmh) or speed_kmh or scenario.fade_correlation is not None:
         which = "gains or positions that you give" if has_gains else "a fading of your own"
+        untraced = " The speed must not be traced." if is_traced(speed_kmh) else ""
         raise InputError(
             f"With slots = {scenario.slots}, links move and fades change, and there is no rule for "
             f"that under {which}. Set slots to 1, or hold each drop still with speed_kmh 0 and no "
-            f"fade_correlation.{' The speed must not be traced.' * is_traced(speed_kmh)}"
+            f"fade_correlation.{untraced}"
         )
 
 

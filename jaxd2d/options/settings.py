@@ -1,19 +1,18 @@
 """The options that steer allocators."""
 
-import copy
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_Q, MAX_SLOTS, MAX_STRONG_Q
 from jaxd2d.options.spec import (
     Options,
     Spec,
-    Unset,
     check_count,
     choice,
     count,
+    divisible,
     number,
     numbers,
     plain_values,
@@ -23,6 +22,7 @@ from jaxd2d.options.spec import (
 THRESHOLDS = ("delta_c_db", "delta_d_db", "eta_c_db", "eta_d_db")
 SLOPES = ("snr_slope_c", "snr_slope_d")
 OFFSETS = "threshold_offsets_db"
+FLOORS = ("protect_sinr_db", "protect_d2d_sinr_db")
 PER_LINK = {"link_weights": "weights", OFFSETS: "offsets"}  # and what messages call their numbers
 
 
@@ -33,7 +33,7 @@ def _threshold(help: str) -> Any:
 def _slope(where: str) -> Any:
     # Unset, since a loop that trains a whole `Settings` takes steps far too large for a slope.
     help = f"dB that δ and η rise for each dB of a link's SNR, {where}."
-    return number(Unset(0), -10, 10, "", help)
+    return number(None, -10, 10, "", help)
 
 
 def _parse_q(name: str, value: Any) -> int | str:
@@ -42,6 +42,7 @@ def _parse_q(name: str, value: Any) -> int | str:
     return check_count(f"{name}, unless it is 'all',", value, 1, MAX_Q)
 
 
+@divisible
 @dataclass(frozen=True, kw_only=True)
 class Settings(Options):
     """The options of the allocators: thresholds, objective, SINR floors and power control.
@@ -52,7 +53,7 @@ class Settings(Options):
     read `q`, the most interferers in a hyperedge. The defaults are the paper's: 20 dB, and Q = 2.
     Fields are given by keyword, and docs/options.md lists them all.
 
-    A link's own δ and η, in dB, are those of its kind, plus its kind's slope (`snr_slope_c` or
+    A link's δ and η, in dB, are those of its kind, plus its kind's slope (`snr_slope_c` or
     `snr_slope_d`) times its SNR in dB, plus its entry in `threshold_offsets_db`. The offsets may be
     a traced array. With `colour_choice="best"`, a link takes the open channel that adds most to the
     objective, in place of a random one.
@@ -66,8 +67,8 @@ class Settings(Options):
 
     Settings cannot be changed; `replace` makes a changed copy. They are a pytree whose real numbers
     are leaves, so a new threshold needs no new compilation. Choices, such as `q`, are static. A
-    slope, like the offsets, is a leaf only if you give it, even as 0. Otherwise it counts as 0, and
-    is None in `dataclasses.asdict`, in a gradient and in any other `Settings` that JAX rebuilds.
+    slope, like the offsets, is a leaf only if you give it, even as 0. Otherwise it is None, which
+    counts as 0 and gets no gradient.
 
     Raises:
         InputError: If a value is out of range, or the strong rule is given a `q` over 4.
@@ -91,8 +92,8 @@ class Settings(Options):
     )
     monodegree: str = choice("exact", "greedy", "degree", help="What Algorithm II orders by.")
 
-    snr_slope_c: float = _slope("at the eNB")
-    snr_slope_d: float = _slope("at a pair")
+    snr_slope_c: float | None = _slope("at the eNB")
+    snr_slope_d: float | None = _slope("at a pair")
     threshold_offsets_db: tuple[float, ...] | None = numbers(
         -150, 150, "dB", "dB added to each link's δ and η, such as 3,0,-3; or none."
     )
@@ -154,14 +155,16 @@ class Settings(Options):
             )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Settings) and plain_values(self) == plain_values(other)
+        return isinstance(other, Settings) and values_in_force(self) == values_in_force(other)
 
     def __hash__(self) -> int:
-        return hash(tuple(plain_values(self).values()))
+        return hash(tuple(values_in_force(self).values()))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        given = {k: v for k, v in vars(self).items() if not isinstance(v, Unset)}
-        return self.unchecked(**copy.deepcopy(given, memo))
+    @property
+    def slopes(self) -> dict[str, float]:
+        """The UEs' slope and the pairs' by name, with 0 for one that was not given."""
+        given = {name: getattr(self, name) for name in SLOPES}
+        return {name: 0.0 if slope is None else slope for name, slope in given.items()}
 
     @property
     def has_floor(self) -> bool:
@@ -169,9 +172,14 @@ class Settings(Options):
         return self.protect_sinr_db is not None or self.protect_d2d_sinr_db is not None
 
 
+def values_in_force(settings: Settings) -> dict[str, Any]:
+    """`plain_values`, with 0 for a slope that was not given."""
+    return plain_values(settings.unchecked(**settings.slopes))
+
+
 def runs_of(cells: int, settings: Settings) -> int:
     """How often an allocator runs on a drop of so many cells."""
-    return cells if settings.coordination == "per-cell" else 1
+    return cells if cells > 1 and settings.coordination == "per-cell" else 1
 
 
 def check_numbers(settings: Settings, links: int) -> None:
@@ -181,7 +189,7 @@ def check_numbers(settings: Settings, links: int) -> None:
         if values[name] is not None and (shape := shape_of(values[name])) != (links,):
             found = f"{shape[0]} {noun}" if len(shape) == 1 else f"the shape {shape}"
             is_typed = shape == (1,) and isinstance(values[name], tuple)
-            hint = " Within one value of --vary, put spaces between them." * is_typed
+            hint = " Within one value of --vary, put spaces between them." if is_typed else ""
             raise InputError(
                 f"{name} has {found} for {links} links. Give one for each, or none.{hint}"
             )

@@ -1,13 +1,14 @@
 """How an option is declared, parsed and checked."""
 
-import copy
 import dataclasses
 import math
 import sys
-from collections.abc import Callable, Mapping, Set
-from typing import Any, Self, SupportsIndex
+from collections.abc import Callable, Container, Mapping, Set
+from typing import Any, Self, SupportsIndex, TypeVar
 
 from jaxd2d.errors import InputError, unknown_name
+
+Group = TypeVar("Group", bound="Options")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,13 +26,6 @@ class Spec:
     def field(self, default: Any) -> Any:
         """A dataclass field that carries this declaration."""
         return dataclasses.field(default=default, metadata={"spec": self})
-
-
-class Unset(float):
-    """A default number that stays out of the pytree, and so out of an optimiser's reach."""
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> None:
-        """What `dataclasses.asdict` gives: any format can store None, and it loads as unset."""
 
 
 def is_traced(value: object) -> bool:
@@ -69,8 +63,6 @@ def number(default: float | None, low: float, high: float, unit: str, help: str)
     def parse(name: str, value: Any) -> Any:
         if default is None and (value is None or (isinstance(value, str) and value == "none")):
             return None
-        if isinstance(default, Unset) and (value is None or isinstance(value, Unset)):
-            return default
         return value if is_traced(value) else check_number(name, value, low, high)
 
     return Spec(help, parse, "NUMBER", unit, static=False).field(default)
@@ -125,7 +117,7 @@ def choice(*names: str, help: str, or_function: bool = False, optional: bool = F
             return value
         raise unknown_name(name, value, names, takes_function=or_function)
 
-    help = f"{help} One of: {', '.join(names)}{', or FILE.py:NAME' * or_function}."
+    help = f"{help} One of: {', '.join(names)}{', or FILE.py:NAME' if or_function else ''}."
     spec = Spec(help, parse, "NAME", takes_function=or_function)
     return spec.field(None if optional else names[0])
 
@@ -153,6 +145,10 @@ class Options:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
+
+    def __setstate__(self, options: dict[str, Any]) -> None:
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        vars(self).update(defaults | options)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
         return _naming, (type(self), _named(self)), vars(self)
@@ -191,16 +187,45 @@ class Options:
 
     def unchecked(self, **changes: Any) -> Self:
         """`replace` for values that are known to be good, whatever the other leaves hold."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
+        changed = _naming(type(self), _named(self))
+        vars(changed).update(vars(self), **changes)
         return changed
+
+    def only(self, names: Container[str]) -> Self:
+        """A copy that holds just these options, and raises an error if another is read.
+
+        A compiled program is keyed by its arguments. Given such a copy, it serves every value of
+        the other options, and it cannot depend on one of them by mistake.
+        """
+        part = object.__new__(type(self))
+        vars(part).update({name: value for name, value in vars(self).items() if name in names})
+        return part
+
+
+class _Default:
+    """An option's default on its class, which does not stand in for what `only` has left out."""
+
+    def __init__(self, name: str, value: object) -> None:
+        self._name, self._value = name, value
+
+    def __get__(self, group: Options | None, owner: type[Options]) -> object:
+        if group is not None:
+            raise AttributeError(f"{self._name} is not among the options that this program reads.")
+        return self._value
+
+
+def divisible(group: type[Group]) -> type[Group]:
+    """Readies a dataclass of options for `Options.only`."""
+    for field in dataclasses.fields(group):
+        setattr(group, field.name, _Default(field.name, field.default))
+    return group
 
 
 def _named(group: Options) -> frozenset[str]:
     return getattr(group, "_named", frozenset())  # which a group that JAX rebuilt lacks
 
 
-def _naming(group: type[Options], names: frozenset[str]) -> Options:
+def _naming(group: type[Group], names: frozenset[str]) -> Group:
     return group.__new__(group, **dict.fromkeys(names))
 
 
@@ -221,9 +246,4 @@ def _plain(value: Any) -> Any:
 
 def plain_values(group: Options) -> dict[str, Any]:
     """A group's options by name, as Python values even if JAX has rebuilt it around arrays."""
-    values = {}
-    for field in dataclasses.fields(group):
-        value = _plain(getattr(group, field.name))
-        is_unset = value is None and isinstance(field.default, Unset)
-        values[field.name] = field.default if is_unset else value
-    return values
+    return {field.name: _plain(getattr(group, field.name)) for field in dataclasses.fields(group)}

@@ -1,23 +1,25 @@
-"""Makes JAX pytrees of the option groups, and of other frozen dataclasses."""
+"""Makes JAX pytrees of the option groups, and of records that may hold a user's function."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import OFFSETS, SLOPES, Settings
-from jaxd2d.options.spec import Options, Unset, is_traced
+from jaxd2d.options.settings import Settings
+from jaxd2d.options.spec import Options, is_traced
 from jaxd2d.plugins.tracing import TracedFunction
+
+# The static fields with their values, and the names of the others.
+_Structure = tuple[tuple[tuple[str, object], ...], tuple[str, ...]]
 
 
 class _ByIdentity:
     """Lets a function that cannot be hashed be part of a program's key."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: object) -> None:
         self.function = function
 
     def __hash__(self) -> int:
@@ -27,7 +29,7 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.function is self.function
 
 
-def _hashable(choice: Any) -> Any:
+def _hashable(choice: object) -> object:
     try:
         hash(choice)
     except TypeError:
@@ -35,60 +37,52 @@ def _hashable(choice: Any) -> Any:
     return choice
 
 
-def register_by_value(
-    kind: type,
-    names: Sequence[str],
-    is_static: Callable[[str, Any], bool],
-    optional: Sequence[str] = (),
-) -> None:
-    """Makes a frozen dataclass a pytree whose fields are static or not by what they hold.
+def _register(kind: type, is_static: Callable[[str, object], bool]) -> None:
+    """Makes a frozen dataclass a pytree of the fields that it holds, static or not by value."""
+    names = [field.name for field in dataclasses.fields(kind)]
+    keys = {name: jax.tree_util.GetAttrKey(name) for name in names}
 
-    The `optional` ones are static, and left out at their defaults, so that stored digests hold.
-    """
-    names = [name for name in names if name not in optional]
+    def flatten(node: object) -> tuple[list[tuple[object, object]], _Structure]:
+        fields, static, children = vars(node), [], []
+        for name in filter(fields.__contains__, names):
+            if is_static(name, fields[name]):
+                static.append((name, _hashable(fields[name])))
+            else:
+                children.append(name)
+        return [(keys[name], fields[name]) for name in children], (tuple(static), tuple(children))
 
-    def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        values = {name: getattr(node, name) for name in names}
-        static = {name: _hashable(v) for name, v in values.items() if is_static(name, v)}
-        static |= {k: v for k in optional if (v := getattr(node, k)) != getattr(kind, k)}
-        rest = [
-            (jax.tree_util.GetAttrKey(name), None if isinstance(value, Unset) else value)
-            for name, value in values.items()
-            if name not in static
-        ]
-        return rest, tuple(static.items())
-
-    def unflatten(static: tuple[Any, ...], children: Iterable[Any]) -> Any:
+    def unflatten(structure: _Structure, children: Iterable[object]) -> object:
         # Skips any checks: JAX rebuilds trees around gradients, batches and placeholders.
-        node: Any = object.__new__(kind)
-        values = {n: v.function if isinstance(v, _ByIdentity) else v for n, v in static}
-        vars(node).update(values)
-        vars(node).update(zip((n for n in names if n not in values), children, strict=True))
+        node: object = object.__new__(kind)
+        static, child_names = structure
+        vars(node).update((k, v.function if isinstance(v, _ByIdentity) else v) for k, v in static)
+        vars(node).update(zip(child_names, children, strict=True))
         return node
 
     jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
 
 
-def register_record(kind: Any) -> None:
+def register_record(kind: type) -> None:
     """Makes a record a pytree whose only leaves are the weights of a traced function in it."""
-    names = [field.name for field in dataclasses.fields(kind)]
-    register_by_value(kind, names, lambda _, value: not isinstance(value, TracedFunction))
+    _register(kind, lambda _, value: not isinstance(value, TracedFunction))
 
 
-def register_options(group: type[Options], names: Sequence[str]) -> None:
-    """Makes a group a pytree of these options, whose choices are static."""
+def register_options(group: type[Options]) -> None:
+    """Makes a group of options a pytree whose real numbers are leaves."""
     specs = group.specs()
-    register_by_value(
-        group,
-        names,
-        lambda name, value: specs[name].static and not isinstance(value, TracedFunction),
+    _register(
+        group, lambda name, value: specs[name].static and not isinstance(value, TracedFunction)
     )
 
 
-def slopes_of(settings: Settings) -> list[Any]:
-    """The UEs' slope and the pairs', with a plain 0 for one that was not given."""
-    slopes = (getattr(settings, name) for name in SLOPES)
-    return [0.0 if each is None or isinstance(each, Unset) else each for each in slopes]
+def options_read(function: object, position: int) -> set[str]:
+    """The options that a user's function reads from the group at this place among its arguments.
+
+    One that is not traced may read any.
+    """
+    if not isinstance(function, TracedFunction):
+        return {*Scenario.specs(), *Settings.specs()}
+    return {str(name[1]) for name in function.reads if name[0] == position}
 
 
 def as_arguments(settings: Settings) -> Settings:
@@ -97,12 +91,13 @@ def as_arguments(settings: Settings) -> Settings:
     Both slopes are leaves, so that one program serves with and without. Any offsets are one array,
     since an argument for each is slow.
     """
-    changes = dict(zip(SLOPES, slopes_of(settings), strict=True))
-    if (offsets_db := settings.threshold_offsets_db) is not None:
-        arrays = jnp if any(map(is_traced, jax.tree.leaves(offsets_db))) else np
-        changes[OFFSETS] = arrays.asarray(offsets_db, float)
-    return settings.unchecked(**changes)
+    if (offsets_db := settings.threshold_offsets_db) is None:
+        return settings.unchecked(**settings.slopes)
+    arrays = jnp if any(map(is_traced, jax.tree.leaves(offsets_db))) else np
+    return settings.unchecked(
+        **settings.slopes, threshold_offsets_db=arrays.asarray(offsets_db, float)
+    )
 
 
-register_options(Scenario, list(Scenario.specs()))
-register_options(Settings, list(Settings.specs()))
+register_options(Scenario)
+register_options(Settings)

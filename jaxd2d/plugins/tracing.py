@@ -231,7 +231,7 @@ def failure_of(
     function: Callable[..., Any], arguments: Iterable[object], error: BaseException
 ) -> InputError:
     """The error for a user's function that raised one, with how it is called if that may be why."""
-    words = {"ShapeDtypeStruct": "key", "Generator": "rng", "Scored": "allocation"}
+    words = {"ShapeDtypeStruct": "key", "Generator": "rng", "Outcome": "allocation"}
     kinds = (type(argument).__name__ for argument in arguments)
     names = ", ".join(words.get(kind, kind.lower()) for kind in kinds)
     hint = f" Here it is given ({names})." if isinstance(error, TypeError | AttributeError) else ""

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxd2d.kernels.arrays import at, indices
 from jaxd2d.kernels.native import unfused
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.devices import Devices, End
+from jaxd2d.radio.placement import Devices, End
 from jaxd2d.radio.propagation import flat_fades, flat_gains, flat_gains_into
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 

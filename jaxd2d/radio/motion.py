@@ -9,12 +9,15 @@ from jaxd2d.kernels.arrays import at, indices, int32
 from jaxd2d.kernels.native import apart
 from jaxd2d.kernels.rows import sum_of_rows
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.devices import Antennas, Devices
-from jaxd2d.radio.doppler import stride_m
-from jaxd2d.radio.drop import Size, cell_of
 from jaxd2d.radio.hexagons import reach_m, sites_m
-from jaxd2d.radio.placement import Positions, in_ring, link_ids
+from jaxd2d.radio.placement import Antennas, Devices, Positions, in_ring, link_ids
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
+from jaxd2d.radio.shape import Size, cell_of
+
+
+def stride_m(scenario: Scenario) -> float:
+    """How far a link moves in a slot."""
+    return scenario.speed_kmh * scenario.slot_ms / 3600
 
 
 def _is_shared(first: Int[Array, " links"]) -> Bool[Array, " links"]:

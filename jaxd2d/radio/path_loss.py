@@ -1,21 +1,14 @@
-"""Path loss in dB. docs/model.md gives the formulas and their range."""
+"""Path loss in dB, and the range of each model. docs/model.md gives the formulas and sources."""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxd2d.host.notices import warn
-from jaxd2d.kernels.failures import explaining_failures
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.spec import is_traced
-from jaxd2d.plugins.names import name_of
-from jaxd2d.plugins.tracing import TracedFunction, as_array, trace_function
 
 
 class Path(NamedTuple):
@@ -89,14 +82,14 @@ def p1411(path: Path) -> Array:
     return at_breakpoint_db + 6 + jnp.where(beyond > 0, 40, 20) * beyond
 
 
-def log_distance(path: Path, exponent: float, at_1m_db: Any) -> Array:
+def log_distance(path: Path, exponent: float, at_1m_db: Array | float | None) -> Array:
     """A loss at 1 m, that of free space if it is None, and an exponent."""
     if at_1m_db is None:
         at_1m_db = 20 * jnp.log10(4 * math.pi / _wavelength_m(path))
     return jnp.asarray(at_1m_db + 10 * exponent * jnp.log10(path.distance_m))
 
 
-class Model(NamedTuple):
+class LossModel(NamedTuple):
     """A path loss, with its rule for the line of sight and the deviation of its shadowing."""
 
     loss_db: Callable[[Path], Array]
@@ -106,87 +99,91 @@ class Model(NamedTuple):
 
 
 _MODELS = {
-    "m2135": Model(m2135),
-    "tr38901": Model(tr38901, los_probability, 4.0, 7.82),
-    "tr37885": Model(tr37885, street_los_probability),
-    "p1411": Model(p1411, None),
+    "m2135": LossModel(m2135),
+    "tr38901": LossModel(tr38901, los_probability, 4.0, 7.82),
+    "tr37885": LossModel(tr37885, street_los_probability),
+    "p1411": LossModel(p1411, None),
 }
 
 
-def has_own_path_loss(scenario: Scenario) -> bool:
+def has_user_path_loss(scenario: Scenario) -> bool:
     """Whether either path loss is a function of the user's."""
     return any(map(callable, scenario.path_losses.values()))
 
 
-def model_of(path_loss: str | Callable[[Path], Array], scenario: Scenario | None = None) -> Model:
+def unread_by_path_losses(scenario: Scenario) -> set[str]:
+    """The options of sight and of log-distance that this scenario's path losses do not read."""
+    losses = scenario.path_loss, scenario.d2d_path_loss or scenario.path_loss
+    at_enb, at_device = (model_of(loss, scenario).los_probability for loss in losses)
+    unread = set() if "log-distance" in losses else {"path_loss_exponent", "path_loss_at_1m_db"}
+    if not at_enb:
+        unread.add("enb_los")
+    if not at_device and (scenario.enb_los or not at_enb):
+        unread.add("los")
+    return unread
+
+
+def model_of(path_loss: str | Callable[[Path], Array], scenario: Scenario) -> LossModel:
     """The model that one of a scenario's path losses stands for."""
     if callable(path_loss):
-        return Model(path_loss)
+        return LossModel(path_loss)
     if path_loss != "log-distance":
         return _MODELS[path_loss]
-    scenario = scenario or Scenario()
-    own: dict[str, Any] = {
-        "exponent": scenario.path_loss_exponent,
-        "at_1m_db": scenario.path_loss_at_1m_db,
-    }
-    return Model(functools.partial(log_distance, **own), None)
+    exponent, at_1m_db = scenario.path_loss_exponent, scenario.path_loss_at_1m_db
+    return LossModel(functools.partial(log_distance, exponent=exponent, at_1m_db=at_1m_db), None)
 
 
-_PROBED_M = np.geomspace(5, 1000, 8, dtype=np.float32)
-_MOST_LIKELY_LOSS_DB = 1000
-_checked: set[str] = set()
+class _Range(NamedTuple):
+    least_ghz: float
+    most_ghz: float
+    longest_m: float = math.inf
+    highest_device_m: float = math.inf
+
+    def __str__(self) -> str:
+        parts = [f"{self.least_ghz:g} to {self.most_ghz:g} GHz"]
+        if self.longest_m < math.inf:
+            parts.append(f"links up to {self.longest_m / 1000:g} km")
+        if self.highest_device_m < math.inf:
+            parts.append(f"devices up to {self.highest_device_m:g} m high")
+        return ", ".join(parts)
 
 
-def _warn_if_no_loss(path_loss: TracedFunction, links: int) -> None:
-    if path_loss.digest in _checked or any(map(is_traced, path_loss.weights)):
-        return
-    _checked.add(path_loss.digest)
-    with jax.ensure_compile_time_eval(), explaining_failures():
-        path = Path(
-            jnp.asarray(np.resize(_PROBED_M, links)), jnp.zeros(links, bool), 10.0, 1.5, 2.3
-        )
-        loss_db = np.broadcast_to(jax.jit(TracedFunction.__call__)(path_loss, path), links)
-    # Past a range of its own, a loss may be infinite or some large number.
-    is_finite = np.isfinite(loss_db[: len(_PROBED_M)])
-    distance_m, loss_db = _PROBED_M[is_finite], loss_db[: len(_PROBED_M)][is_finite]
-    if len(loss_db) < 2:
-        return
-    large = loss_db[loss_db > _MOST_LIKELY_LOSS_DB]
-    is_gain, is_linear = loss_db[-1] < max(loss_db[0], 0), large.size and large[-1] > 2 * large[0]
-    if is_gain or is_linear:
-        kind = "a gain" if loss_db[-1] <= loss_db[0] else "a linear loss"
-        warn(
-            f"the path loss {name_of(path_loss.function)} gives {loss_db[0]:.3g} at "
-            f"{distance_m[0]:.0f} m and {loss_db[-1]:.3g} at {distance_m[-1]:,.0f} m, which looks "
-            f"like {kind}. It must return a loss in dB."
-        )
+_RANGES = {
+    "m2135": _Range(2, 10, 2000, 2.5),
+    "tr38901": _Range(0.5, 100, 5000, 22.5),
+    "tr37885": _Range(0.5, 100),
+    "p1411": _Range(0.3, 3, 1000),
+}
 
 
-def example_path(links: int) -> Path:
-    """The types of the paths from so many links, to trace a function with."""
-    distance_m: Any = jax.ShapeDtypeStruct((links,), jnp.result_type(float))
-    is_los: Any = jax.ShapeDtypeStruct((links,), bool)
-    return Path(distance_m, is_los, 1.0, 1.0, 1.0)
+def _names(scenario: Scenario) -> list[str]:
+    """The names of the UEs' path loss and of the pairs'; empty for a function."""
+    both = scenario.path_loss, scenario.d2d_path_loss or scenario.path_loss
+    return [loss if isinstance(loss, str) else "" for loss in both]
 
 
-def as_losses(found: Any, name: str, links: int, arrays: Any = jnp) -> Any:
-    """What a user's path loss returned, unless it lacks the form of one."""
-    expected = (
-        f"The path loss {name} must return a real loss in dB for each path, of shape ({links},) "
-        "like path.distance_m"
+def longest_links_m(scenario: Scenario) -> list[float]:
+    """The longest uplink that is in range, and the longest pair."""
+    return [_RANGES[name].longest_m if name in _RANGES else math.inf for name in _names(scenario)]
+
+
+def out_of_range(scenario: Scenario, uplink_m: float, pair_m: float) -> Iterator[str]:
+    """A warning for each path loss that is used beyond its range, on links up to so long.
+
+    Longer paths between links are not judged: they carry only faint interference.
+    """
+    kinds = zip(
+        _names(scenario), (scenario.cellular, scenario.pairs), (uplink_m, pair_m), strict=True
     )
-    return as_array(found, expected, [(links,), (1,), ()], "iuf", arrays)
-
-
-def traced_path_loss(path_loss: Callable[[Path], Array], links: int) -> TracedFunction:
-    """A user's path loss on paths from so many links, fit to pass into a compiled program."""
-    if isinstance(path_loss, TracedFunction):
-        return path_loss
-
-    def use(path: Path) -> Any:
-        return as_losses(path_loss(path), name_of(path_loss), links)
-
-    found = trace_function(path_loss, use, example_path(links))
-    if links >= len(_PROBED_M):
-        _warn_if_no_loss(found, links)
-    return found
+    lengths_m = sorted((length_m, name) for name, links, length_m in kinds if links)
+    for name, length_m in {name: length_m for length_m, name in lengths_m}.items():
+        if not (valid := _RANGES.get(name)):
+            continue
+        carrier_ghz, height_m = scenario.carrier_ghz, scenario.device_height_m
+        beyond = {
+            f"{carrier_ghz:g} GHz": not valid.least_ghz <= carrier_ghz <= valid.most_ghz,
+            f"links over {valid.longest_m / 1000:g} km": length_m > valid.longest_m,
+            f"devices {height_m:g} m high": height_m > valid.highest_device_m,
+        }
+        if used := " and ".join(words for words, is_beyond in beyond.items() if is_beyond):
+            yield f"the path loss {name} is used for {used}. Its range is {valid}."

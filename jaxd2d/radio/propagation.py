@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,31 +12,34 @@ from jaxd2d.kernels.arrays import at
 from jaxd2d.kernels.native import apart, unfused
 from jaxd2d.kernels.rows import packed_rows
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.devices import Devices, End
 from jaxd2d.radio.hexagons import squared_distances_m2
-from jaxd2d.radio.path_loss import Model, Path, has_own_path_loss, model_of
+from jaxd2d.radio.path_loss import LossModel, Path, has_user_path_loss, model_of
+from jaxd2d.radio.placement import Devices, End
 from jaxd2d.radio.randomness import KeyWords, Stream, uniforms
 from jaxd2d.radio.units import fast_from_db
 
+_Rule = TypeVar("_Rule")
 _ID_BITS = 16  # of a transmitter's number, below that of the receiver
 
 
-def _los_chance(rule: tuple[Any, str], distance_m: Array) -> Array:
-    probability, los = rule
-    if los == "drawn" and probability is not None:
-        return unfused(probability, distance_m)
-    return jnp.full_like(distance_m, los == "always" or probability is None)
+def _los_chance(rule: tuple[Callable[[Array], Array], str] | None, distance_m: Array) -> Array:
+    """By a model's probability and the option `los`. A model without a rule is always in sight."""
+    if rule and rule[1] == "drawn":
+        return unfused(rule[0], distance_m)
+    return jnp.full_like(distance_m, not rule or rule[1] == "always")
 
 
-def _models(scenario: Scenario) -> tuple[Model, Model]:
+def _models(scenario: Scenario) -> tuple[LossModel, LossModel]:
     """The path-loss models of the paths into the eNB, and of those into a device."""
     enb, d2d = model_of(scenario.path_loss, scenario), scenario.d2d_path_loss
     return enb, enb if d2d is None else model_of(d2d, scenario)
 
 
-def _by_end(is_enb: Array, find: Callable[[Any], Array], at_enb: Any, at_device: Any) -> Array:
-    found = find(at_device)
-    return found if at_enb == at_device else jnp.where(is_enb, find(at_enb), found)
+def _by_end(
+    is_enb: Array, find: Callable[[_Rule], Array], at_enb: _Rule, at_device: _Rule
+) -> Array:
+    of_devices = find(at_device)
+    return of_devices if at_enb == at_device else jnp.where(is_enb, find(at_enb), of_devices)
 
 
 def path_of(scenario: Scenario, is_enb: Array, distance_m: Array, is_los: Array) -> Path:
@@ -65,8 +68,8 @@ def _along(
     los_chance = _by_end(
         is_enb,
         functools.partial(_los_chance, distance_m=distance_m),
-        (enb.los_probability, scenario.enb_los or scenario.los),
-        (device.los_probability, scenario.los),
+        enb.los_probability and (enb.los_probability, scenario.enb_los or scenario.los),
+        device.los_probability and (device.los_probability, scenario.los),
     )
     sight, fade = _draws(key, Stream.PATH, ends)
     signed = apart(jnp.where(sight < los_chance, fade, -fade))  # so that the cipher runs once
@@ -78,7 +81,7 @@ def _gains_along(
 ) -> Array:
     path, fade = _along(key, scenario, is_enb, squared_m2, ends)
 
-    def shadowed_loss_db(model: Model) -> Array:
+    def shadowed_loss_db(model: LossModel) -> Array:
         if scenario.shadowing == "none":
             return model.loss_db(path)
         sigma_db: Array | float | None = scenario.shadowing_sigma_db
@@ -102,7 +105,7 @@ def _over_paths(
         return _between(scenario, End(*(at(each, row) for each in devices.rx)), devices.tx)
 
     # A user's path loss is promised the paths into one receiver.
-    is_built_in, x_m = not has_own_path_loss(scenario), devices.tx.x_m
+    is_built_in, x_m = not has_user_path_loss(scenario), devices.tx.x_m
     like = jnp.zeros((len(x_m), len(x_m)), x_m.dtype)
     return packed_rows(into, find, devices.enb_rows, devices.links, like, is_built_in)
 

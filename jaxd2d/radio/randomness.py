@@ -43,8 +43,8 @@ class Stream(IntEnum):
     PERTURBATION = 10
     CHANNEL_FADE = 11
     STALENESS = 12
-    OWN_PLACEMENT = 13
-    OWN_FADE = 14
+    USER_PLACEMENT = 13
+    USER_FADE = 14
     HEADING = 15
     SLOT = 16
     AGEING = 17
@@ -77,9 +77,11 @@ def typed_key(words: Array) -> PRNGKeyArray:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def example_key() -> Any:
+@functools.cache
+def example_key() -> jax.ShapeDtypeStruct:
     """The type of a drop's key, to trace a function with."""
-    return jax.eval_shape(lambda: drop_key(0, 0))
+    form: jax.ShapeDtypeStruct = jax.eval_shape(lambda: drop_key(0, 0))
+    return form
 
 
 def key_words(key: PRNGKeyArray) -> KeyWords:

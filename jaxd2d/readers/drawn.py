@@ -1,7 +1,6 @@
 """Gains that follow from the scenario's radio, at given positions."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,34 +9,26 @@ from jaxd2d.kernels.devices import off_the_card
 from jaxd2d.kernels.failures import explaining_failures
 from jaxd2d.options.limits import LAYOUTS
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.draw import (
-    Drawn,
-    draw_padded,
-    size_of,
-    unless_faulty,
-    with_traced_stages,
-)
-from jaxd2d.radio.drop import PaddedSize
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.radio.faults import check_drawn
 from jaxd2d.radio.hexagons import sites
-from jaxd2d.radio.path_loss import traced_path_loss
+from jaxd2d.radio.path_loss import out_of_range
 from jaxd2d.radio.placement import Positions
 from jaxd2d.radio.randomness import drop_key
-from jaxd2d.radio.ranges import out_of_range
+from jaxd2d.radio.shape import Shape, Size
+from jaxd2d.radio.source import PaddedSource, Radio
 from jaxd2d.readers.gains import Drawing, Gains
-from jaxd2d.readers.layout_checks import checked_coordinates_m, enbs_of, lengths_of
-from jaxd2d.readers.positions import Layouts
-from jaxd2d.readers.request import Reading
+from jaxd2d.readers.interpret.positions import Layouts, checked_coordinates_m, enbs_of, lengths_of
+from jaxd2d.readers.request import AS_KEYWORDS, Reading
+from jaxd2d.sim.plugin_kinds import with_traced_stages
+from jaxd2d.sim.step import first_slot
 
 _ON_SITE = 0.005  # of the radius, which allows for rounded coordinates
 
 
-@functools.partial(jax.jit, static_argnames="padded")
-def _drawn_at(
-    seed: Any, drop: Any, coordinates_m: jax.Array, scenario: Scenario, padded: PaddedSize
-) -> Drawn:
-    positions = Positions(coordinates_m[:, :2], coordinates_m[:, 2:])
-    return draw_padded(drop_key(seed, drop), scenario, size_of(scenario), padded, positions)
+@jax.jit
+def _drawn_at(source: PaddedSource, seed: jax.Array, drop: jax.Array, where_m: jax.Array) -> Radio:
+    return first_slot(source, drop_key(seed, drop), Positions(where_m[:, :2], where_m[:, 2:])).radio
 
 
 def _warn_of_fades(scenario: Scenario, reading: Reading) -> None:
@@ -52,7 +43,7 @@ def _warn_of_fades(scenario: Scenario, reading: Reading) -> None:
             "drawn anew too. To fix those, set los to always or never, and shadowing to none."
         )
     elif not scenario.functions:
-        reading.warn("nothing is left to draw, so --fades repeats the same drop.")
+        reading.warn("nothing is left to draw, so --fades repeats the same drop.", AS_KEYWORDS)
 
 
 def _is_on_layout(coordinates_m: np.ndarray, scenario: Scenario) -> bool:
@@ -71,23 +62,26 @@ def _gains_at(
     is_on_layout = _is_on_layout(coordinates_m, scenario)
     if scenario.cells > 1 and not is_on_layout:
         scenario = scenario.replace(wrap_around="off")
-    model = scenario.replace(placement=Scenario.placement, open_loop_p0_dbm=None)
+    radio = scenario.replace(placement=Scenario.placement, open_loop_p0_dbm=None)
     with off_the_card():
-        # Once for the warning of a gain, which needs more paths than a small cell has.
-        scenario.with_own_path_losses(functools.partial(traced_path_loss, links=32))
-        model = with_traced_stages(model, scenario.links)
-    unpadded = PaddedSize(*(scenario.links, scenario.channels) * 2, scenario.cells)
+        with_traced_stages(
+            radio
+        )  # for the warning of a gain, which a small cell has too few paths for
+        radio = with_traced_stages(radio, scenario.links)
+    shape = Shape.exact(Size.of(scenario), scenario.is_selective, scenario.cells)
 
-    def draw(drop: np.uint32, model: Scenario) -> Any:
-        where_m = coordinates_m[drop // fades]
-        gains, _, fault, _ = _drawn_at(np.uint32(seed), drop, where_m, model, unpadded)
-        return unless_faulty(gains, fault, scenario, f"drop {drop}")
+    def draw(source: PaddedSource, drop: np.uint32) -> PathGains:
+        drawn = _drawn_at(source, np.uint32(seed), drop, coordinates_m[drop // fades])
+        check_drawn(drawn.fault, scenario, f"drop {drop}")
+        gains: PathGains = drawn.gains
+        return gains
 
     @explaining_failures()
     def read(part: str, index: np.ndarray) -> np.ndarray:
         # An open loop's gains do not depend on P0, and the others not on the loop.
-        own = model.unchecked(open_loop_p0_dbm=0.0) if part == "uplink" else model
-        return np.array([getattr(draw(np.uint32(each), own), part) for each in index])
+        looped = radio.unchecked(open_loop_p0_dbm=0.0) if part == "uplink" else radio
+        source = PaddedSource.of(looped, shape)
+        return np.array([getattr(draw(source, np.uint32(drop)), part) for drop in index])
 
     true, known, uplink = (functools.partial(read, part) for part in PathGains._fields)
     drops, is_known_apart = len(coordinates_m) * fades, scenario.csi != "perfect"
@@ -112,9 +106,8 @@ def gains_of_layouts(layouts: Layouts, reading: Reading) -> Gains:
         "({}, {}) and receivers at ({}, {})".format(*layouts.columns)
     )
     if scenario.cells > 1:
-        why = ", which needs eNBs on the layout of cell_radius_m" * (
-            not gains._drawing.is_on_layout
-        )
+        needs = ", which needs eNBs on the layout of cell_radius_m"
+        why = "" if gains._drawing.is_on_layout else needs
         is_wrapped = gains.scenario.wrap_around == "on"
         reading.summary.append("with wrap-around" if is_wrapped else f"without wrap-around{why}")
     _warn_of_fades(scenario, reading)

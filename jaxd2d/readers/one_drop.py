@@ -11,12 +11,13 @@ from jaxd2d.errors import InputError
 from jaxd2d.host.notices import warn
 from jaxd2d.host.process import check_not_forked
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.constraints import is_concrete
-from jaxd2d.radio.draw import size_of, unpadded_drop
 from jaxd2d.radio.drop import Drop
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.radio.faults import is_concrete
+from jaxd2d.radio.shape import Size
+from jaxd2d.readers.checks import checked_array
 from jaxd2d.readers.gains import check_unfaded
-from jaxd2d.readers.plain_array import checked_array
+from jaxd2d.sim.one_drop import drop_with
 
 
 def _checked(given: Any, name: str, scenario: Scenario) -> jax.Array:
@@ -26,7 +27,7 @@ def _checked(given: Any, name: str, scenario: Scenario) -> jax.Array:
     except (TypeError, ValueError):
         raise InputError(f"The rows of the {name} differ in length.") from None
     if gain.shape not in (flat, (scenario.channels, *flat)):
-        size = size_of(scenario)
+        size = Size.of(scenario)
         raise InputError(
             f"The {name} have shape {gain.shape}, but {size.cellular} cellular UEs and "
             f"{size.pairs} pairs need {flat}, or {(scenario.channels, *flat)} for each channel."
@@ -80,4 +81,4 @@ def drop_from_gains(gain: ArrayLike, scenario: Scenario, known: ArrayLike | None
         >>> [f"{each:.0e}" for each in drop.signal_mw]
         ['1e-05', '1e-05']
     """
-    return unpadded_drop(checked_gains(gain, scenario, known), scenario)
+    return drop_with(checked_gains(gain, scenario, known), scenario)

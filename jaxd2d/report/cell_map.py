@@ -15,19 +15,18 @@ from matplotlib.patches import Circle, Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.one_drop import allocate
 from jaxd2d.allocators.table import Choice, by_label
 from jaxd2d.hypergraph.listing import build_hypergraph
 from jaxd2d.kernels.failures import explaining_failures
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
-from jaxd2d.radio.constraints import breaks_constraints
-from jaxd2d.radio.draw import draw_drop, draw_positions, link_cells
+from jaxd2d.radio.faults import Fault, breaks_constraints, fault_error
 from jaxd2d.radio.hexagons import CORNERS, sites
-from jaxd2d.radio.rates import rates
+from jaxd2d.radio.network import Network
+from jaxd2d.radio.shape import link_cells
 from jaxd2d.report.figures import as_text, new_figure
-from jaxd2d.run.stages import Fault, outcome_error
-from jaxd2d.sim.metric import RATE_UNIT
+from jaxd2d.sim.built_in_metrics import RATE_UNIT
+from jaxd2d.sim.one_drop import allocate, draw_drop, draw_positions, rates
 
 _MOST_NUMBERED_LINKS, _MOST_NUMBERED_IN_NETWORK = 150, 250
 
@@ -159,8 +158,8 @@ def plot_drop(
     drop = draw_drop(key, scenario)
     allocation = allocate(key, drop, settings, allocator)
     (label,) = by_label([allocator])
-    if breaks_constraints(drop, allocation.channel, allocation.power_share):
-        raise outcome_error(Fault.CONSTRAINTS, label, (), scenario, "this drop")
+    if breaks_constraints(Network.of(drop), allocation.channel, allocation.power_share):
+        raise fault_error(Fault.CONSTRAINTS, scenario, "this drop", label)
     capacity = float(rates(drop, allocation.channel, allocation.power_share).sum()) / scenario.cells
     tx_m, rx_m = map(np.asarray, draw_positions(key, scenario))
     figure, (panel,) = new_figure(panel_in=(6.6, 7.0) if scenario.cells == 1 else (9.6, 10.0))

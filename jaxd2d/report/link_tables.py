@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 from typing import IO, NotRequired, TypedDict, cast
 
 from jaxd2d.host.notices import log
-from jaxd2d.radio.draw import link_cells
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.radio.network import UNSERVED
+from jaxd2d.radio.shape import link_cells
 from jaxd2d.readers.gains import Gains
 from jaxd2d.report.tables import Table, print_table, write_csv_rows
 from jaxd2d.run.rows import Allocated
-from jaxd2d.sim.metric import RATE_UNIT, a_cell
+from jaxd2d.sim.built_in_metrics import RATE_UNIT
+from jaxd2d.sim.metric import a_cell
 
 _OPTIONAL_TITLES = {"power_share": "Share of full power", "cell": "Cell"}
 

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from jaxd2d.options.settings import OFFSETS, SLOPES
 from jaxd2d.report.figures import line_style, new_figure
 from jaxd2d.report.tables import Table, with_error
-from jaxd2d.sim.metric import RATE_UNIT, a_cell, drops_noun
+from jaxd2d.sim.built_in_metrics import RATE_UNIT
+from jaxd2d.sim.metric import a_cell, drops_noun
 from jaxd2d.tuning.parameters import idle_parameters
 from jaxd2d.tuning.result import Tuned
 

@@ -1,37 +1,79 @@
 """An episode whose allocations an agent makes, one step at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxd2d.allocators.allocation import Allocation, Outcome, allocation_of
 from jaxd2d.errors import InputError
 from jaxd2d.host.process import check_not_forked
 from jaxd2d.options.scenario import Scenario, check_layout, check_motion
+from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import plain_values
 from jaxd2d.plugins.tracing import as_array
-from jaxd2d.radio.constraints import is_concrete
-from jaxd2d.radio.draw import unless_faulty, with_traced_stages
 from jaxd2d.radio.drop import Drop, check_one_drop
-from jaxd2d.radio.slots import Slot
-from jaxd2d.rl.actions import asked_for, carried_out
+from jaxd2d.radio.faults import check_drawn, is_concrete, within_constraints
+from jaxd2d.radio.shape import Size
 from jaxd2d.rl.observations import scaled_db
-from jaxd2d.rl.states import drop_in, first_state, next_state, restarted
-from jaxd2d.run.examples import example_outcome
-from jaxd2d.run.numpy_functions import with_any_result
+from jaxd2d.rl.states import CompactSource, first_state, restarted
 from jaxd2d.run.remarks import warn_of_scenario
-from jaxd2d.sim.scored import Scored
+from jaxd2d.sim.numpy_functions import with_any_result
+from jaxd2d.sim.plugin_kinds import example_drop, example_outcome, with_traced_stages
+from jaxd2d.sim.step import Model, State, step
 
 Info = dict[str, Any]
+Observation: TypeAlias = Any  # whatever the user's `observe` gives
+Asked = tuple[Array, Array | None]  # channels, and any power shares
 
 
-def _capacity(drop: Drop, allocation: Scored) -> Array:
+def _reals(given: ArrayLike, what: str, links: int) -> Array:
+    """As floats, since 32 bits would wrap a large integer round to a channel that exists."""
+    arrays = jnp if isinstance(given, jax.Array) or not is_concrete(given) else np
+    expected = f"An action must have {what} for each of the {links} links"
+    with np.errstate(over="ignore"):
+        reals: Array = as_array(given, expected, [(links,)], "biuf", arrays).astype(
+            jnp.result_type(float)
+        )
+    return reals
+
+
+def asked_for(action: object, links: int) -> Asked:
+    """An action's two parts, unless it lacks the form of what an allocator returns."""
+    allocation = allocation_of(action)
+    share = (
+        None if allocation.power_share is None else _reals(allocation.power_share, "a share", links)
+    )
+    return _reals(allocation.channel, "a channel", links), share
+
+
+@jax.jit
+def _drop_in(source: CompactSource, state: State) -> Drop:
+    return source.network(state.radio).as_drop(Size.of(source.scenario))
+
+
+@jax.jit
+def _carried_out(source: CompactSource, state: State, asked: Asked) -> tuple[State, Outcome, Array]:
+    """The next state, what came of an action, and the links for which it had to be changed."""
+    channel, share = within_constraints(_drop_in(source, state), *asked)
+    is_invalid = channel != asked[0]
+    if share is not None:
+        is_invalid |= share != asked[1]
+    model = Model(source, Settings().only(()), keeps_outcomes=True)
+    state, (score,) = step(model, state, [Allocation(channel, power_share=share)])
+    assert score.outcome
+    return state, score.outcome, is_invalid
+
+
+def _capacity(drop: Drop, allocation: Outcome) -> Array:
     return allocation.rate.sum() / drop.cells
 
 
-def _check_key(key: Any) -> None:
+def _check_key(key: object) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if is_typed else dtype == jnp.uint32 and shape in ((2,), (4,))):
@@ -76,8 +118,8 @@ class Environment:
     def __init__(
         self,
         scenario: Scenario | None = None,
-        observe: Callable[..., Any] | None = None,
-        reward: Callable[..., Any] | None = None,
+        observe: Callable[..., object] | None = None,
+        reward: Callable[..., object] | None = None,
     ) -> None:
         scenario = Scenario() if scenario is None else scenario
         if not isinstance(scenario, Scenario):
@@ -92,13 +134,16 @@ class Environment:
         check_motion(scenario)
         self.scenario = scenario.unchecked(**plain_values(scenario))
         self._traced = with_traced_stages(self.scenario)
-        self._given, (drop, allocation) = (observe, reward), example_outcome(self.scenario)
-        self._observe = scaled_db if observe is None else with_any_result(observe, drop.as_known())
-        self._reward = _capacity if reward is None else with_any_result(reward, drop, allocation)
+        self._given = observe, reward
+        drop, outcome = example_drop(self.scenario), example_outcome(self.scenario.links)
+        self._observe = (
+            scaled_db if observe is None else with_any_result(observe, drop.known or drop)
+        )
+        self._reward = _capacity if reward is None else with_any_result(reward, drop, outcome)
         if is_concrete(self._traced):
             warn_of_scenario(self._traced)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A copy traces the user's stages again, since a trace cannot be pickled."""
         return type(self), (self.scenario, *self._given)
 
@@ -107,20 +152,20 @@ class Environment:
         """The scenario. As `params`, the methods take a copy of it with other real numbers."""
         return self.scenario
 
-    def _model(self, params: Scenario | None) -> Scenario:
+    def _source(self, params: Scenario | None) -> CompactSource:
         check_not_forked()
         if params is None:
-            return self._traced
-        if len({jax.tree.structure(each) for each in (params, self.scenario)}) > 1:
+            return CompactSource(self._traced)
+        if len({*map(jax.tree.structure, (params, self.scenario))}) > 1:
             raise InputError(
                 "params must be None, or the environment's scenario with other real numbers. For "
                 "other sizes, slots or choices, or to set an option that is unset, make another "
                 "Environment."
             )
         check_motion(params)
-        return params.unchecked(**self._traced.functions)
+        return CompactSource(params.unchecked(**self._traced.functions))
 
-    def observe(self, drop: Drop) -> Any:
+    def observe(self, drop: Drop) -> Observation:
         """The observation of a drop. With it, a policy becomes an allocator for `simulate`.
 
         Args:
@@ -130,9 +175,9 @@ class Environment:
             What `reset` and `step` return for a slot that has this drop.
         """
         check_one_drop(drop)
-        return self._observe(drop.as_known())
+        return self._observe(drop.known or drop)
 
-    def drop(self, state: Slot, params: Scenario | None = None) -> Drop:
+    def drop(self, state: State, params: Scenario | None = None) -> Drop:
         """The drop that the next action will be scored on.
 
         Args:
@@ -142,16 +187,16 @@ class Environment:
         Returns:
             A `Drop` with the true gains. Under imperfect `csi`, its `known` has the others.
         """
-        is_state = isinstance(state, Slot) and not jnp.ndim(state.time)
-        if not (is_state and state.gains.true.shape[-1] == self.scenario.links):
+        is_state = isinstance(state, State) and not jnp.ndim(state.time)
+        if not (is_state and state.radio.gains.true.shape[-1] == self.scenario.links):
             raise InputError(
                 "state must be that of one episode, as this environment's reset or step returned "
                 "it. Use jax.vmap for a batch."
             )
-        found: Drop = drop_in(state, self._model(params))
-        return found
+        drop: Drop = _drop_in(self._source(params), state)
+        return drop
 
-    def reset(self, key: PRNGKeyArray, params: Scenario | None = None) -> tuple[Any, Slot]:
+    def reset(self, key: PRNGKeyArray, params: Scenario | None = None) -> tuple[Observation, State]:
         """Starts an episode from `draw_drop(key, scenario)`.
 
         Args:
@@ -165,26 +210,27 @@ class Environment:
             `state.key` is the key that `simulate` would give an allocator in the next one.
         """
         _check_key(key)
-        state, fault = first_state(key, self._model(params))
-        unless_faulty((), fault, self.scenario)
+        state = first_state(self._source(params), key)
+        check_drawn(state.radio.fault, self.scenario)
         return self.observe(self.drop(state, params)), state
 
     def _played(
-        self, state: Slot, action: Any, params: Scenario | None = None
-    ) -> tuple[Any, Slot, Array, Array, Info]:
+        self, state: State, action: object, params: Scenario | None = None
+    ) -> tuple[Observation, State, Array, Array, Info]:
         """The observation, state, reward, `truncated` and `info`, with no new episode begun."""
         drop, links = self.drop(state, params), self.scenario.links
-        found, is_invalid = carried_out(drop, asked_for(action, links))
+        state, outcome, is_invalid = _carried_out(
+            self._source(params), state, asked_for(action, links)
+        )
         expected = f"reward must return one real number, or one for each of the {links} links"
-        reward = as_array(self._reward(drop, found), expected, [(), (links,)], "biuf")
-        info = {name: getattr(found, name) for name in ("rate", "sinr", "channel", "power_share")}
-        state = next_state(state, self._model(params))
+        reward = as_array(self._reward(drop, outcome), expected, [(), (links,)], "biuf")
+        info = {name: getattr(outcome, name) for name in ("rate", "sinr", "channel", "power_share")}
         obs, truncated = self.observe(self.drop(state, params)), state.time >= self.scenario.slots
         return obs, state, reward.astype(float), truncated, info | {"is_invalid": is_invalid}
 
     def step(
-        self, key: PRNGKeyArray, state: Slot, action: Any, params: Scenario | None = None
-    ) -> tuple[Any, Slot, Array, Array, Array, Info]:
+        self, key: PRNGKeyArray, state: State, action: object, params: Scenario | None = None
+    ) -> tuple[Observation, State, Array, Array, Array, Info]:
         """Scores an action on the present slot, and goes on to the next.
 
         After the last slot, `obs` and `state` are those of a new episode, from `reset(key)`.
@@ -216,8 +262,8 @@ class Environment:
         """
         _check_key(key)
         final, state, reward, truncated, info = self._played(state, action, params)
-        state, fault = restarted(key, state, self._model(params))
-        unless_faulty((), fault, self.scenario)
+        state = restarted(self._source(params), key, state)
+        check_drawn(state.radio.fault, self.scenario)
         terminated = jnp.zeros_like(truncated)
         info |= {"terminated": terminated, "truncated": truncated, "final_observation": final}
         return self.observe(self.drop(state, params)), state, reward, terminated, truncated, info

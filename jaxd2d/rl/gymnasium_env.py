@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from jaxd2d.errors import InputError
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.radio.network import UNSERVED
 from jaxd2d.rl.environment import Environment, Info
 from jaxd2d.rl.player import Player, space_of
 

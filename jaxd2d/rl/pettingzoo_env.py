@@ -12,11 +12,11 @@ from pettingzoo import ParallelEnv
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import Scenario
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.radio.network import UNSERVED
 from jaxd2d.rl.environment import Environment, Info
 from jaxd2d.rl.observations import of_each_link, scaled_db
 from jaxd2d.rl.player import Player, space_of
-from jaxd2d.run.examples import example_drop
+from jaxd2d.sim.plugin_kinds import example_drop
 
 ByAgent = dict[str, Any]
 
@@ -89,9 +89,8 @@ class PettingZooEnv(ParallelEnv):
         form = jax.tree.map(of_one_link, self._player.obs_form)
         self.observation_spaces = {x: space_of(form, observe is None) for x in self.possible_agents}
         self.action_spaces = {each: action_space() for each in self.possible_agents}
-        self.state_space = space_of(
-            jax.eval_shape(scaled_db, example_drop(self.scenario).as_known()), True
-        )
+        drop = example_drop(self.scenario)
+        self.state_space = space_of(jax.eval_shape(scaled_db, drop.known or drop), True)
 
     def observation_space(self, agent: str) -> Any:
         """An agent's space of observations."""
@@ -150,4 +149,5 @@ class PettingZooEnv(ParallelEnv):
 
     def state(self) -> np.ndarray:
         """What is known of every path, for a central critic."""
-        return np.array(scaled_db(self._player.env.drop(self._player.state).as_known()))
+        drop = self._player.env.drop(self._player.state)
+        return np.array(scaled_db(drop.known or drop))

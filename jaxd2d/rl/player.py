@@ -12,11 +12,10 @@ from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_SEED
 from jaxd2d.plugins.tracing import trace_function
 from jaxd2d.radio.randomness import drop_key
-from jaxd2d.radio.slots import Slot
-from jaxd2d.rl.actions import asked_for
-from jaxd2d.rl.environment import Environment, Info
+from jaxd2d.rl.environment import Environment, Info, asked_for
 from jaxd2d.rl.observations import MOST_UNITS
-from jaxd2d.run.examples import example_outcome
+from jaxd2d.sim.plugin_kinds import example_drop, example_outcome
+from jaxd2d.sim.step import State
 
 _episode_key = jax.jit(drop_key)
 
@@ -24,9 +23,9 @@ _episode_key = jax.jit(drop_key)
 def space_of(form: Any, is_default: bool) -> Any:
     """The space of observations of this form: an array, or a dict, tuple or list of such."""
     if isinstance(form, dict):
-        return spaces.Dict({name: space_of(each, is_default) for name, each in form.items()})
+        return spaces.Dict({name: space_of(part, is_default) for name, part in form.items()})
     if isinstance(form, tuple | list):
-        return spaces.Tuple(space_of(each, is_default) for each in form)
+        return spaces.Tuple(space_of(part, is_default) for part in form)
     if not isinstance(form, jax.ShapeDtypeStruct):
         raise InputError(
             f"observe must return an array, or a dict or tuple of them, not {type(form).__name__}."
@@ -54,11 +53,11 @@ class Player:
         if not env.scenario.links:
             raise InputError("An environment for Gymnasium or PettingZoo needs at least one link.")
         self.env = env
-        self._state: Slot | None = None
+        self._state: State | None = None
         self._seed: Any = None
         self._episode = 0
-        drop, allocation = example_outcome(env.scenario)
-        for function, *given in (env._observe, drop.as_known()), (env._reward, drop, allocation):
+        drop, outcome = example_drop(env.scenario), example_outcome(env.scenario.links)
+        for function, *given in (env._observe, drop.known or drop), (env._reward, drop, outcome):
             trace_function(function, function, *given)  # for its error, if it cannot be compiled
         self.obs_form, state = jax.eval_shape(env.reset, _episode_key(0, 0))
         idle = np.zeros(env.scenario.links, np.int32)
@@ -76,7 +75,7 @@ class Player:
         vars(self).update(state, _seed=np.random.default_rng().integers(MAX_SEED + 1), _episode=0)
 
     @property
-    def state(self) -> Slot:
+    def state(self) -> State:
         """That of the episode under way."""
         if self._state is None:
             raise error.ResetNeeded("No episode is under way. Call reset.")

@@ -1,24 +1,24 @@
 """Allocates channels on gains that the user brings."""
 
-from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxd2d.allocators.table import Choice
 from jaxd2d.errors import InputError
 from jaxd2d.kernels.devices import keeping_to_device
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
-from jaxd2d.radio.draw import link_cells
+from jaxd2d.radio.shape import link_cells
 from jaxd2d.readers.gains import Gains
 from jaxd2d.readers.reading import as_gains
 from jaxd2d.run.job import Job, make_job
-from jaxd2d.run.local import ready, run_locally
-from jaxd2d.run.rows import Allocated, Allocations
-from jaxd2d.sim.metric import RATE_UNIT
+from jaxd2d.run.remarks import ready
+from jaxd2d.run.rows import Allocated, rows_of
+from jaxd2d.run.worker import joined_rows
+from jaxd2d.sim.built_in_metrics import RATE_UNIT
 
 
 def job_on(
@@ -34,14 +34,9 @@ def job_on(
     return ready(job.on_gains(gains))
 
 
-def allocate_spans(job: Job, drops: int, progress: bool = False) -> Iterator[Allocated]:
-    """Allocates the drops a few at a time, in fixed memory."""
-    return run_locally(job, Allocations(), drops, progress)
-
-
 @keeping_to_device
 def allocate_gains(
-    gains: Any,
+    gains: Gains | ArrayLike,
     scenario: Scenario | None = None,
     settings: Settings | None = None,
     allocator: Choice = "hypergraph",
@@ -95,21 +90,21 @@ def allocate_gains(
     """
     gains = as_gains(gains, scenario)
     machine = {"device": device, "batch_size": batch_size, "threads": threads}
-    spans = allocate_spans(job_on(gains, settings, allocator, seed, **machine), len(gains))
-    found = jax.tree.map(lambda *parts: np.concatenate(parts), *spans)
+    job = job_on(gains, settings, allocator, seed, **machine)
+    allocated: Allocated = joined_rows(list(rows_of(job, len(gains), progress=False)))
     cells = gains.scenario.cells
-    capacity = found.rate.sum(axis=1, dtype=np.float64) / cells
+    capacity = allocated.rate.sum(axis=1, dtype=np.float64) / cells
     variables: dict[str, Any] = {
-        "channel": (("drop", "link"), found.channel),
-        "rate": (("drop", "link"), found.rate, {"units": RATE_UNIT}),
+        "channel": (("drop", "link"), allocated.channel),
+        "rate": (("drop", "link"), allocated.rate, {"units": RATE_UNIT}),
         "capacity": ("drop", capacity, {"units": RATE_UNIT}),
     }
-    if found.power_share is not None:
-        variables["power_share"] = ("drop", "link"), found.power_share
-    if found.order is not None:
-        variables["order"] = ("drop", "step"), found.order
+    if allocated.power_share is not None:
+        variables["power_share"] = ("drop", "link"), allocated.power_share
+    if allocated.order is not None:
+        variables["order"] = ("drop", "step"), allocated.order
     for name in "monodegree_bound", "upper_bound", "bound_gap":
-        if (bound := getattr(found, name)) is not None:
+        if (bound := getattr(allocated, name)) is not None:
             variables[name] = "drop", bound
     coordinates: dict[str, Any] = {"label": ("link", gains.labels)}
     if cells > 1:

@@ -22,14 +22,13 @@ from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
 from jaxd2d.plugins.names import as_stored
-from jaxd2d.radio.draw import link_cells
 from jaxd2d.radio.fading import shapes_of
-from jaxd2d.radio.powers import noise_mw
-from jaxd2d.readers.containers.numpy_files import DATA_SET, DATA_SET_VERSION
-from jaxd2d.run.batch import gain_bytes
+from jaxd2d.radio.network import noise_mw
+from jaxd2d.radio.shape import link_cells
+from jaxd2d.readers.load.data_sets import DATA_SET, DATA_SET_VERSION
 from jaxd2d.run.job import DEFAULT_DROPS, Job, make_job
-from jaxd2d.run.local import ready, run_locally
-from jaxd2d.run.rows import LabelledDrops
+from jaxd2d.run.remarks import ready
+from jaxd2d.run.rows import rows_of
 
 
 @contextlib.contextmanager
@@ -71,11 +70,15 @@ def _write_together(
 
 def _arrays(job: Job, drops: int, progress: bool) -> Iterator[dict[str, Any]]:
     """The largest comes first, so that it need not wait on disk."""
-    for gains, positions, full_mw, found in run_locally(job, LabelledDrops(), drops, progress):
-        share = found.channel >= 0 if found.power_share is None else found.power_share
+    for gains, positions, full_mw, allocated in rows_of(job, drops, progress, with_drops=True):
+        share = allocated.channel >= 0 if allocated.power_share is None else allocated.power_share
         reals = {"gains": gains.true, "known_gains": gains.known, "power_share": share}
         reals |= {"uplink_gains": gains.uplink, "full_power_mw": full_mw} | positions._asdict()
-        labels = {"channel": found.channel, "rate": found.rate, "upper_bound": found.upper_bound}
+        labels = {
+            "channel": allocated.channel,
+            "rate": allocated.rate,
+            "upper_bound": allocated.upper_bound,
+        }
         yield {k: np.asarray(v, np.float32) for k, v in reals.items() if v is not None} | labels
 
 
@@ -85,16 +88,14 @@ def _facts(job: Job) -> dict[str, Any]:
     sent_dbm = np.where(is_cellular, scenario.cellular_power_dbm, scenario.d2d_power_dbm)
     configuration = {
         "options": as_dict(scenario, job.settings),
-        "allocator": allocator.function if allocator.is_own else allocator.name,
+        "allocator": allocator.function if allocator.is_plugin else allocator.name,
         "revision": allocator.revision,
         "seed": job.seed,
         "versions": job.versions(),
     }
-    # Version 1 means one cell and slot at fixed powers, so older releases refuse the rest.
-    is_plain = scenario.cells == scenario.slots == 1 and not scenario.is_open_loop
     return {
         "format": DATA_SET,
-        "format_version": 1 if is_plain else DATA_SET_VERSION,
+        "format_version": DATA_SET_VERSION,
         "configuration": json.dumps(configuration, default=as_stored),
         "is_cellular": is_cellular,
         "cell": link_cells(scenario),
@@ -102,8 +103,9 @@ def _facts(job: Job) -> dict[str, Any]:
     } | ({} if scenario.is_open_loop else {"full_power_mw": 10 ** (sent_dbm / 10)})
 
 
-def _check_room(path: Path, scenario: Scenario, drops: int) -> None:
-    whole = gain_bytes(scenario) + 4 * (7 + scenario.is_open_loop) * scenario.links
+def _check_room(path: Path, job: Job, drops: int) -> None:
+    scenario = job.scenario
+    whole = job.gain_bytes + 4 * (7 + scenario.is_open_loop) * scenario.links
     waiting = whole - 4 * math.prod(shapes_of(scenario).true)  # and so on disk twice
     if scenario.slots > (most_slots := max(MAX_EXPORTED_EPISODE_BYTES // whole, 1)):
         raise InputError(
@@ -181,7 +183,7 @@ def export_drops(
     if path.exists() and path.stat().st_size and not force:
         raise InputError(f"{out} exists. Use another output, or {FORCE} to replace it.")
     remove_drafts(path)  # or they would count against the room
-    _check_room(path.resolve(), job.scenario, drops)
+    _check_room(path.resolve(), job, drops)
     job = ready(job, {"csi"})  # which sets known_gains
     with replacing(path, "wb") as file, zipfile.ZipFile(file, "w") as archive:
         for name, value in _facts(job).items():

@@ -1,24 +1,24 @@
 """Finds the options that have no effect on a job, each with the reason."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from jaxd2d.allocators.table import BUILT_IN, OBJECTIVE, built_in_with
-from jaxd2d.options.scenario import MOVING, PLACING, Scenario
+from jaxd2d.options.scenario import MOVING, PLACING, THERMAL_NOISE, Scenario
 from jaxd2d.options.settings import OFFSETS
 from jaxd2d.plugins.names import name_of
+from jaxd2d.plugins.pytrees import options_read
 from jaxd2d.plugins.tracing import TracedFunction
 from jaxd2d.run.job import Job
 
 _LOG = "log-distance"
 _ALWAYS_IN_SIGHT = "p1411", _LOG
 # Whether some options are idle, their names, and the words that end "... has no effect".
-Rule = tuple[Any, str, str]
+Rule = tuple[object, str, str]
 
 
 def _unread_by(placement: TracedFunction, scenario: Scenario) -> set[str]:
     """The options of the built-in placement that play no part in a user's."""
-    read = {name[1] for name in placement.reads if name[0] == 1}
+    read = options_read(placement, 1)
     read |= {"cell_radius_m"} if scenario.cells > 1 else set()  # which spaces the sites
     if scenario.slots > 1 and scenario.speed_kmh:  # links turn round at these
         read |= {"cell_radius_m", "inner_radius_m"}
@@ -31,24 +31,25 @@ def _listed(names: list[str], verb: str) -> str:
 
 def _allocator_rules(job: Job, also_used: Iterable[str]) -> Iterator[Rule]:
     allocators, scenario = job.allocators.values(), job.scenario
-    if any(each.is_own for each in allocators) or any(x.takes_settings for x in job.metrics):
+    if any(record.is_plugin for record in allocators) or any(x.takes_settings for x in job.metrics):
         return  # a user's function may read any setting
     has_wmmse = job.settings.power_control == "wmmse"
-    used = {name for each in allocators for name in each.options_at(job.links_a_run)}
-    has_best_colour = "colour_choice" in used and job.settings.colour_choice == "best"
-    used |= {*also_used, *(OBJECTIVE if has_wmmse or has_best_colour else ())}
-    for name in {name for each in BUILT_IN.values() for name in each.options} - used:
-        users = [each.name for each in BUILT_IN.values() if name in each.options]
-        hosts = ((each.name, each.on_host) for each in BUILT_IN.values())
+    used = {
+        name for record in allocators for name in record.options_at(job.links_a_run, job.settings)
+    }
+    used |= {*also_used, *(OBJECTIVE if has_wmmse else ())}
+    for name in {name for record in BUILT_IN.values() for name in record.options} - used:
+        users = [record.name for record in BUILT_IN.values() if name in record.options]
+        hosts = ((record.name, record.on_host) for record in BUILT_IN.values())
         users += [f"{k} past {v.past_links} links" for k, v in hosts if v and name in v.options]
-        users += ["wmmse", "colour_choice best"] * (name in OBJECTIVE)
+        users += ["wmmse", "colour_choice best"] if name in OBJECTIVE else []
         yield True, name, f"on these allocators' channels; {_listed(users, 'use')} it"
     yield (
-        not (has_wmmse or any(each.keeps_floors for each in allocators)),
+        not (has_wmmse or any(record.keeps_floors for record in allocators)),
         "protect_sinr_db protect_d2d_sinr_db",
         f"on the channels; {_listed(built_in_with('keeps_floors'), 'keep')} a floor",
     )
-    is_blind = not (has_wmmse or "csi" in used or any(each.reads_gains for each in allocators))
+    is_blind = not (has_wmmse or "csi" in used or any(record.reads_gains for record in allocators))
     yield is_blind, "csi csi_correlation", "on allocators that never look at the gains"
     yield job.settings.q == 1, "rule monodegree", "at q = 1, where every set is an edge"
     of_ues = "delta_c_db eta_c_db snr_slope_c cellular_weight protect_sinr_db"
@@ -85,10 +86,14 @@ def _time_rules(job: Job) -> Iterator[Rule]:
     yield scenario.slots == 1, of_time, "unless slots is over 1"
 
 
+def _if_any(links: int, *stages: object) -> list[object]:
+    return list(stages) if links else []
+
+
 def _radio_rules(scenario: Scenario) -> Iterator[Rule]:
     at_enb, at_device = scenario.path_loss, scenario.d2d_path_loss or scenario.path_loss
-    in_use = [at_enb] * bool(scenario.cellular) + [at_device] * bool(scenario.pairs)
-    noise = "bandwidth_mhz noise_figure_db noise_band"
+    in_use = _if_any(scenario.cellular, at_enb) + _if_any(scenario.pairs, at_device)
+    noise = " ".join(THERMAL_NOISE)
     yield scenario.channels == 1, "noise_band", "on one channel"
     yield scenario.noise_dbm is not None, noise, "while noise_dbm is set, as a preset may do"
     yield scenario.shadowing == "none", "shadowing_sigma_db", "unless shadowing is log-normal"
@@ -120,22 +125,17 @@ def _reads(stage: object, field: str, scenario: Scenario) -> bool:
 
 
 def _path_rules(scenario: Scenario) -> Iterator[Rule]:
-    own_fading = [scenario.fading] * callable(scenario.fading)
-    at_enb = [scenario.path_loss, *own_fading] * bool(scenario.cellular)
-    at_device = [scenario.d2d_path_loss or scenario.path_loss, *own_fading] * bool(scenario.pairs)
+    user_fading = [scenario.fading] if callable(scenario.fading) else []
+    at_enb = _if_any(scenario.cellular, scenario.path_loss, *user_fading)
+    at_device = _if_any(scenario.pairs, scenario.d2d_path_loss or scenario.path_loss, *user_fading)
 
-    def unread(options: str, *fields: tuple[list[Any], str], is_used: bool = False) -> Rule:
-        stages = [(each, field) for readers, field in fields for each in readers]
-        names = dict.fromkeys(
-            each if isinstance(each, str) else name_of(each) for each, _ in stages
-        )
-        is_read = is_used or not stages or any(_reads(*each, scenario) for each in stages)
-        why = ", while path_loss_at_1m_db is set" * (options == "carrier_ghz" and _LOG in names)
-        return (
-            not is_read,
-            options,
-            f"under {' and '.join(names)}{why or ', where nothing reads it'}",
-        )
+    def unread(options: str, *fields: tuple[list[object], str], is_used: bool = False) -> Rule:
+        stages = [(stage, field) for readers, field in fields for stage in readers]
+        names = dict.fromkeys(name_of(x) if callable(x) else str(x) for x, _ in stages)
+        is_read = is_used or not stages or any(_reads(*stage, scenario) for stage in stages)
+        is_replaced = options == "carrier_ghz" and _LOG in names
+        why = "while path_loss_at_1m_db is set" if is_replaced else "where nothing reads it"
+        return not is_read, options, f"under {' and '.join(names)}, {why}"
 
     both = at_enb + at_device
     yield unread("enb_height_m", (at_enb, "rx_height_m"))

@@ -2,23 +2,27 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxd2d.allocators.policies import shape_for
 from jaxd2d.allocators.table import Allocator, Choices, by_label, check_fit
 from jaxd2d.errors import InputError, unknown_name
-from jaxd2d.kernels.devices import JaxConfig, check_platforms, current_jax_config
+from jaxd2d.kernels.devices import JaxConfig, check_platforms, current_jax_config, using_jax_config
 from jaxd2d.options.limits import MAX_BATCH, MAX_SEED
 from jaxd2d.options.scenario import Scenario, check_layout, check_motion
 from jaxd2d.options.settings import Settings, runs_of
-from jaxd2d.options.spec import Options, check_count, plain_values
+from jaxd2d.options.spec import Group, check_count, plain_values
 from jaxd2d.plugins.libraries import version_of
-from jaxd2d.radio.fading import PathGains
+from jaxd2d.plugins.tracing import TracedFunction
+from jaxd2d.radio.fading import PathGains, shapes_of
+from jaxd2d.radio.shape import Shape, Size
 from jaxd2d.readers.gains import Gains, exported_options, paths_of
-from jaxd2d.sim.metric import Metric
-from jaxd2d.sim.own import Metrics, own_metrics
+from jaxd2d.sim.metric import Metric, Metrics, user_metrics
+from jaxd2d.sim.plugin_kinds import ALLOCATOR, KINDS, METRIC, Traces, traced
 from jaxd2d.version import __version__
 
 DEFAULT_ALLOCATORS = ("graph", "hypergraph")
@@ -56,27 +60,39 @@ class Job:
         return self.scenario.links // self.runs
 
     @property
+    def shape(self) -> Shape:
+        """The lengths of its arrays."""
+        scenario, allocators = self.scenario, list(self.allocators.values())
+        return shape_for(Size.of(scenario), scenario.is_selective, allocators, scenario.cells)
+
+    @property
+    def gain_bytes(self) -> int:
+        """The size of one drop's gains in float32."""
+        return 4 * sum(math.prod(shape) for shape in shapes_of(self.scenario) if shape is not None)
+
+    @property
     def needs_host(self) -> bool:
         """Whether an allocator is solved on the host, in seconds a drop."""
-        return any(each.needs_host(self.links_a_run) for each in self.allocators.values())
+        return any(record.needs_host(self.links_a_run) for record in self.allocators.values())
 
     @property
     def functions(self) -> list[Any]:
-        """The user's own, stage by stage."""
-        own = [each.function for each in self.allocators.values() if each.is_own]
-        return [*self.scenario.functions.values(), *own, *(each.function for each in self.metrics)]
+        """The user's, stage by stage."""
+        allocators = [record.function for record in self.allocators.values() if record.is_plugin]
+        metrics = [metric.function for metric in self.metrics]
+        return [*self.scenario.functions.values(), *allocators, *metrics]
 
-    def with_functions(self, change: Callable[[Any, Stage], Any]) -> "Job":
+    def with_functions(self, change: Callable[[Any, Stage], object]) -> "Job":
         """The job with `change(function, stage)` in place of each of the user's functions."""
 
         def changed(record: Any) -> Any:
             return dataclasses.replace(record, function=change(record.function, record))
 
-        options = {name: change(each, name) for name, each in self.scenario.functions.items()}
+        options = {name: change(value, name) for name, value in self.scenario.functions.items()}
         return dataclasses.replace(
             self,
             scenario=self.scenario.unchecked(**options),
-            allocators={k: changed(v) if v.is_own else v for k, v in self.allocators.items()},
+            allocators={k: changed(v) if v.is_plugin else v for k, v in self.allocators.items()},
             metrics=tuple(map(changed, self.metrics)),
         )
 
@@ -89,8 +105,8 @@ class Job:
 
     def versions(self) -> str:
         """The versions of jaxd2d and of the libraries that bear on the results."""
-        own = (name for each in self.allocators.values() for name in each.libraries)
-        names = dict.fromkeys(["jax", "jaxlib", "numpy", *own])
+        solvers = (name for record in self.allocators.values() for name in record.libraries)
+        names = dict.fromkeys(["jax", "jaxlib", "numpy", *solvers])
         return ", ".join([f"jaxd2d {__version__}", *(f"{x} {version_of(x)}" for x in names)])
 
     def check_fit(self) -> None:
@@ -103,10 +119,10 @@ class Job:
         check_fit(allocators, scenario.links, self.settings, scenario.cells, scenario.slots)
 
 
-def _group(name: str, value: Any, group: type[Options]) -> Any:
+def _group(name: str, value: Group | None, group: type[Group]) -> Group:
     if value is not None and not isinstance(value, group):
         are_gains = isinstance(value, Gains | np.ndarray | list)
-        hint = " For gains, use simulate(read_gains(...)) or tune(gains=...)." * are_gains
+        hint = " For gains, use simulate(read_gains(...)) or tune(gains=...)." if are_gains else ""
         raise InputError(
             f"{name} must be a jaxd2d.{group.__name__}, not {type(value).__name__}.{hint}"
         )
@@ -136,10 +152,28 @@ def make_job(
         _group("settings", settings, Settings),
         by_label(allocators),
         check_count("seed", seed, 0, MAX_SEED),
-        own_metrics(metrics),
+        user_metrics(metrics),
         per_drop=bool(per_drop),
         device=device,
         batch_size=batch_size,
         threads=None if threads is None else check_count("threads", threads, 1, 2**16),
         jax_config=current_jax_config(device),
     )
+
+
+def with_traced_functions(job: Job, traces: Traces | None = None) -> Job:
+    """The job with the user's functions as they compute now. `traces` spares tracing twice."""
+    if not job.functions:
+        return job
+    traces = {} if traces is None else traces
+
+    def as_it_is(function: Callable[..., object], stage: Stage) -> TracedFunction:
+        kind = KINDS[stage] if isinstance(stage, str) else ALLOCATOR
+        kind = METRIC if isinstance(stage, Metric) else kind
+        example = kind.example(job.scenario, job.settings, job.shape.links)
+        if not isinstance(stage, Metric):
+            return traced(kind, function, example, traces)
+        return traced(kind, function, example[: 2 + stage.takes_settings], traces, stage.name)
+
+    with using_jax_config(job.jax_config):
+        return job.with_functions(as_it_is)

@@ -8,36 +8,35 @@ from jaxd2d.errors import InputError
 from jaxd2d.host.notices import log
 from jaxd2d.host.process import free_memory_bytes
 from jaxd2d.kernels.devices import CPU_MEMORY_SHARE
-from jaxd2d.options.scenario import Scenario
 from jaxd2d.run.job import Job
-from jaxd2d.run.stages import padding_of
 
-_BYTES_A_PATH_OF_OWN_FADING, _COPIES_IN_AN_EPISODE = 64, 10
+_BYTES_A_PATH_OF_USER_FADING, _COPIES_IN_AN_EPISODE = 64, 10
 _SMALL_BYTES = 2**24  # which every thread has room for
 
 
-def _gain_bytes(scenario: Scenario) -> int:
+def _gain_bytes(job: Job) -> int:
     """What a user's fading, gains for each channel, imperfect knowledge and time add."""
-    padded, is_known_apart = padding_of(scenario, []), scenario.csi != "perfect"
-    copies = (padded.channel_gains + is_known_apart) * (5 + 3 * is_known_apart)
-    copies += _COPIES_IN_AN_EPISODE * max(padded.channel_gains, 1) * (scenario.slots > 1)
-    return padded.links**2 * (4 * copies + _BYTES_A_PATH_OF_OWN_FADING * callable(scenario.fading))
+    scenario, shape = job.scenario, job.shape
+    is_known_apart = scenario.csi != "perfect"
+    copies = (shape.channel_gains + is_known_apart) * (5 + 3 * is_known_apart)
+    copies += _COPIES_IN_AN_EPISODE * max(shape.channel_gains, 1) * (scenario.slots > 1)
+    return shape.links**2 * (4 * copies + _BYTES_A_PATH_OF_USER_FADING * callable(scenario.fading))
 
 
-def bytes_per_thread(scenario: Scenario) -> int:
+def bytes_per_thread(job: Job) -> int:
     """About what one thread of a CPU takes on flat gains. `room_for` sees to larger programs."""
-    return 160 * padding_of(scenario, []).links ** 2 + 2**24
+    return 160 * job.shape.links**2 + 2**24
 
 
 def bytes_per_drop(job: Job) -> int:
     """No less working memory than the built-in allocators take on an accelerator."""
-    padded = padding_of(job.scenario, list(job.allocators.values()))
-    run, subsets = padded.of_cell if job.runs > 1 else padded, 0
-    if any(each.on_host for each in job.allocators.values()) and run.most_links < run.links:
+    shape = job.shape
+    run, subsets = shape.of_cell if job.runs > 1 else shape, 0
+    if any(record.on_host for record in job.allocators.values()) and run.most_links < run.links:
         subsets = 3**run.most_links * 16 + 2**run.most_links * 8 * run.channel_gains
     flat = run.links**3 // 4 + 12 * run.links * (run.links + run.channels)
-    between_cells = 12 * padded.links**2 * (job.runs > 1)
-    return job.runs * (flat + subsets) + between_cells + _gain_bytes(job.scenario)
+    between_cells = 12 * shape.links**2 * (job.runs > 1)
+    return job.runs * (flat + subsets) + between_cells + _gain_bytes(job)
 
 
 class _Memory:

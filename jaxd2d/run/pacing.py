@@ -1,4 +1,4 @@
-"""How many drops go into the next span, on a CPU and on a card."""
+"""How many drops go into the next task, on a CPU and on a card."""
 
 import dataclasses
 import math
@@ -8,13 +8,13 @@ from typing import Protocol
 from jaxd2d.kernels.batching import Card
 from jaxd2d.kernels.devices import THREADS_A_CARD
 from jaxd2d.options.limits import MAX_BATCH
-from jaxd2d.run.batch import program_inputs, program_key
+from jaxd2d.run.batch import inputs_of, passing_bytes, program_key
 from jaxd2d.run.job import Job
 from jaxd2d.run.memory import bytes_per_drop
 from jaxd2d.run.worker import Task
 
-_SPANS_A_WORKER = 3
-_SPAN_BYTES = 2**23  # of the rows that wait to be taken
+_TASKS_A_WORKER = 3
+_TASK_BYTES = 2**23  # of the rows that wait to be taken
 _CAUTIOUS_DROPS = 16  # where nothing is known of the speed
 _LONG_WORK, _COST_OF_A_FUNCTION = 20_000, 10  # in default drops of Algorithm II
 
@@ -29,17 +29,17 @@ _SIZES = sorted({1, 2, 3} | {m << e for m in (4, 5, 6, 7) for e in range(MAX_BAT
 
 
 class Pace(Protocol):
-    """Cuts one request's drops into spans. `width` is how many spans run at once."""
+    """Cuts one request's drops into tasks. `width` is how many tasks run at once."""
 
     @property
-    def spans_a_worker(self) -> int:
-        """How many spans may be on their way to each."""
+    def tasks_a_worker(self) -> int:
+        """How many tasks may be on their way to each."""
 
     def next_task(self, rest: Task, width: int) -> Task:
-        """The first span of the drops that are left."""
+        """The first task of the drops that are left."""
 
     def heed(self, task: Task, seconds: float) -> None:
-        """Notes how long a span took."""
+        """Notes how long a task took."""
 
 
 def _breadth(job: Job) -> float:
@@ -54,7 +54,7 @@ def _work(job: Job) -> float:
 
 
 def _cost(job: Job) -> float:
-    return sum(each.cost for each in job.allocators.values())
+    return sum(record.cost for record in job.allocators.values())
 
 
 def has_long_episodes(job: Job) -> bool:
@@ -65,23 +65,23 @@ def has_long_episodes(job: Job) -> bool:
 
 @dataclasses.dataclass
 class CpuPace:
-    """A CPU computes only the drops that count, so a span may have any length."""
+    """A CPU computes only the drops that count, so a task may have any length."""
 
-    span_s: float  # how long one should take
-    fixed_span: int | None = None  # or else they follow the speed that is measured
+    task_s: float  # how long one should take
+    fixed_drops: int | None = None  # or else they follow the speed that is measured
     _drops_per_second: float | None = None
-    spans_a_worker = _SPANS_A_WORKER
+    tasks_a_worker = _TASKS_A_WORKER
 
-    def _span(self, rest: Task, width: int) -> float:
+    def _drops(self, rest: Task, width: int) -> float:
         if self._drops_per_second is None:
             return 1 if rest.job.needs_host else _CAUTIOUS_DROPS / _work(rest.job)
-        timed, fair_share = self._drops_per_second * self.span_s, -(-rest.drops // (2 * width))
-        each_bytes = rest.keep.host_bytes(rest.job)
-        fitting = _SPAN_BYTES / each_bytes if each_bytes else math.inf
+        timed, fair_share = self._drops_per_second * self.task_s, -(-rest.drops // (2 * width))
+        drop_bytes = passing_bytes(rest.job, rest.collector)
+        fitting = _TASK_BYTES / drop_bytes if drop_bytes else math.inf
         return min(timed, max(fair_share, timed / 8), fitting)
 
     def next_task(self, rest: Task, width: int) -> Task:
-        return rest.first(self.fixed_span or max(int(self._span(rest, width)), 1))
+        return rest.first(self.fixed_drops or max(int(self._drops(rest, width)), 1))
 
     def heed(self, task: Task, seconds: float) -> None:
         self._drops_per_second = task.drops / seconds
@@ -106,12 +106,14 @@ class Batches:
 
     def sizes_for(self, task: Task) -> _Sizes:
         """Those of the program that a task needs."""
-        key = program_key(task.job, task.keep, *program_inputs(task.job, task.keep, task.arguments))
+        key = program_key(
+            task.job, task.collector, inputs_of(task.job, task.collector, task.arguments)
+        )
         return self._sizes.setdefault(key, _Sizes())
 
 
 class CardPace:
-    """A span is one batch. A card pays for all of it, and each size takes a compilation.
+    """A task is one batch. A card pays for all of it, and each size takes a compilation.
 
     So a size that the run has compiled is used again, unless it would waste too many drops, takes
     too long, or is so small that it costs more time than compiling a larger one would.
@@ -122,17 +124,19 @@ class CardPace:
         self._batches, self._sizes, self._work = batches, batches.sizes_for(task), _work(job)
         self._asked = job.batch_size and max(job.batch_size, _LEAST_BATCH)
         self._fitting = min(
-            card.fitting_drops(bytes_per_drop(job), task.keep.host_bytes(job)),
+            card.fitting_drops(bytes_per_drop(job), passing_bytes(job, task.collector)),
             _LEAST_BATCH if job.needs_host else MAX_BATCH,
         )
         self._guessed_least = card.least_drops / _breadth(job)
         self._guessed_size = card.drops_per_second * _BATCH_S / (self._work * _cost(job))
-        if any(each.has_callback for each in job.functions):  # one drop at a time, at any speed
+        if any(
+            function.has_callback for function in job.functions
+        ):  # one drop at a time, at any speed
             self._guessed_least = self._guessed_size = _LEAST_BATCH
 
     @property
-    def spans_a_worker(self) -> int:
-        return _SPANS_A_WORKER if any(self._sizes.seconds.values()) else 1
+    def tasks_a_worker(self) -> int:
+        return _TASKS_A_WORKER if any(self._sizes.seconds.values()) else 1
 
     def _batch_s(self, size: int) -> float:
         return self._sizes.seconds[size] * self._work

@@ -1,29 +1,30 @@
 """One operating point, and how far it has got."""
 
-import contextlib
 import dataclasses
-from collections.abc import Generator, Mapping
-from typing import Any
+from collections.abc import Mapping
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.spec import check_number
-from jaxd2d.run.driver import Request, run_spans
+from jaxd2d.radio.source import PaddedSource
+from jaxd2d.run.batch import Collector
 from jaxd2d.run.exact import Moments
 from jaxd2d.run.job import Job
-from jaxd2d.run.layouts import LayoutSums
-from jaxd2d.run.pools import Pool
-from jaxd2d.run.tally import EMPTY, Tally, Totals, metrics_of
-from jaxd2d.run.units_check import warn_of_units
-from jaxd2d.run.worker import Task
+from jaxd2d.run.tally import EMPTY, Tally, metrics_of
+from jaxd2d.run.worker import Chunk, Task
+from jaxd2d.sim.built_in_metrics import BUILT_IN
+from jaxd2d.sim.episode import play
+from jaxd2d.sim.step import Model, Score, State
 
 _FIRST_RUNG = 256
 _LEAST_TARGET, _MOST_TARGET = 1e-45, 1e39  # the range of float32
 Targets = dict[str, float]  # the standard error at which each of these metrics is known well enough
 
 
-def targets_of(target_se: Any, job: Job) -> Targets:
+def targets_of(target_se: float | Mapping[str, float] | None, job: Job) -> Targets:
     """Checked targets, from a number for the capacity or a mapping of metrics to numbers."""
     if not isinstance(target_se, Mapping):
         target_se = {} if target_se is None else {"capacity": target_se}
@@ -32,14 +33,70 @@ def targets_of(target_se: Any, job: Job) -> Targets:
     for name in target_se.keys() - metrics_of(job).keys():
         raise unknown_name("metric for target_se", name, metrics_of(job))
     return {
-        name: check_number(f"target_se of {name}", each, _LEAST_TARGET, _MOST_TARGET)
-        for name, each in target_se.items()
+        name: check_number(f"target_se of {name}", target, _LEAST_TARGET, _MOST_TARGET)
+        for name, target in target_se.items()
     }
+
+
+class LayoutSums:
+    """For standard errors where several drops share each layout, and so are not independent.
+
+    It has each layout's sums of its drops' values. A layout's drops come one after another.
+    """
+
+    def __init__(self, layouts: int, fades: int, allocators: int, metrics: int) -> None:
+        self.layouts, self._fades, self._drops = layouts, fades, 0
+        self._sums = np.zeros((layouts, allocators, metrics))
+
+    @property
+    def begun(self) -> int:
+        """How many layouts have drops so far."""
+        return -(-self._drops // self._fades)
+
+    def add(self, values: np.ndarray) -> None:
+        """Takes in the next `[drop, allocator, metric]`, in an order that batches cannot change."""
+        layout = (self._drops + np.arange(len(values))) // self._fades
+        np.add.at(self._sums, layout, values.astype(float))
+        self._drops += len(values)
+
+    def _error(self, sums: np.ndarray) -> np.ndarray:
+        """Of `[..., layout]`. Only a run that was stopped has a last layout with fewer drops."""
+        if self.begun < 2:
+            return np.full(sums.shape[:-1], np.nan)
+        share = np.minimum(self._drops - self._fades * np.arange(self.begun), self._fades)
+        apart = sums - sums.sum(axis=-1, keepdims=True) * (share / self._drops)
+        return np.asarray(np.std(apart, axis=-1, ddof=1) * self.begun**0.5 / self._drops)
+
+    def with_errors(self, moments: Moments) -> Moments:
+        """These means, with their errors over the layouts. One layout keeps those of its fades."""
+        if self.layouts == 1:
+            return moments
+        sums = self._sums[: self.begun].T
+        paired = [self._error(sums - sums[:, [baseline]]) for baseline in range(sums.shape[1])]
+        return moments._replace(mean_se=self._error(sums), diff_se=np.stack(paired, axis=-1))
+
+
+def _scores(
+    model: Model[PaddedSource], state: State, pulse: Array | None
+) -> tuple[None, list[Score]]:
+    return None, play(model, state, pulse=pulse)[0]
+
+
+def _values(
+    model: Model[PaddedSource], state: State, pulse: Array | None
+) -> tuple[Array, list[Score]]:
+    scores, _ = play(model, state, pulse=pulse)
+    return jnp.stack([score.values for score in scores]), scores
+
+
+def totals(per_drop: bool = False) -> Collector:
+    """Tallies every metric, and on request keeps `[drop, allocator, metric]` too."""
+    return Collector(_values if per_drop else _scores, tuple(BUILT_IN), tallies=True)
 
 
 @dataclasses.dataclass(eq=False)
 class Point:
-    """A job with traced functions, and its totals, which cover drops 0 to `done` - 1."""
+    """A request for a job's totals, which so far cover drops 0 to `done` - 1."""
 
     job: Job
     drops: int
@@ -54,17 +111,25 @@ class Point:
         """How many drops are in the totals."""
         return int(self.tally.drops)
 
-    def add(self, tally: Tally, values: list[np.ndarray]) -> None:
+    def rest(self) -> Task:
+        """The drops that are known to be needed still."""
+        collector = totals(self.job.per_drop or self.by_layout is not None)
+        return Task(self.job, collector, self.done, self.goal())
+
+    def add(self, chunk: Chunk) -> None:
         """Takes in the next drops."""
+        assert chunk.tally
         if self.by_layout:
-            self.by_layout.add(np.concatenate(values))
-        self.values += values * self.job.per_drop
-        self.tally = self.tally.plus(tally)
+            self.by_layout.add(chunk.rows)
+        if self.job.per_drop:
+            self.values.append(chunk.rows)
+        self.environments.add(chunk.environment)
+        self.tally = self.tally.plus(chunk.tally)
 
     def moments(self) -> Moments:
         """Every metric's means and differences, with their standard errors."""
-        found = self.tally.moments()
-        return self.by_layout.with_errors(found) if self.by_layout else found
+        moments = self.tally.moments()
+        return self.by_layout.with_errors(moments) if self.by_layout else moments
 
     def clear(self) -> None:
         """Forgets the drops done."""
@@ -91,23 +156,11 @@ class Point:
         ratios = self.tally.moments(rows).mean_se / np.array([*self.targets.values()])[:, None]
         return float(np.nan_to_num(ratios).max())
 
-    def expected_drops(self) -> int:
-        """A forecast of how many drops the point will end with."""
+    def expected_drops(self) -> float:
+        """A forecast of how many drops the point will end with; NaN if nothing is known yet."""
+        if self.targets and not self.done:
+            return np.nan
         goal = self.goal()
         if not self.targets or self.done < 2 or goal == self.done:
             return goal
         return max(goal, int(min(self.done * self.error_over_target() ** 2, self.drops)))
-
-
-def advance(points: list[Point], pool: Pool) -> Generator[Point, None, None]:
-    """Brings every point to its goal, and yields a point each time its totals grow."""
-    requests = {Request(Task(p.job, Totals(p.job.per_drop), p.done, p.goal())): p for p in points}
-    with contextlib.closing(run_spans(requests, pool)) as spans:
-        for request, span in spans:
-            point = requests[request]
-            point.add(*span.kept)
-            point.environments.add(span.environment)
-            if request.done == request.stop:
-                request.stop = point.goal()
-            yield point
-    warn_of_units((each.task.job, each.link_counts) for each in requests)

@@ -1,5 +1,6 @@
 """Many drops at one operating point."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -13,13 +14,13 @@ from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
 from jaxd2d.readers.gains import Gains, fades_of, from_each_layout, with_scenario
+from jaxd2d.run.driver import run
 from jaxd2d.run.job import DEFAULT_ALLOCATORS, DEFAULT_DROPS, Job, make_job
-from jaxd2d.run.layouts import LayoutSums
-from jaxd2d.run.local import ready, run_locally
-from jaxd2d.run.point import Point
+from jaxd2d.run.point import LayoutSums, Point
+from jaxd2d.run.remarks import ready
 from jaxd2d.run.statistics import coordinates, point_variables
-from jaxd2d.run.tally import Totals, metrics_of
-from jaxd2d.sim.own import Metrics
+from jaxd2d.run.tally import metrics_of
+from jaxd2d.sim.metric import Metrics
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,10 +64,8 @@ def make_point(
 
 def run_point(point: Point, progress: bool) -> None:
     """Adds all its drops. If that is interrupted, the point keeps those done so far."""
-    keep = Totals(point.job.per_drop or point.by_layout is not None)
-    with contextlib.closing(run_locally(point.job, keep, point.drops, progress)) as spans:
-        for kept in spans:
-            point.add(*kept)
+    with contextlib.closing(run([point], progress)) as chunks:
+        collections.deque(chunks, maxlen=0)
 
 
 def as_dataset(point: Point) -> "xr.Dataset":

@@ -1,14 +1,13 @@
 """From totals to named statistics, in the form that xarray takes. docs/results.md lists them."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from jaxd2d.run.histogram import RATE_EDGES, percentile
 from jaxd2d.run.point import Point
-from jaxd2d.run.tally import metrics_of
-from jaxd2d.sim.built_in_metrics import FOR_A_CELL
-from jaxd2d.sim.metric import RATE_UNIT, Metric, a_cell, drops_noun
+from jaxd2d.run.tally import RATE_EDGES, metrics_of, percentile
+from jaxd2d.sim.built_in_metrics import FOR_A_CELL, RATE_UNIT, BuiltInMetric
+from jaxd2d.sim.metric import Metric, a_cell, drops_noun
 
 _PAIRED: tuple[str, ...] = "allocator", "baseline"
 _ENDINGS = {
@@ -25,10 +24,12 @@ def _labels(long_name: str, units: str) -> dict[str, str]:
     return {"long_name": long_name, "units": units}
 
 
-def long_names(metrics: dict[str, Metric], cells: int, slots: int) -> dict[str, str]:
+def long_names(
+    metrics: Mapping[str, BuiltInMetric | Metric], cells: int, slots: int
+) -> dict[str, str]:
     """The words for these metrics' variables, and for `drops`, at so many cells and slots."""
     return {
-        name + suffix: metric.long_name + a_cell(cells) * (name in FOR_A_CELL) + ending
+        name + suffix: metric.long_name + a_cell(cells if name in FOR_A_CELL else 1) + ending
         for name, metric in metrics.items()
         for suffix, ending in _ENDINGS.items()
     } | {"drops": f"{drops_noun(slots).capitalize()} simulated"}
@@ -38,7 +39,7 @@ def _means(point: Point, words: dict[str, str]) -> Variables:
     variables: Variables = {}
     stats = point.moments()
     for i, (name, metric) in enumerate(metrics_of(point.job).items()):
-        mean, mean_se, diff, diff_se = (each[i] for each in stats)
+        mean, mean_se, diff, diff_se = (statistic[i] for statistic in stats)
         parts = [
             (name, _PAIRED[:1], mean),
             (f"{name}_se", _PAIRED[:1], mean_se),
@@ -89,7 +90,7 @@ def point_variables(point: Point) -> Variables:
     return _means(point, words) | _distributions(point) | drops
 
 
-def coordinates(labels: list[str]) -> dict[str, Any]:
+def coordinates(labels: list[str]) -> dict[str, object]:
     """The axes that every result has."""
     return {
         "allocator": labels,

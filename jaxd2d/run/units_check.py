@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,11 @@ from jaxd2d.host.notices import warn
 from jaxd2d.kernels.arrays import int32, row_sums
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.plugins.names import name_of
-from jaxd2d.radio.doppler import stride_m
-from jaxd2d.radio.ranges import longest_links_m, out_of_range
+from jaxd2d.radio.motion import stride_m
+from jaxd2d.radio.path_loss import longest_links_m, out_of_range
+from jaxd2d.radio.source import PaddedSource
 from jaxd2d.run.job import Job
-from jaxd2d.run.stages import Trial
+from jaxd2d.sim.step import State
 
 _HARDLY_ANY = 0.01
 _HARMLESS_WAY = 0.02  # of the cell's radius
@@ -25,49 +26,49 @@ _LEAST_LINKS_OF_A_KIND = 200  # to judge one kind of link while the other is sou
 class LinkCounts(NamedTuple):
     """Numbers of links, summed over some drops."""
 
-    ues: Any
-    pairs: Any
-    ues_above_noise: Any
-    pairs_above_noise: Any
-    above_min_distance: Any  # these three are counted only under a user's placement
-    ues_out_of_range: Any  # of their path loss
-    pairs_out_of_range: Any
+    ues: int
+    pairs: int
+    ues_above_noise: int
+    pairs_above_noise: int
+    above_min_distance: int  # these three are counted only under a user's placement
+    ues_out_of_range: int  # of their path loss
+    pairs_out_of_range: int
 
 
-def link_counts(trial: Trial) -> Int[Array, "7"]:
+def link_counts(source: PaddedSource, state: State) -> Int[Array, "7"]:
     """On the device: one drop's `LinkCounts`."""
-    drop, positions = trial.drop(), trial.drawn.positions
-    is_above = drop.signal_mw > drop.noise_mw
-    counted = [is_above & drop.is_cellular, is_above & ~drop.is_cellular, drop.is_present]
-    too_long = [int32(0)] * 2
-    if positions is not None:
-        squared_m2 = jnp.square(positions.tx_m - positions.rx_m).sum(axis=1)
-        counted[2] = squared_m2 > trial.scenario.min_distance_m**2
-        kinds = zip(
-            (drop.is_cellular, ~drop.is_cellular), longest_links_m(trial.scenario), strict=True
-        )
-        too_long = [row_sums(is_kind & (squared_m2 > most_m**2)) for is_kind, most_m in kinds]
-    sizes = int32(trial.size.cellular), int32(trial.size.pairs)
-    return jnp.stack([*sizes, *(int32(row_sums(each)) for each in counted), *map(int32, too_long)])
+    links, scenario = source.links(state.radio), source.scenario
+    is_above, kinds = links.signal_mw > links.noise_mw, (links.is_cellular, ~links.is_cellular)
+    is_long, too_long = links.is_active, [int32(0)] * 2
+    if "placement" in scenario.functions:
+        tx_m, rx_m = source.positions(state.episode_key, state.radio)
+        squared_m2 = jnp.square(tx_m - rx_m).sum(axis=1)
+        is_long = squared_m2 > scenario.min_distance_m**2
+        limits = zip(kinds, longest_links_m(scenario), strict=True)
+        too_long = [row_sums(is_kind & (squared_m2 > most_m**2)) for is_kind, most_m in limits]
+    counts = map(row_sums, [*(is_above & is_kind for is_kind in kinds), is_long])
+    return jnp.stack([*map(int32, (*source.size[:2], *counts, *too_long))])
 
 
 def remarks_on_distances(scenario: Scenario) -> Iterator[str]:
     """Warnings of distances that seem to be in km or are out of range, and of long ways."""
-    if scenario.slots > 1 and (each_m := stride_m(scenario)) > scenario.cell_radius_m:
+    if scenario.slots > 1 and (step_m := stride_m(scenario)) > scenario.cell_radius_m:
         yield (
-            f"speed_kmh and slot_ms take a link {each_m:g} m in a slot, which is more "
+            f"speed_kmh and slot_ms take a link {step_m:g} m in a slot, which is more "
             "than cell_radius_m. A link that would leave its cell stays where it is."
         )
-    is_own = callable(scenario.placement)  # whose links' lengths are known only after the run
-    lengths_m = (0, 0) if is_own else (scenario.cell_radius_m, scenario.pair_distance_m)
-    yield from (f"{each}" for each in out_of_range(scenario, *lengths_m))
+    is_placed_by_user = callable(
+        scenario.placement
+    )  # whose links' lengths are known only after the run
+    lengths_m = (0, 0) if is_placed_by_user else (scenario.cell_radius_m, scenario.pair_distance_m)
+    yield from out_of_range(scenario, *lengths_m)
     way_m = stride_m(scenario) * (scenario.slots - 1)
     if scenario.placement != "area" and way_m > _HARMLESS_WAY * scenario.cell_radius_m:
         yield (
             f"Links move {way_m:,.1f} m in an episode, each in its own direction, so later slots "
             "no longer follow the placement. To keep it, use fewer slots or a lower speed_kmh."
         )
-    if is_own:
+    if is_placed_by_user:
         return
     least_m, metres = scenario.min_distance_m, "Distances are in metres, not km."
     radius_m, pair_m = scenario.cell_radius_m, scenario.pair_distance_m
@@ -83,11 +84,11 @@ def remarks_on_distances(scenario: Scenario) -> Iterator[str]:
 def _likely_cause(job: Job) -> str:
     if job.read_gains:
         return "Check the gains' unit, the powers and the noise, which are in dBm."
-    own = {name_of(each): 0 for each in job.scenario.path_losses.values() if callable(each)}
-    if own:
+    losses = {name_of(loss): 0 for loss in job.scenario.path_losses.values() if callable(loss)}
+    if losses:
         return (
-            f"The path loss {' and '.join(own)} is given metres and GHz; if its formula wants km, "
-            "divide distance_m by 1000."
+            f"The path loss {' and '.join(losses)} is given metres and GHz; if its formula wants "
+            "km, divide distance_m by 1000."
         )
     return "Check that each option is in the unit that ends its name: m, dBm, MHz or GHz."
 
@@ -113,7 +114,7 @@ def _remarks_on_links(job: Job, counts: LinkCounts) -> Iterator[str]:
     too_long = counts.ues_out_of_range, counts.pairs_out_of_range
     lengths_m = [np.inf if count else 0 for count in too_long]
     told = {*out_of_range(job.scenario, 0, 0)}
-    yield from (f"{x}" for x in out_of_range(job.scenario, *lengths_m) if x not in told)
+    yield from (x for x in out_of_range(job.scenario, *lengths_m) if x not in told)
 
 
 def warn_of_units(work: Iterable[tuple[Job, np.ndarray]]) -> None:
@@ -129,7 +130,7 @@ def warn_of_units(work: Iterable[tuple[Job, np.ndarray]]) -> None:
     remarks: list[str] = []
     for points in by_radio.values():
         remarks += _remarks_on_links(
-            points[0][0], LinkCounts(*np.sum([each for _, each in points], axis=0))
+            points[0][0], LinkCounts(*np.sum([counts for _, counts in points], axis=0))
         )
     for remark in dict.fromkeys(remarks):
         warn(remark)

@@ -1,43 +1,28 @@
 """The metrics that every result has. docs/results.md defines them.
 
-They differ from a user's in two ways. They take padded drops, so that many sizes share a program.
+They differ from a user's in two ways. They take padded links, so that many sizes share a program.
 And NaN from one of them means that it does not apply, as a cellular rate does not at N = 0.
 A sum over the links of several cells is given for one cell, as their mean.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxd2d.allocators.objective import objective_of, sinr_floors
+from jaxd2d.allocators.allocation import Allocation, Outcome
+from jaxd2d.allocators.problem import objective_of, sinr_floors
 from jaxd2d.hypergraph.thresholds import eta_of
 from jaxd2d.kernels.arrays import at, row_sums, sums_in_order
 from jaxd2d.kernels.bitset import largest_power
-from jaxd2d.options.settings import Settings
-from jaxd2d.radio.drop import Drop
-from jaxd2d.sim.metric import RATE_UNIT, Metric
-from jaxd2d.sim.scored import NO_BOUND, Scored
+from jaxd2d.options.settings import FLOORS, OFFSETS, SLOPES, Settings
+from jaxd2d.radio.network import Links
 
-BUILT_IN: dict[str, Metric] = {}
-# In an episode these are taken of the links' mean rates. The others are means over the slots.
-OF_MEAN_RATES = "capacity", "jain_index"
-FOR_A_CELL: set[str] = set()  # the others cover all the links
-
-
-def _metric(
-    long_name: str, unit: str = "1", takes_settings: bool = False, for_a_cell: bool = False
-) -> Callable[..., Any]:
-    def add(function: Callable[..., Any]) -> Callable[..., Any]:
-        name = function.__name__
-        words = {"name": name, "unit": unit, "long_name": long_name}
-        BUILT_IN[name] = Metric(function, **words, takes_settings=takes_settings)
-        if for_a_cell:
-            FOR_A_CELL.add(name)
-        return function
-
-    return add
+RATE_UNIT = "bit/s/Hz"
 
 
 class _Sums(NamedTuple):
@@ -49,7 +34,7 @@ class _Sums(NamedTuple):
     d2d_rate: Array
     cellular_served: Array
     d2d_served: Array
-    cellular_share: Array  # of `_unit_mw`
+    cellular_share: Array  # of `unit_mw`
     d2d_share: Array
 
 
@@ -58,111 +43,158 @@ def _scale(rate: Array) -> Array:
     return jnp.where(largest_power(rate) < 2.0**-40, 2.0**90, 1)
 
 
-def _full_mw(drop: Drop) -> Array:
-    assert drop.full_power_mw is not None
-    return drop.full_power_mw
+@dataclasses.dataclass
+class Service:
+    """What the links got, in one slot or on average over an episode."""
 
+    links: Links
+    rate: Array
+    power_share: Array
 
-def _unit_mw(drop: Drop) -> tuple[Array, Array]:
-    """The full power of the first link, a UE, and of the last, a pair."""
-    return _full_mw(drop)[0], at(_full_mw(drop), drop.links - 1)
+    @property
+    def pairs(self) -> Array:
+        """How many there are in all the cells."""
+        return jnp.asarray(self.links.size.pairs)
 
+    @property
+    def unit_mw(self) -> tuple[Array, Array]:
+        """The full power of the first link, a UE, and of the last, a pair."""
+        return self.links.full_power_mw[0], at(self.links.full_power_mw, self.links.links - 1)
 
-def _sums(drop: Drop, allocation: Scored) -> _Sums:
-    """Added up in one pass, and kept with the allocation for the other metrics."""
-    if "sums" not in (kept := vars(allocation)):
-        rate, kinds = allocation.rate, (drop.is_cellular, ~drop.is_cellular)
+    @functools.cached_property
+    def sums(self) -> _Sums:
+        """Added up in one pass, for all the metrics."""
+        links, rate = self.links, self.rate
         # Without an open loop this ratio is exactly 1, so links at full power add up exactly.
-        share = allocation.power_share * (_full_mw(drop) / drop.by_kind(*_unit_mw(drop)))
-        terms = rate, allocation.is_sending, share
-        by_kind = (jnp.where(kind, each, 0).astype(rate.dtype) for each in terms for kind in kinds)
-        kept["sums"] = _Sums(*sums_in_order([rate, (rate * _scale(rate)) ** 2, *by_kind]))
-    sums: _Sums = kept["sums"]
-    return sums
+        share = self.power_share * (links.full_power_mw / links.by_kind(*self.unit_mw))
+        by_kind = (
+            jnp.where(is_kind, term, 0).astype(rate.dtype)
+            for term in (rate, self.power_share > 0, share)
+            for is_kind in (links.is_cellular, ~links.is_cellular)
+        )
+        return _Sums(*sums_in_order([rate, (rate * _scale(rate)) ** 2, *by_kind]))
 
 
-def _pairs(drop: Drop) -> Array:
-    return jnp.asarray(drop.links - drop.cellular)
+@dataclasses.dataclass
+class SlotService(Service):
+    """What the links got in one slot, and how that came about."""
+
+    allocation: Allocation
+    outcome: Outcome
+    settings: Settings
 
 
-def _mean(total: Array, count: Array) -> Array:
-    return jnp.where(count > 0, total / jnp.maximum(count, 1), jnp.nan)
+class BuiltInMetric(NamedTuple):
+    """A function of a `SlotService`, and what the rest must know of it."""
+
+    function: Callable[..., ArrayLike]
+    long_name: str
+    unit: str
+    is_for_a_cell: bool  # the others cover all the links
+    # In an episode, it is then given the `Service` over all slots. Others are means over the slots.
+    is_of_mean_rates: bool
+    options: tuple[str, ...]  # the settings that it reads
 
 
-@_metric("Capacity", RATE_UNIT, for_a_cell=True)
-def capacity(drop: Drop, allocation: Scored) -> Array:
-    return _sums(drop, allocation).rate / drop.cells
+BUILT_IN: dict[str, BuiltInMetric] = {}
+
+
+def _metric(
+    long_name: str,
+    unit: str = "1",
+    *,
+    for_a_cell: bool = False,
+    of_mean_rates: bool = False,
+    options: tuple[str, ...] = (),
+) -> Callable[[Callable[..., ArrayLike]], None]:
+    def add(function: Callable[..., ArrayLike]) -> None:
+        record = BuiltInMetric(function, long_name, unit, for_a_cell, of_mean_rates, options)
+        BUILT_IN[function.__name__] = record
+
+    return add
+
+
+def _mean(total: Array, count: ArrayLike) -> Array:
+    return jnp.where(jnp.asarray(count) > 0, total / jnp.maximum(count, 1), jnp.nan)
+
+
+@_metric("Capacity", RATE_UNIT, for_a_cell=True, of_mean_rates=True)
+def capacity(service: Service) -> Array:
+    return service.sums.rate / service.links.cells
 
 
 @_metric("Mean cellular rate", RATE_UNIT)
-def cellular_rate(drop: Drop, allocation: Scored) -> Array:
-    return _mean(_sums(drop, allocation).cellular_rate, drop.cellular)
+def cellular_rate(service: Service) -> Array:
+    return _mean(service.sums.cellular_rate, service.links.cellular)
 
 
 @_metric("Mean D2D rate", RATE_UNIT)
-def d2d_rate(drop: Drop, allocation: Scored) -> Array:
-    return _mean(_sums(drop, allocation).d2d_rate, _pairs(drop))
+def d2d_rate(service: Service) -> Array:
+    return _mean(service.sums.d2d_rate, service.pairs)
 
 
 @_metric("Unserved cellular UEs", for_a_cell=True)
-def cellular_outage(drop: Drop, allocation: Scored) -> Array:
-    return (jnp.asarray(drop.cellular) - _sums(drop, allocation).cellular_served) / drop.cells
+def cellular_outage(service: Service) -> Array:
+    unserved = jnp.asarray(service.links.cellular) - service.sums.cellular_served
+    return unserved / service.links.cells
 
 
 @_metric("Unserved D2D pairs", for_a_cell=True)
-def d2d_outage(drop: Drop, allocation: Scored) -> Array:
-    return (_pairs(drop) - _sums(drop, allocation).d2d_served) / drop.cells
+def d2d_outage(service: Service) -> Array:
+    return (service.pairs - service.sums.d2d_served) / service.links.cells
 
 
-@_metric("Jain's index")
-def jain_index(drop: Drop, allocation: Scored) -> Array:
-    total, squares = _sums(drop, allocation)[:2]
-    total, below = total * _scale(allocation.rate), drop.links * squares
-    return jnp.where(drop.links > 0, total**2 / jnp.where(below > 0, below, 1), jnp.nan)
+@_metric("Jain's index", of_mean_rates=True)
+def jain_index(service: Service) -> Array:
+    links, sums = service.links.links, service.sums
+    total, below = sums.rate * _scale(service.rate), links * sums.squared_rate
+    return jnp.where(links > 0, total**2 / jnp.where(below > 0, below, 1), jnp.nan)
 
 
-@_metric("Share of served links under η", takes_settings=True)
-def share_under_eta(drop: Drop, allocation: Scored, settings: Settings) -> Array:
-    is_under = allocation.signal_mw < eta_of(drop, settings) * allocation.interference_mw
-    sums = _sums(drop, allocation)
-    served = sums.cellular_served + sums.d2d_served
-    return (allocation.is_sending & is_under).sum(dtype=served.dtype) / jnp.maximum(served, 1)
+@_metric("Share of served links under η", options=("eta_c_db", "eta_d_db", *SLOPES, OFFSETS))
+def share_under_eta(slot: SlotService) -> Array:
+    outcome, served = slot.outcome, slot.sums.cellular_served + slot.sums.d2d_served
+    is_under = outcome.signal_mw < eta_of(slot.links, slot.settings) * outcome.interference_mw
+    return (outcome.is_sending & is_under).sum(dtype=served.dtype) / jnp.maximum(served, 1)
 
 
 @_metric("M(H)")
-def monodegree_bound(drop: Drop, allocation: Scored) -> Any:
-    return allocation.monodegree_bound
+def monodegree_bound(slot: SlotService) -> Array:
+    return slot.outcome.monodegree_bound
 
 
 @_metric("Upper bound on the objective", for_a_cell=True)
-def upper_bound(drop: Drop, allocation: Scored) -> Any:
-    return allocation.upper_bound
+def upper_bound(slot: SlotService) -> Array:
+    return slot.outcome.upper_bound
 
 
-@_metric("Objective's gap to that bound", "%", takes_settings=True)
-def bound_gap(drop: Drop, allocation: Scored, settings: Settings) -> Any:
-    bound: Any = allocation.upper_bound
-    if bound is NO_BOUND:
+@_metric("Objective's gap to that bound", "%")
+def bound_gap(slot: SlotService) -> ArrayLike:
+    if slot.allocation.upper_bound is None:
         return jnp.nan
-    objective = objective_of(drop, settings, allocation.rate) / drop.cells
+    # An allocator that gives a bound has read the objective and the weights already.
+    objective = objective_of(slot.links, slot.settings, slot.rate) / slot.links.cells
+    bound = slot.outcome.upper_bound
     return 100 * (bound - objective) / jnp.where(bound > 0, bound, 1)
 
 
 @_metric("Mean cellular transmit power", "mW")
-def cellular_tx_power(drop: Drop, allocation: Scored) -> Array:
-    return _unit_mw(drop)[0] * _mean(_sums(drop, allocation).cellular_share, drop.cellular)
+def cellular_tx_power(service: Service) -> Array:
+    return service.unit_mw[0] * _mean(service.sums.cellular_share, service.links.cellular)
 
 
 @_metric("Mean D2D transmit power", "mW")
-def d2d_tx_power(drop: Drop, allocation: Scored) -> Array:
-    return _unit_mw(drop)[1] * _mean(_sums(drop, allocation).d2d_share, _pairs(drop))
+def d2d_tx_power(service: Service) -> Array:
+    return service.unit_mw[1] * _mean(service.sums.d2d_share, service.pairs)
 
 
-@_metric("Share of served links under their floor", takes_settings=True)
-def share_under_floor(drop: Drop, allocation: Scored, settings: Settings) -> Any:
-    if not settings.has_floor:
+@_metric("Share of served links under their floor", options=FLOORS)
+def share_under_floor(slot: SlotService) -> ArrayLike:
+    if not slot.settings.has_floor:
         return jnp.nan
-    floor = sinr_floors(drop, settings)
-    is_judged = allocation.is_sending & (floor > 0)
-    under, judged = (row_sums(each) for each in (is_judged & (allocation.sinr < floor), is_judged))
-    return under / jnp.maximum(judged, 1)
+    floor = sinr_floors(slot.links, slot.settings)
+    is_judged = slot.outcome.is_sending & (floor > 0)
+    return row_sums(is_judged & (slot.outcome.sinr < floor)) / jnp.maximum(row_sums(is_judged), 1)
+
+
+FOR_A_CELL = {name for name, metric in BUILT_IN.items() if metric.is_for_a_cell}

@@ -1,24 +1,35 @@
-"""What a metric is."""
+"""What a metric is, and the names that a user's may have."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
-import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from jaxd2d.allocators.allocation import Allocation
+from jaxd2d.allocators.allocation import Outcome
 from jaxd2d.errors import InputError
+from jaxd2d.options.axes import TIE
+from jaxd2d.options.groups import SPECS
 from jaxd2d.options.settings import Settings
+from jaxd2d.plugins.names import labelled, name_of
 from jaxd2d.plugins.pytrees import register_record
-from jaxd2d.plugins.tracing import as_array
+from jaxd2d.plugins.references import Named
 from jaxd2d.radio.drop import Drop
+from jaxd2d.sim.built_in_metrics import BUILT_IN
 
-RATE_UNIT = "bit/s/Hz"
+Function = Callable[..., ArrayLike]
+Metrics = Function | Iterable[Function] | Mapping[str, Function] | None
+
+# A metric's variables in a result are its name with each of these.
+SUFFIXES = "", "_se", "_diff", "_diff_se", "_per_drop"
+# The other variables and dimensions of a result, and `gap`, which plots add.
+_TAKEN = """rate_cdf rate_p5 served_rate_p5 drops allocator baseline kind rate drop gap total_sums
+total_products total_histogram total_defined total_reported total_metric
+total_digit total_other_digit""".split()
 
 
 def a_cell(cells: int) -> str:
     """The words that follow a quantity which is given for one of so many cells."""
-    return " a cell" * (cells > 1)
+    return " a cell" if cells > 1 else ""
 
 
 def drops_noun(slots: int) -> str:
@@ -60,7 +71,7 @@ class Metric:
         (400, 'mW')
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., ArrayLike]
     _: dataclasses.KW_ONLY
     name: str = ""
     unit: str = "1"
@@ -74,15 +85,65 @@ class Metric:
             if not (isinstance(text := getattr(self, field), str) and text.isprintable()):
                 raise InputError(f"A Metric's {field} must be one line of text, not {text!r}.")
 
-    def __call__(self, drop: Drop, allocation: Allocation, settings: Settings | None = None) -> Any:
+    def __call__(
+        self, drop: Drop, allocation: Outcome, settings: Settings | None = None
+    ) -> ArrayLike:
         """Its value on one drop."""
-        return self.function(drop, allocation, *[settings or Settings()] * self.takes_settings)
+        if self.takes_settings:
+            return self.function(drop, allocation, settings or Settings())
+        return self.function(drop, allocation)
 
 
 register_record(Metric)
 
 
-def as_number(found: Any, name: str, arrays: Any = jnp) -> Any:
-    """What a metric returned, as float32, unless it is no number."""
-    expected = f"The metric {name} must return one real number for the drop"
-    return as_array(found, expected, [()], "biuf", arrays).astype("float32")
+def metric_of(function: Function) -> Metric:
+    """The record of a function or a Metric, named after it unless it has a name."""
+    inner = function.function if isinstance(function, Named) else function
+    if not isinstance(inner, Metric):
+        return Metric(function, name=name_of(function))
+    if isinstance(function, Named):
+        inner = dataclasses.replace(inner, function=Named(inner.function, function.name))
+    return dataclasses.replace(inner, name=inner.name or name_of(inner.function))
+
+
+def _variables(name: str) -> set[str]:
+    return {name + suffix for suffix in SUFFIXES}
+
+
+def _check_name(name: str, others: Iterable[str]) -> None:
+    if name.strip(" .") != name or not name or not name.isprintable() or "/" in name:
+        raise InputError(
+            f"A metric cannot be called {name!r}: netCDF takes no slash, and no space or point at "
+            "either end. Put the unit in jaxd2d.Metric(function, unit=...)."
+        )
+    if all(part in SPECS for part in name.split(TIE)):
+        raise InputError(f"The metric {name!r} has the name of an option. Give it another.")
+    for other in others:
+        if clash := _variables(name) & _variables(other):
+            raise InputError(
+                f"The metric {name!r} needs the variable {min(clash, key=len)!r}, which results "
+                "hold already. Give it another name."
+            )
+
+
+def user_metrics(metrics: Metrics) -> tuple[Metric, ...]:
+    """The records of what `metrics=` was given."""
+    records: dict[str, Metric] = {}
+    given = labelled("metric", () if metrics is None else metrics, lambda f: metric_of(f).name)
+    for name, function in given.items():
+        if isinstance(function, str) and function in BUILT_IN:
+            raise InputError(
+                f"The metric {function} is built in, and always measured. Leave it out."
+            )
+        if not callable(function):
+            raise InputError(
+                f"A metric is a function (drop, allocation), not {function!r}. A flag or a study "
+                "file names one as FILE.py:NAME or package.module:NAME."
+            )
+        _check_name(name, [*BUILT_IN, *_TAKEN, *records])
+        metric = metric_of(function)
+        records[name] = dataclasses.replace(
+            metric, name=name, unit=metric.unit or "1", long_name=metric.long_name or name
+        )
+    return tuple(records.values())

@@ -1,4 +1,4 @@
-"""A pool on a Dask cluster. Dask itself reruns the spans of a worker that dies."""
+"""A pool on a Dask cluster. Dask itself reruns the tasks of a worker that dies."""
 
 import contextlib
 import functools
@@ -18,12 +18,11 @@ from jaxd2d.plugins.fingerprint import fingerprint
 from jaxd2d.plugins.libraries import library_of
 from jaxd2d.plugins.names import name_of
 from jaxd2d.plugins.references import described, local_modules
-from jaxd2d.run.batch import Keep
+from jaxd2d.run.batch import Collector
 from jaxd2d.run.build import build
-from jaxd2d.run.examples import with_traced_functions
-from jaxd2d.run.job import Job
+from jaxd2d.run.job import Job, with_traced_functions
 from jaxd2d.run.pacing import Batches
-from jaxd2d.run.worker import Span, Task, run_task
+from jaxd2d.run.worker import Chunk, Task, run_task
 
 try:
     import cloudpickle
@@ -47,8 +46,8 @@ _NOISY_LOGGERS = (
 def _digests(job: Job) -> list[str]:
     """A digest of each of the job's traced functions, which is the same on a worker."""
     return [
-        fingerprint(each.function, as_sent=True) if each.has_callback else each.digest
-        for each in job.functions
+        fingerprint(traced.function, as_sent=True) if traced.has_callback else traced.digest
+        for traced in job.functions
     ]
 
 
@@ -67,11 +66,11 @@ class _Pickler(cloudpickle.Pickler):
 
 def _packed(task: Task) -> bytes:
     """Code from the folder of a named file travels whole, since a worker need not see it."""
-    job, modules = task.job.with_functions(lambda each, _: each.function), local_modules()
+    job, modules = task.job.with_functions(lambda traced, _: traced.function), local_modules()
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        _Pickler(content := io.BytesIO()).dump((job, task.keep, _digests(task.job)))
+        _Pickler(content := io.BytesIO()).dump((job, task.collector, _digests(task.job)))
         return content.getvalue()
     except Exception as error:
         raise InputError(
@@ -84,28 +83,28 @@ def _packed(task: Task) -> bytes:
 
 
 @functools.lru_cache(maxsize=16)
-def _unpacked(packed: bytes) -> tuple[Job, Keep]:
+def _unpacked(packed: bytes) -> tuple[Job, Collector]:
     """On a worker: the job, if the user's functions compute there what they did when sent."""
     advice = (
         "Install the same libraries there, and any module that a function imports within its "
         "body. Then restart the workers."
     )
     try:
-        sent, keep, digests = cloudpickle.loads(packed)
+        sent, collector, digests = cloudpickle.loads(packed)
     except Exception as error:
         raise InputError(
             f"A worker cannot load your functions: {described(error)}. {advice}"
         ) from None
     job = with_traced_functions(sent)
-    for function, found, expected in zip(job.functions, _digests(job), digests, strict=True):
-        if found != expected:
+    for function, digest, expected in zip(job.functions, _digests(job), digests, strict=True):
+        if digest != expected:
             raise InputError(
                 f"A worker's copy of {name_of(function)} differs from the one here. {advice}"
             )
-    return job, keep
+    return job, collector
 
 
-def _run_packed(packed: bytes, start: int, stop: int, batch_size: int | None) -> Span:
+def _run_packed(packed: bytes, start: int, stop: int, batch_size: int | None) -> Chunk:
     return run_task(Task(*_unpacked(packed), start, stop, batch_size=batch_size))
 
 
@@ -113,7 +112,7 @@ def _card(device: str) -> Card | None:
     return card_of(find_devices(device)[0])
 
 
-def _task(expected: str) -> Callable[..., Any]:
+def _caller(expected: str) -> Callable[..., Any]:
     """Calls a function of this module on a worker, by its name.
 
     A closure travels whole, so it works whatever is installed there.
@@ -125,11 +124,11 @@ def _task(expected: str) -> Callable[..., Any]:
         try:
             from jaxd2d.sweeps import cluster
 
-            found = cluster.build()
+            installed = cluster.build()
         except ImportError as error:
-            found = f"none, or an old one ({error})"
-        if found != expected:
-            return f"Worker {get_worker().address} has another jaxd2d: {found}, not {expected}."
+            installed = f"none, or an old one ({error})"
+        if installed != expected:
+            return f"Worker {get_worker().address} has another jaxd2d: {installed}, not {expected}."
         return getattr(cluster, name)(*arguments)
 
     return run
@@ -140,26 +139,26 @@ def _is_quiet(record: logging.LogRecord) -> bool:
 
 
 class ClusterPool:
-    """Sends spans to the workers of a scheduler, given as an address or a Client."""
+    """Sends tasks to the workers of a scheduler, given as an address or a Client."""
 
-    span_s = 1.0
+    task_s = 1.0
 
-    def __init__(self, scheduler: Any, device: str) -> None:
+    def __init__(self, scheduler: str | distributed.Client, device: str) -> None:
         self._owns_client = isinstance(scheduler, str)
         if not (self._owns_client or isinstance(scheduler, distributed.Client)):
             raise InputError("scheduler must be an address or a distributed.Client.")
         try:
-            self._client = (
+            self._client: distributed.Client = (
                 distributed.Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-                if self._owns_client
+                if isinstance(scheduler, str)
                 else scheduler
             )
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
         self._threads, self._counted_s = 1, -_RECOUNT_EVERY_S
-        self._spans: weakref.WeakSet[distributed.Future] = weakref.WeakSet()
+        self._sent: weakref.WeakSet[distributed.Future] = weakref.WeakSet()
         self._stand_ins: list[distributed.Future] = []
-        self._task, self._device = _task(build()), device
+        self._call, self._device = _caller(build()), device
         for name in _NOISY_LOGGERS:
             logging.getLogger(name).addFilter(_is_quiet)
 
@@ -181,12 +180,12 @@ class ClusterPool:
             raise InputError(f"{cause} Run again to go on.") from None
 
     def _show_demand(self) -> None:
-        """Has an adaptive cluster seek a thread for each unfinished span, up to twice its threads.
+        """Has an adaptive cluster seek a thread for each unfinished task, up to twice its threads.
 
-        It goes by the tasks that wait, and too few spans are sent ahead to make it grow. So tasks
+        It goes by the tasks that wait, and too few are sent ahead to make it grow. So others
         that no worker can take stand in for the rest of the sweep.
         """
-        unfinished = sum(not each.done() for each in self._spans)
+        unfinished = sum(not future.done() for future in self._sent)
         wanted = _STAND_INS_A_THREAD * min(unfinished, 2 * self._threads)
         del self._stand_ins[wanted:]
         if more := range(wanted - len(self._stand_ins)):
@@ -208,29 +207,29 @@ class ClusterPool:
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._explaining_failures():
-            return self._client.submit(self._task, function.__name__, *arguments, pure=False)
+            return self._client.submit(self._call, function.__name__, *arguments, pure=False)
 
     @functools.cached_property
     def batches(self) -> Batches | None:
         card = self.result(self._submit(_card, self._device))  # one worker stands for all
         return Batches(card) if card else None
 
-    def submit(self, task: Task) -> Any:
+    def submit(self, task: Task) -> distributed.Future:
         future = self._submit(_run_packed, _packed(task), task.start, task.stop, task.batch_size)
-        self._spans.add(future)
+        self._sent.add(future)
         return future
 
     def result(self, future: Any) -> Any:
         while True:
             with self._explaining_failures(), contextlib.suppress(distributed.TimeoutError):
-                span = future.result(timeout=_RECOUNT_EVERY_S)
-                if isinstance(span, str):
-                    raise InputError(f"{span} Install the same one everywhere, and run again.")
-                return span
+                chunk = future.result(timeout=_RECOUNT_EVERY_S)
+                if isinstance(chunk, str):
+                    raise InputError(f"{chunk} Install the same one everywhere, and run again.")
+                return chunk
             self.width()
 
     def under_way(self) -> float:
-        return 0  # a worker tells nothing before its span is done
+        return 0  # a worker tells nothing before its task is done
 
     def close(self) -> None:
         self._stand_ins.clear()

@@ -16,8 +16,7 @@ from jaxd2d.plugins.digests import DIGEST_SCHEME, stored_digest
 from jaxd2d.plugins.fingerprint import texts_reached
 from jaxd2d.plugins.names import as_stored
 from jaxd2d.plugins.tracing import TracedFunction, digest_of
-from jaxd2d.run.examples import with_traced_functions
-from jaxd2d.run.job import Job
+from jaxd2d.run.job import Job, with_traced_functions
 from jaxd2d.run.point import Point, Targets
 from jaxd2d.run.tally import metrics_of
 from jaxd2d.sweeps.corrections import MODEL_REVISION
@@ -34,7 +33,7 @@ def _revisions(jobs: list[Job]) -> dict[str, int | None]:
     """
     on_host = {id(f.function): f.function for job in jobs for f in job.functions if f.has_callback}
     named = sorted(texts_reached(list(on_host.values())) & BUILT_IN.keys())
-    used = [allocator for allocator in jobs[0].allocators.values() if not allocator.is_own]
+    used = [allocator for allocator in jobs[0].allocators.values() if not allocator.is_plugin]
     return {allocator.name: allocator.revision for allocator in used + [BUILT_IN[x] for x in named]}
 
 
@@ -108,7 +107,7 @@ class Study:
         record = {
             "options": {name: value for name, value in options.items() if name not in varied},
             "vary": self.axes,
-            "allocators": {k: v.function if v.is_own else v.name for k, v in allocators.items()},
+            "allocators": {k: v.function if v.is_plugin else v.name for k, v in allocators.items()},
             "revisions": _revisions(jobs),
             "model_revision": MODEL_REVISION,
             "digest_scheme": DIGEST_SCHEME,

@@ -7,13 +7,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from jaxd2d.allocators.table import Choices
 from jaxd2d.errors import InputError
 from jaxd2d.host.notices import log, warn
-from jaxd2d.host.progress import progress_of
 from jaxd2d.host.storage import check_writable, remove_drafts
 from jaxd2d.kernels.devices import keeping_to_device
 from jaxd2d.options.axes import Axes, parse_axes
@@ -21,17 +19,16 @@ from jaxd2d.options.limits import MAX_DROPS, MAX_PER_DROP_VALUES
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.options.spec import check_count
+from jaxd2d.run.driver import run
 from jaxd2d.run.job import (
     DEFAULT_ALLOCATORS,
     DEFAULT_DROPS,
     Job,
     make_job,
 )
-from jaxd2d.run.point import Point, Targets, advance, targets_of
-from jaxd2d.run.pools import LocalPool, Pool
-from jaxd2d.run.remarks import warn_of_options, warn_of_slow
-from jaxd2d.sim.metric import drops_noun
-from jaxd2d.sim.own import Metrics
+from jaxd2d.run.point import Point, Targets, targets_of
+from jaxd2d.run.remarks import warn_of_options
+from jaxd2d.sim.metric import Metrics, drops_noun
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps.checkpoint import Checkpoint
 from jaxd2d.sweeps.resume import is_finished, resume
@@ -52,42 +49,21 @@ def _noun(points: list[Point]) -> str:
     return drops_noun(max(point.job.scenario.slots for point in points))
 
 
-def _pool(scheduler: Any, points: list[Point]) -> Pool:
-    if scheduler is None:
-        return LocalPool([point.job for point in points])
-    from jaxd2d.sweeps.cluster import ClusterPool  # Dask is an extra
-
-    return ClusterPool(scheduler, points[0].job.device)
-
-
 def _run(
-    points: list[Point], pool: Pool, save: Callable[[dict[int, Point]], None], progress: bool
+    points: list[Point], scheduler: Any, save: Callable[[dict[int, Point]], None], progress: bool
 ) -> None:
-    number = {point: index for index, point in enumerate(points)}
-    expected = np.array([point.expected_drops() for point in points])
-    done = np.array([point.done for point in points])
+    """Brings every point to its goal, and saves those that have grown about once a second."""
     unsaved: dict[int, Point] = {}
-    saved_s = time.monotonic()
-    if progress:
-        warn_of_slow(((p.job, p.expected_drops() - p.done) for p in points), pool.width())
+    with contextlib.ExitStack() as stack:
+        pool, saved_s = None, time.monotonic()
+        if scheduler is not None:
+            from jaxd2d.sweeps.cluster import ClusterPool  # Dask is an extra
 
-    def total() -> int:
-        # A point that has not begun is taken to need what the others do.
-        if not (points[0].targets and done.any()):
-            return int(expected.sum())
-        return int(expected[done > 0].mean() * len(points))
-
-    with (
-        progress_of(_noun(points), progress, pool.under_way) as report,
-        contextlib.closing(advance(points, pool)) as work,
-    ):
-        report(int(done.sum()), total())
+            stack.callback((pool := ClusterPool(scheduler, points[0].job.device)).close)
+        chunks = stack.enter_context(contextlib.closing(run(points, progress, pool)))
         try:
-            for point in work:
-                index = number[point]
-                unsaved[index], done[index] = point, point.done
-                expected[index] = point.expected_drops()
-                report(int(done.sum()), total())
+            for index, _ in chunks:
+                unsaved[index] = points[index]
                 if time.monotonic() - saved_s >= _SAVE_EVERY_S:
                     save(unsaved)
                     unsaved, saved_s = {}, time.monotonic()
@@ -199,12 +175,7 @@ def sweep(
 
         is_stored = result is not None and result.drops.sum() == sum(p.done for p in points)
         if not (is_stored and is_finished(points)) and any(p.goal() > p.done for p in points):
-            _run(
-                points,
-                stack.enter_context(contextlib.closing(_pool(scheduler, points))),
-                save,
-                progress,
-            )
+            _run(points, scheduler, save, progress)
         if result is None or result.drops.sum() < sum(point.done for point in points):
             result = None  # the old one's memory is needed
             result = result_file.sweep_dataset(record, points)

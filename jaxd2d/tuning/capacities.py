@@ -1,7 +1,7 @@
 """The two differentiable capacities that users build on."""
 
+import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,21 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxd2d.allocators.table import Choice, allocator_of, check_fit
+from jaxd2d.errors import InputError
 from jaxd2d.hypergraph.thresholds import unless_diverged
 from jaxd2d.options.groups import as_dict
-from jaxd2d.options.scenario import Scenario
-from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings
+from jaxd2d.options.scenario import Scenario, check_layout, check_motion
+from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, runs_of
 from jaxd2d.options.spec import check_count, check_number, is_traced
+from jaxd2d.radio.faults import check_drawn, nan_if_faulty
+from jaxd2d.radio.source import PaddedSource
+from jaxd2d.readers.one_drop import checked_gains
+from jaxd2d.sim.one_drop import has_traced_weights
+from jaxd2d.sim.plugin_kinds import ALLOCATOR, checking, with_traced_stages
+from jaxd2d.sim.step import Model, State, first_slot, model_of
 from jaxd2d.tuning.coordinates import Coordinates, mean_snrs_db
-from jaxd2d.tuning.outcomes import CAPACITY, make_trial, perturbed_outcome, soft_outcome
+from jaxd2d.tuning.outcomes import CAPACITY, READ_BY_SOFT, perturbed_outcome, soft_outcome
 from jaxd2d.tuning.parameters import P0, POWERS
 
 _USUAL_LOSS_DB = 100  # of an uplink
@@ -34,6 +42,48 @@ def _only_derivatives(value: Array) -> Array:
 @_only_derivatives.defjvp
 def _only_derivatives_jvp(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
     return _only_derivatives(*values), changes[0]
+
+
+def _trial(
+    key: PRNGKeyArray,
+    scenario: Scenario,
+    settings: Settings,
+    allocator: Choice,
+    gains: ArrayLike | None,
+) -> tuple[Model[PaddedSource], State]:
+    """A model and its first slot under a user's own transformations, on drawn or given gains."""
+    record, links = allocator_of(allocator), scenario.links // runs_of(scenario.cells, settings)
+    check_fit([record], scenario.links, settings, scenario.cells, scenario.slots)
+    check_motion(scenario, has_gains=gains is not None)
+    if record.on_host and record.needs_host(links):
+        raise InputError(
+            f"For a gradient, {record.name} takes at most {record.on_host.past_links} links, and "
+            f"this has {links}. Use the allocator search."
+        )
+    if callable(allocator):
+        record = dataclasses.replace(record, function=checking(ALLOCATOR, allocator, record.name))
+    if gains is None:
+        check_layout(scenario)
+        traced, given = with_traced_stages(scenario), None
+    elif scenario.csi != "perfect":
+        raise InputError(f"csi {scenario.csi} has to be drawn, so it does not go with gains.")
+    else:
+        traced, given = scenario, checked_gains(gains, scenario)
+    model = model_of(
+        traced,
+        settings,
+        [record],
+        is_drawn=gains is None,
+        is_differentiable=has_traced_weights(traced, scenario),
+        also_read=READ_BY_SOFT,
+    )
+    if model.slots is not None:  # a loop of known length, which a gradient can go back through
+        model = dataclasses.replace(model, slots=scenario.slots)
+    state = first_slot(model.source, key, given)
+    check_drawn((radio := state.radio).fault, scenario)
+    return model, state._replace(
+        radio=radio._replace(gains=nan_if_faulty(radio.gains, radio.fault))
+    )
 
 
 def soft_capacity(
@@ -91,9 +141,12 @@ def soft_capacity(
         >>> slope.delta_d_db.shape
         ()
     """
-    trial = make_trial(key, scenario, settings or Settings(), allocator, gains)
-    value = soft_outcome(trial, {}, _width("temperature_db", temperature_db), order=order)
-    return unless_diverged(trial.settings, value[CAPACITY], jnp.nan)
+    settings = settings or Settings()
+    model, state = _trial(key, scenario, settings, allocator, gains)
+    value = soft_outcome(
+        model, state, None, {}, _width("temperature_db", temperature_db), order=order
+    )
+    return unless_diverged(settings, value[CAPACITY], jnp.nan)
 
 
 def perturbed_capacity(
@@ -156,14 +209,17 @@ def perturbed_capacity(
         Q. Berthet, M. Blondel, O. Teboul, M. Cuturi, J.-P. Vert and F. Bach, "Learning with
         Differentiable Perturbed Optimizers", NeurIPS, 2020. arXiv:2002.08676.
     """
-    trial = make_trial(key, scenario, settings or Settings(), allocator, gains)
-    options = as_dict(trial.scenario, trial.settings)
+    settings = settings or Settings()
+    model, state = _trial(key, scenario, settings, allocator, gains)
+    options = as_dict(scenario, settings)
     samples, sigma_db = check_count("samples", samples, 1, 10_000), _width("sigma_db", sigma_db)
 
-    open_loop = (P0, "open_loop_alpha") * trial.scenario.is_open_loop
+    open_loop = (P0, "open_loop_alpha") if scenario.is_open_loop else ()
     by_kind = {name: options[name] for name in (*THRESHOLDS, *POWERS, *open_loop)}
-    most_db: dict[str, Any] = {"open_loop_alpha": sigma_db / _USUAL_LOSS_DB}
-    outcome = functools.partial(perturbed_outcome, trial, samples=samples, most_db=most_db)
+    most_db: dict[str, ArrayLike] = {"open_loop_alpha": sigma_db / _USUAL_LOSS_DB}
+    outcome = functools.partial(
+        perturbed_outcome, model, state, None, samples=samples, most_db=most_db
+    )
     # Only what is traced can be differentiated. The value does not depend on which those are.
     by_link = {
         name: jnp.asarray(options[name], float)
@@ -174,11 +230,13 @@ def perturbed_capacity(
         return outcome(by_kind, sigma_db)[CAPACITY]
     # A slope turns its thresholds about the mean SNR, and also shifts them as a whole. That part of
     # its derivative is taken from theirs, so that the errors cancel along the valley between them.
-    coordinates = Coordinates.about(lax.stop_gradient(mean_snrs_db(trial.drop())), by_link)
+    coordinates = Coordinates.about(
+        lax.stop_gradient(mean_snrs_db(model.source.links(state.radio))), by_link
+    )
     shifted = coordinates.shifted(by_kind, jax.tree.map(_only_derivatives, by_link))
     point = coordinates.point(by_kind | by_link)
     point |= lax.stop_gradient({name: point[name] for name in by_kind})
     turned = outcome(point, sigma_db, coordinates, still=by_kind)
     value = outcome(shifted, sigma_db)
-    value = unless_diverged(trial.settings, value[CAPACITY], jnp.nan)
+    value = unless_diverged(settings, value[CAPACITY], jnp.nan)
     return value + _only_derivatives(turned[CAPACITY])

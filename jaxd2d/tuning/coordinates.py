@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxd2d.hypergraph.thresholds import snr_db
 from jaxd2d.options.settings import SLOPES, THRESHOLDS
-from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.network import Links
 from jaxd2d.tuning.parameters import Bounds, Parameters
 
 _THRESHOLDS_OF = dict(zip(SLOPES, (THRESHOLDS[::2], THRESHOLDS[1::2]), strict=True))
@@ -22,10 +22,10 @@ _DEAD_SNR_DB = -100.0  # a link with no gain would drag the mean far from all th
 _SLOPES_TRIED = 4001
 
 
-def mean_snrs_db(drop: Drop) -> Float[Array, "2"]:
+def mean_snrs_db(links: Links) -> Float[Array, "2"]:
     """The mean SNR of the UEs and that of the pairs, or 0 for a kind that has no link."""
-    link_snr_db, kinds = snr_db(drop), jnp.stack([drop.is_cellular, ~drop.is_cellular])
-    is_counted = kinds & (drop.is_present & (link_snr_db > _DEAD_SNR_DB))[None]
+    link_snr_db, kinds = snr_db(links), jnp.stack([links.is_cellular, ~links.is_cellular])
+    is_counted = kinds & (links.is_active & (link_snr_db > _DEAD_SNR_DB))[None]
     return jnp.where(is_counted, link_snr_db[None], 0).sum(1) / jnp.maximum(is_counted.sum(1), 1)
 
 

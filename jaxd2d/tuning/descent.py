@@ -13,7 +13,7 @@ from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
 from jaxd2d.tuning.parameters import Bounds, Parameters
 from jaxd2d.tuning.splits import Split
-from jaxd2d.tuning.trials import Gradient, Trials
+from jaxd2d.tuning.trials import Trials, gradient_by
 
 # The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
 # The descent aims a little above the floor, so that a fresh measurement still finds it met.
@@ -66,7 +66,7 @@ def descend(
     first_db, last_db, rate_db = schedule
     rate = optax.cosine_decay_schedule(rate_db, plan.steps, alpha=0.05)
     optimiser = optax.with_extra_args_support(plan.optimiser or optax.adam(rate, b1=0.7, b2=0.95))
-    gradient = Gradient(plan.gradient)
+    gradient = gradient_by(plan.gradient)
 
     @jax.jit
     def move(

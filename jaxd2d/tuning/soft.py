@@ -10,18 +10,18 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxd2d.allocators.coordination import in_each_cell
-from jaxd2d.allocators.one_drop import allocate
+from jaxd2d.allocators.policies import Situation, in_each_cell, policy_of
+from jaxd2d.allocators.table import Allocator
 from jaxd2d.errors import InputError
 from jaxd2d.hypergraph import thresholds
 from jaxd2d.kernels.arrays import indices, off_diagonal
 from jaxd2d.kernels.meshes import on_mesh_of, varying_like
-from jaxd2d.options.settings import Settings
-from jaxd2d.radio.cells import Membership, is_per_cell, places_in_cells
-from jaxd2d.radio.constraints import is_concrete
-from jaxd2d.radio.drop import Drop, size_in
+from jaxd2d.options.settings import Settings, runs_of
+from jaxd2d.radio.faults import is_concrete
+from jaxd2d.radio.network import Network
 from jaxd2d.radio.randomness import Stream, key_words, uniforms
-from jaxd2d.radio.shannon import power_ratio, shannon_rate
+from jaxd2d.radio.rate import link_rate, power_ratio
+from jaxd2d.radio.shape import places_in_cells
 
 _DB_PER_NEPER = 10 / math.log(10)
 _FLOOR = 1e-18  # keeps logarithms and their slopes finite at zero gain, in float32 too
@@ -51,29 +51,31 @@ def _under(sir_limit_db: Array, share: Array, temperature_db: ArrayLike) -> Arra
 
 def _soft_channels(
     key: PRNGKeyArray,
-    drop: Drop,
+    network: Network,
     settings: Settings,
     allocator: str,
     order: Array,
     temperature_db: ArrayLike,
 ) -> Float[Array, "links channels"]:
     """How much of each link is on each channel; a row sums to how much it is served."""
-    link, k = indices(drop.padded_links), indices(drop.padded_channels)
+    link, k = indices(network.shape.links), indices(network.shape.channels)
     is_other = link[:, None] != link[None, :]
-    share = _shares_of_signal(drop.power_mw)
-    delta_db, eta_db = thresholds.delta_db(drop, settings), thresholds.eta_db(drop, settings)
+    share = _shares_of_signal(network.power_mw)
+    delta_db, eta_db = thresholds.delta_db(network, settings), thresholds.eta_db(network, settings)
 
     is_harmless = 1 - _under(delta_db[:, None], share, temperature_db)
     if allocator == "hypergraph" and settings.q == 1:
         is_harmless = jnp.minimum(is_harmless, 1 - _under(eta_db[:, None], share, temperature_db))
-    are_rivals = drop.is_cellular[:, None] & drop.is_cellular[None, :]
-    are_rivals &= drop.cell[:, None] == drop.cell[None, :]
+    are_rivals = network.is_cellular[:, None] & network.is_cellular[None, :]
+    are_rivals &= network.cell[:, None] == network.cell[None, :]
     no_edge = jnp.where(are_rivals | ~is_other, 0, is_harmless * is_harmless.T)
 
     def hyperedges_with(x: Array) -> Array:
         """[a, b]: how much {x, a, b} is a hyperedge with x or a as its victim."""
-        own, is_free = share[x], no_edge[x]
-        x_broken = _under(eta_db[x], own[:, None] + own[None, :], temperature_db) * is_free[None, :]
+        at_x, is_free = share[x], no_edge[x]
+        x_broken = (
+            _under(eta_db[x], at_x[:, None] + at_x[None, :], temperature_db) * is_free[None, :]
+        )
         a_broken = _under(eta_db[:, None], share[:, x, None] + share, temperature_db) * no_edge
         return is_free[:, None] * (x_broken * is_other / 2 + a_broken)
 
@@ -85,7 +87,7 @@ def _soft_channels(
             clashes += (
                 on_channel * jnp.matmul(hyperedges_with(x), on_channel, precision="highest")
             ).sum(0)
-        is_open = jnp.where(k < drop.channels, jnp.maximum(1 - clashes, 0), 0)
+        is_open = jnp.where(k < network.channels, jnp.maximum(1 - clashes, 0), 0)
         # x goes through the channels in a random order and takes what is open until it is whole.
         # With hard masks that is a uniform choice. A Gumbel softmax would be too, but its
         # gradients explode as it sharpens, and take the wrong sign while it is blunt.
@@ -108,27 +110,29 @@ def _soft_channels(
 
 def _soft_channels_by_cell(
     key: PRNGKeyArray,
-    drop: Drop,
+    network: Network,
     settings: Settings,
     allocator: str,
     order: Array,
     temperature_db: ArrayLike,
 ) -> Float[Array, "links channels"]:
     """The same where each cell colours its own links, in the order that they have in `order`."""
-    size = size_in(drop)
-    cell, index = (each[order] for each in places_in_cells(size, drop.cells, drop.padded_links))
-    orders = index[jnp.argsort(cell, stable=True, dtype=jnp.int32)].reshape(drop.cells, -1)
+    size = network.size
+    cell, index = (
+        place[order] for place in places_in_cells(size, network.cells, network.shape.links)
+    )
+    orders = index[jnp.argsort(cell, stable=True, dtype=jnp.int32)].reshape(network.cells, -1)
 
-    def in_cell(key: PRNGKeyArray, own: Drop, settings: Settings, order: Array) -> Array:
-        alone = own.trimmed(size.of_cell(drop.cells))
-        found = _soft_channels(key, alone, settings, allocator, order, temperature_db)
-        return jnp.pad(found, [(0, own.padded_links - len(found)), (0, 0)])
+    def in_cell(now: Situation, order: Array) -> Array:
+        alone = Network.of(now.network.as_drop(size.of_cell(network.cells)))
+        shares = _soft_channels(now.key, alone, now.settings, allocator, order, temperature_db)
+        return jnp.pad(shares, [(0, now.links.shape.links - len(shares)), (0, 0)])
 
-    on_channel = in_each_cell(in_cell, key, drop, settings, orders)
-    return jax.vmap(Membership.in_drop(drop).joined, 2, 1)(on_channel)
+    on_channel = in_each_cell(in_cell, Situation(key, network, settings), orders)
+    return jax.vmap(network.membership.joined, 2, 1)(on_channel)
 
 
-def _expected_rates(drop: Drop, shares_channel: Float[Array, "rx tx"]) -> Array:
+def _expected_rates(network: Network, shares_channel: Float[Array, "rx tx"]) -> Array:
     """E[log2(1 + SINR)] if each interferer is present by its own chance.
 
     Putting the chances into the interference instead would let a sliver of one strong interferer
@@ -139,19 +143,23 @@ def _expected_rates(drop: Drop, shares_channel: Float[Array, "rx tx"]) -> Array:
     every power is raised. That matters only when no interferer is present, which is worked out
     apart.
     """
-    weakest_mw = jnp.where(drop.power_mw > 0, drop.power_mw, jnp.inf).min(axis=1)
+    weakest_mw = jnp.where(network.power_mw > 0, network.power_mw, jnp.inf).min(axis=1)
     raised_mw = jnp.maximum(
         jnp.where(weakest_mw < jnp.inf, _QUADRATURE_ERROR * weakest_mw, 0),
-        1e-30 * drop.power_mw.max(axis=1),
+        1e-30 * network.power_mw.max(axis=1),
     )
-    noise_mw = jnp.where(raised_mw > drop.noise_mw, lax.stop_gradient(raised_mw), drop.noise_mw)
-    signal_mw, has_path = drop.signal_mw, drop.power_mw > 0
+    noise_mw = jnp.where(
+        raised_mw > network.noise_mw, lax.stop_gradient(raised_mw), network.noise_mw
+    )
+    signal_mw, has_path = network.signal_mw, network.power_mw > 0
     alone = jnp.exp(jnp.log1p(-shares_channel * has_path * (1 - 1e-6)).sum(1))
-    lost = shannon_rate(signal_mw, jnp.broadcast_to(drop.noise_mw, noise_mw.shape))
-    lost -= shannon_rate(signal_mw, noise_mw)
-    power = power_ratio(drop.power_mw, jnp.broadcast_to(noise_mw[:, None], drop.power_mw.shape))
+    lost = link_rate(signal_mw, jnp.broadcast_to(network.noise_mw, noise_mw.shape))
+    lost -= link_rate(signal_mw, noise_mw)
+    power = power_ratio(
+        network.power_mw, jnp.broadcast_to(noise_mw[:, None], network.power_mw.shape)
+    )
     return _integrated_rates(power, shares_channel) + jnp.where(
-        noise_mw > drop.noise_mw, alone * lost, 0
+        noise_mw > network.noise_mw, alone * lost, 0
     )
 
 
@@ -176,14 +184,14 @@ def _check_order(order: ArrayLike, links: int) -> None:
 
 def soft_service(
     key: PRNGKeyArray,
-    drop: Drop,
+    network: Network,
     settings: Settings,
-    allocator: str,
+    allocator: Allocator,
     temperature_db: ArrayLike,
     order: Int[Array, " links"] | None = None,
 ) -> tuple[Float[Array, " links"], Float[Array, " links"]]:
     """How much each link is served, and its rate when it is."""
-    if not has_relaxation(allocator, settings):
+    if allocator.is_plugin or not has_relaxation(allocator.name, settings):
         raise InputError(
             "The soft capacity covers graph, and hypergraph up to q = 2 under the weak rule. "
             "Use the perturbed gradient for the rest."
@@ -194,27 +202,30 @@ def soft_service(
         raise InputError(
             "The soft capacity takes no colour_choice but random. Use the perturbed gradient."
         )
-    if not drop.padded_links:
-        return (jnp.zeros(0, drop.power_mw.dtype),) * 2
+    if not network.shape.links:
+        return (jnp.zeros(0, network.power_mw.dtype),) * 2
     if order is None:
-        order = allocate(key, *lax.stop_gradient((drop, settings)), allocator).order
+        policy = policy_of(allocator, settings, network.shape)
+        order = policy.decide(Situation(key, *lax.stop_gradient((network, settings))), None)[
+            0
+        ].order
     else:
-        _check_order(order, drop.padded_links)
-    known = drop.as_known()
-    coloured = _soft_channels_by_cell if is_per_cell(drop, settings) else _soft_channels
-    on_channel = coloured(key, known, settings, allocator, jnp.asarray(order), temperature_db)
-    served, is_other = on_channel.sum(1), off_diagonal(drop.padded_links)
-    if drop.channel_power_mw is None:
+        _check_order(order, network.shape.links)
+    known = network.as_known()
+    coloured = _soft_channels_by_cell if runs_of(network.cells, settings) > 1 else _soft_channels
+    on_channel = coloured(key, known, settings, allocator.name, jnp.asarray(order), temperature_db)
+    served, is_other = on_channel.sum(1), off_diagonal(network.shape.links)
+    if network.channel_power_mw is None:
         together = jnp.matmul(on_channel, on_channel.T, precision="highest") / (
             served[:, None] + 1e-6
         )
-        return served, _expected_rates(drop, jnp.where(is_other, together, 0))
+        return served, _expected_rates(network, jnp.where(is_other, together, 0))
 
     @jax.checkpoint
     def rates_on(channel: tuple[Array, Array]) -> Array:
         power_mw, present = channel
-        there = dataclasses.replace(drop, power_mw=power_mw)
+        there = dataclasses.replace(network, power_mw=power_mw)
         return present * _expected_rates(there, jnp.where(is_other, present[None, :], 0))
 
-    rates = lax.map(rates_on, (drop.channel_power_mw, on_channel.T))
+    rates = lax.map(rates_on, (network.channel_power_mw, on_channel.T))
     return served, rates.sum(0) / (served + 1e-6)

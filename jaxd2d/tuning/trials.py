@@ -2,27 +2,27 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxd2d.radio.fading import PathGains
+from jaxd2d.radio.source import PaddedSource
 from jaxd2d.readers.gains import Gains, paths_of
-from jaxd2d.run.batch import Drops, Keep, drops_of, gain_bytes, program_inputs, run_batch
-from jaxd2d.run.driver import Request, run_spans
+from jaxd2d.run.batch import Batch, Collector, Rows, batch_of, inputs_of, run_batch
+from jaxd2d.run.driver import DropRange, chunks_of
 from jaxd2d.run.job import Job
 from jaxd2d.run.pools import LocalPool
-from jaxd2d.run.stages import Outcome, Trial
-from jaxd2d.run.worker import Task
+from jaxd2d.sim.step import Model, State
 from jaxd2d.tuning.coordinates import mean_snrs_db
-from jaxd2d.tuning.outcomes import GRADIENTS, hard_outcome
+from jaxd2d.tuning.outcomes import GRADIENTS, READ_BY_HARD, READ_BY_SOFT, hard_outcome
 from jaxd2d.tuning.parameters import Parameters
 from jaxd2d.tuning.splits import Split, splits_of
 
 _LINE_SEARCH_DROPS, _LINE_SEARCH_BYTES = 64, 2**30  # at most
-_LONGEST_SPAN = 1024  # in drops of one slot and up to 64 links
+_LONGEST_TASK = 1024  # in drops of one slot and up to 64 links
 GRADIENT_COST = 4  # in allocations: a drop's three samples and their baseline
 
 
@@ -33,34 +33,40 @@ def for_size(drops: int, job: Job) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Hard(Keep):
-    """Gives `[drop, outcome]` of the algorithm itself, under some parameters."""
-
-    def of_drop(self, trial: Trial, *arguments: Any) -> tuple[Any, Sequence[Outcome]]:
-        return hard_outcome(trial, *arguments)
-
-
-@dataclasses.dataclass(frozen=True)
-class Gradient(Keep):
-    """Gives each drop's value and gradient of its smoothed outcomes, summed with weights."""
+class _Slope:
+    """Gives a drop's value and gradient of its smoothed outcomes, summed with weights."""
 
     method: str
 
-    def of_drop(self, trial: Trial, *arguments: Any) -> tuple[Any, Sequence[Outcome]]:
-        point, loss_weights, *rest = arguments  # the smoothing, and any coordinates
+    def __call__(
+        self,
+        model: Model[PaddedSource],
+        state: State,
+        pulse: Array | None,
+        point: Parameters,
+        loss_weights: Array,
+        *smoothing: object,  # its width, and any coordinates
+    ) -> tuple[tuple[Array, Parameters], tuple[()]]:
+        def loss(point: Parameters) -> Array:
+            outcomes = GRADIENTS[self.method](model, state, pulse, point, *smoothing)
+            return (loss_weights * outcomes).sum()
 
-        def loss(point: Parameters) -> Any:
-            return (loss_weights * GRADIENTS[self.method](trial, point, *rest)).sum()
-
-        return jax.value_and_grad(loss)(point), ()  # `Hard` has checked these drops
+        return jax.value_and_grad(loss)(point), ()  # `HARD` has checked these drops
 
 
-@dataclasses.dataclass(frozen=True)
-class MeanSnrs(Keep):
-    """Gives `[drop, kind]`: the mean SNR in dB, under some parameters."""
+def _mean_snrs_db(
+    model: Model[PaddedSource], state: State, _pulse: Array | None, parameters: Parameters
+) -> tuple[Array, tuple[()]]:
+    return mean_snrs_db(model.at(parameters).source.links(state.radio)), ()
 
-    def of_drop(self, trial: Trial, *arguments: Any) -> tuple[Any, Sequence[Outcome]]:
-        return mean_snrs_db(trial.at(*arguments).drop()), ()
+
+# Each takes some parameters. They give `[drop, outcome]`, and `[drop, kind]` in dB.
+HARD, MEAN_SNRS = Collector(hard_outcome, options=READ_BY_HARD), Collector(_mean_snrs_db)
+
+
+def gradient_by(method: str) -> Collector:
+    """Collects each drop's loss and its gradient."""
+    return Collector(_Slope(method), options=READ_BY_SOFT if method == "soft" else READ_BY_HARD)
 
 
 class Trials:
@@ -73,11 +79,13 @@ class Trials:
             2 * max(job.links_a_run, 64) ** 3 * job.runs,
             512 * job.scenario.links**2 * (job.runs > 1),
         )
-        drop_bytes = tape_bytes + 16 * gain_bytes(job.scenario)
-        self._span = -(-drops_per_step // self._pool.width())
-        self._few = max(min(self._span, _LINE_SEARCH_BYTES // drop_bytes, _LINE_SEARCH_DROPS), 1)
+        drop_bytes = tape_bytes + 16 * job.gain_bytes
+        self._task_drops = -(-drops_per_step // self._pool.width())
+        self._few = max(
+            min(self._task_drops, _LINE_SEARCH_BYTES // drop_bytes, _LINE_SEARCH_DROPS), 1
+        )
         larger = job.runs * job.scenario.slots * (max(job.links_a_run, 64) / 64) ** 2.3
-        self._longest_span = max(int(_LONGEST_SPAN / larger), 1)
+        self._longest_task = max(int(_LONGEST_TASK / larger), 1)
         self.splits = splits_of(gains, job.seed)
         self.allocations = 0  # made so far
         self.report: Callable[[int], None] = lambda allocations: None
@@ -100,33 +108,36 @@ class Trials:
         """The allocations that have been made, and are not yet among `allocations`."""
         return self._pool.under_way() * self._allocations_a_drop
 
-    def run(self, keep: Keep, split: Split, first: int, count: int, *arguments: Any) -> Any:
-        """What `keep` gives on `count` drops, as float64 on the host."""
-        task = Task(self._jobs[split], keep, first, first + count, arguments)
-        span = min(max(self._span, count // (8 * self._pool.width())), self._longest_span)
-        request, parts = Request(task, fixed_span=span), []
-        self._allocations_a_drop = GRADIENT_COST if isinstance(keep, Gradient) else 1
-        before = self.allocations
-        for _, done in run_spans([request], self._pool):
-            parts.append(done.kept)
-            self.allocations = before + (request.done - first) * self._allocations_a_drop
+    def run(
+        self, collector: Collector, split: Split, first: int, count: int, *arguments: object
+    ) -> Rows:
+        """The collector's rows on `count` drops, as float64 on the host."""
+        request = DropRange(self._jobs[split], collector, first, first + count, arguments)
+        drops = min(max(self._task_drops, count // (8 * self._pool.width())), self._longest_task)
+        self._allocations_a_drop = GRADIENT_COST if isinstance(collector.of_drop, _Slope) else 1
+        chunks = []
+        for _, _, chunk in chunks_of([request], self._pool, drops):
+            chunks.append(chunk)
+            self.allocations += chunk.drops * self._allocations_a_drop
             self.report(self.allocations)
-        self.link_counts = request.link_counts  # of the latest run
-        return jax.tree.map(lambda *each: np.concatenate(each, dtype=float), *parts)
+        self.link_counts = np.sum([chunk.link_counts for chunk in chunks], axis=0)  # of this run
+        rows = (chunk.rows for chunk in chunks)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float), *rows)
 
     def hard(self, split: Split, first: int, count: int, parameters: Parameters) -> np.ndarray:
         """`[drop, outcome]` of the algorithm itself."""
         given = {k: v if np.ndim(v) else float(v) for k, v in parameters.items()}  # one program
-        return np.asarray(self.run(Hard(), split, first, count, given))
+        return np.asarray(self.run(HARD, split, first, count, given))
 
-    def some_drops(self, first: int) -> Drops:
+    def some_drops(self, first: int) -> Batch:
         """A few training drops, for `values_on`."""
-        return drops_of(self._jobs[Split.TRAINING], first, self._few, self._few)
+        return batch_of(self._jobs[Split.TRAINING], first, self._few, self._few)
 
-    def values_on(self, drops: Drops, keep: Gradient, *arguments: Any) -> Any:
-        """The values of `Gradient` on `some_drops`, within a caller's own program."""
-        padded, inputs = program_inputs(self._jobs[Split.TRAINING], keep, arguments)
-        return run_batch(inputs, drops, padded=padded, keep=keep, batch_size=self._few)[0][0]
+    def values_on(self, batch: Batch, gradient: Collector, *arguments: object) -> Array:
+        """The losses on `some_drops`, within a caller's own program."""
+        inputs = inputs_of(self._jobs[Split.TRAINING], gradient, arguments)
+        losses: Array = run_batch(inputs, batch, collector=gradient, batch_size=self._few).rows[0]
+        return losses
 
     def close(self) -> None:
         """Frees the threads."""

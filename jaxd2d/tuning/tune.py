@@ -19,7 +19,7 @@ from jaxd2d.options.spec import check_count, check_number
 from jaxd2d.plugins.libraries import version_of
 from jaxd2d.readers.reading import as_gains
 from jaxd2d.run.job import Job, make_job
-from jaxd2d.run.local import ready
+from jaxd2d.run.remarks import ready
 from jaxd2d.run.units_check import warn_of_units
 from jaxd2d.tuning import DROPS_PER_STEP, STEPS
 from jaxd2d.tuning.coordinates import AS_THEY_ARE, Coordinates
@@ -37,7 +37,7 @@ from jaxd2d.tuning.parameters import (
 from jaxd2d.tuning.result import Tuned
 from jaxd2d.tuning.selection import allocations_to_choose, choose, has_helped, score
 from jaxd2d.tuning.splits import Partition, Split
-from jaxd2d.tuning.trials import GRADIENT_COST, MeanSnrs, Trials, for_size
+from jaxd2d.tuning.trials import GRADIENT_COST, MEAN_SNRS, Trials, for_size
 
 _SCORING_DROPS = 8192  # up to 64 links; see `for_size`
 _PIVOT_DROPS = 256
@@ -59,7 +59,7 @@ def _coordinates(trials: Trials, start: Parameters, allocator: Allocator) -> Coo
     if start.keys().isdisjoint(SLOPES):
         return AS_THEY_ARE
     count = for_size(_PIVOT_DROPS, trials.job)
-    means_db = trials.run(MeanSnrs(), Split.TRAINING, 0, count, start).mean(0).tolist()
+    means_db = trials.run(MEAN_SNRS, Split.TRAINING, 0, count, start).mean(0).tolist()
     return Coordinates.about(means_db, start, held={*allocator.thresholds} - start.keys())
 
 

@@ -10,7 +10,8 @@ import pytest
 
 import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
-from jaxd2d.allocators.logarithms import close_log2_1p, quick_log2_1p, rough_log2_1p
+from jaxd2d.radio.network import Network
+from jaxd2d.radio.rate import close_log2_1p, quick_log2_1p, rough_log2_1p
 from jaxd2d.tuning.soft import _expected_rates
 from tests.allocators.test_optimisers import on_host, sinrs
 from tests.drops import key_of
@@ -102,7 +103,7 @@ def test_rates_and_their_slopes(run):
     value, slope = run(jaxd2d.rates), run(jax.jacrev(jaxd2d.rates, 2))
     for level, share in itertools.product(LEVELS, shares):
         drop = drop_at(0, *level)
-        drop = jaxd2d.Drop(**vars(drop) | {"channels": 3, "padded_channels": 3})
+        drop = jaxd2d.Drop(**vars(drop) | {"channels": 3})
         np.testing.assert_allclose(
             value(drop, channel, share), exact_rates(drop, channel, share), 1e-5, 1e-37
         )
@@ -139,7 +140,7 @@ def test_soft_rates_against_every_outcome_of_the_interferers():
         drop = drop_at(1, *level)
         power = np.asarray(drop.power_mw, float)
         rate = np.log1p(np.diag(power) / (float(drop.noise_mw) + present @ power.T)) / np.log(2)
-        expected, found = (weight * rate).sum(0), jax.jit(_expected_rates)(drop, chance)
+        expected, found = (weight * rate).sum(0), jax.jit(_expected_rates)(Network.of(drop), chance)
         np.testing.assert_allclose(
             found, expected, atol=0.005 * min(expected.max(), 1), err_msg=str(level)
         )

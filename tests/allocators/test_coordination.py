@@ -33,7 +33,7 @@ def own(key, drop, settings):
 def alone(key, drop, settings, allocator):
     """Each cell's block as a drop of its own: the channels, and the powers."""
     channel, share = np.zeros(drop.links, int), np.ones(drop.links)
-    known = drop.as_known()
+    known = drop.known or drop
     power_mw = known.power_mw if known.channel_power_mw is None else known.channel_power_mw
     one = Scenario(
         cellular=2, pairs=3, channels=drop.channels, cellular_power_dbm=0, d2d_power_dbm=0

@@ -10,6 +10,7 @@ from jaxd2d import InputError, Scenario, Settings
 from jaxd2d.allocators.optimal.bounded import bounded_optimum
 from jaxd2d.allocators.optimal.pricing import best_groups
 from jaxd2d.allocators.problem import problem_of
+from jaxd2d.radio.network import Network
 from tests import reference
 from tests.drops import drawn, key_of, many, one_by_one
 
@@ -100,7 +101,7 @@ def test_optimal_refuses_large_cells_at_once(cli, tmp_path):
 
 def on_host(key, drop, settings, effort=1.0):
     """The method for large cells, from a poor start where protection allows one."""
-    problem, start = jax.jit(problem_of)(drop.padded(32), settings), np.full(32, -1)
+    problem, start = jax.jit(problem_of)(Network.of(drop).padded(), settings), np.full(32, -1)
     if settings.protect_sinr_db is not None:
         start[: drop.links] = jaxd2d.allocate(key, drop, settings, "search").channel
     channel, bound = bounded_optimum(problem, start, settings.objective, effort)
@@ -131,7 +132,7 @@ def test_the_bound_against_the_exact_method(radius_m):
         exact = jaxd2d.allocate(key, drop, allocator="optimal")
         best = jaxd2d.rates(drop, exact.channel).sum()
         assert best <= exact.upper_bound <= best * 1.00001
-        assert len(tuple(exact)) == 3  # programs unpack it
+        assert tuple(exact)[-1] is exact.upper_bound
         each = [
             lambda n=n, k=key, d=drop: jaxd2d.allocate(k, d, None, n) for n in ("optimal", "no-d2d")
         ]
@@ -148,7 +149,7 @@ def test_pricing_that_is_cut_short_still_bounds():
         price = np.pad(rng.uniform(-1, 9, 12), (0, 20)).astype(np.float32)
         utility = objective(np.array(power), float(drop.noise_mw), every, scenario, Settings())
         best = (utility - (every == 0) @ price[:12]).max()
-        problem = problem_of(drop.padded(32), Settings())
+        problem = problem_of(Network.of(drop).padded(), Settings())
         for nodes in 0, 1, 7, 40, 10**6:
             found = best_groups(problem, price, np.float32(0), nodes, objective="capacity")
             assert found.bound >= best * 0.99999
@@ -189,7 +190,7 @@ def test_the_optimum_is_the_same_by_every_route(cli, tmp_path):
 
 
 def test_slow_drops_are_announced(monkeypatch, capsys):
-    monkeypatch.setattr("jaxd2d.run.local.run_spans", mock.Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr("jaxd2d.run.driver.chunks_of", mock.Mock(side_effect=KeyboardInterrupt))
     with pytest.raises(KeyboardInterrupt):
         jaxd2d.simulate(allocators="optimal", threads=1)
     assert "between 0:16:40 and 1 day, 17:40:00 for 10,000 drops" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """The scheduler on cards that exist only as a formula for a batch's time."""
 
+import dataclasses
 import types
 from concurrent.futures import Future
 
@@ -8,11 +9,11 @@ import pytest
 
 from jaxd2d import Scenario
 from jaxd2d.kernels.batching import card_of, fitting_size
-from jaxd2d.run.driver import Request, run_spans
+from jaxd2d.run.driver import DropRange, chunks_of
 from jaxd2d.run.job import make_job
 from jaxd2d.run.pacing import Batches
-from jaxd2d.run.tally import Totals
-from jaxd2d.run.worker import Span, Task
+from jaxd2d.run.point import totals
+from jaxd2d.run.worker import Chunk
 
 COMPILE_S = 10
 
@@ -20,6 +21,18 @@ COMPILE_S = 10
 def device(free_bytes):
     stats = {"bytes_limit": free_bytes + 10**9, "bytes_in_use": 10**9}
     return types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+
+
+@dataclasses.dataclass
+class Rungs(DropRange):
+    """Asks for a quarter more each time, as a point with a target does."""
+
+    last: int = 0
+
+    def add(self, chunk):
+        super().add(chunk)
+        if self.start == self.stop:
+            self.stop = min(self.stop + self.stop // 4, self.last)
 
 
 class Cards:
@@ -33,7 +46,7 @@ class Cards:
     def submit(self, task):
         self.tasks.append(task)
         future = Future()
-        future.set_result(Span(None, self.batch_s(task), "", np.zeros(7, int)))
+        future.set_result(Chunk(task.drops, None, None, np.zeros(7, int), self.batch_s(task), ""))
         return future
 
     def result(self, future):
@@ -46,14 +59,12 @@ class Cards:
     def run(self, spans, job=None, by_rungs=False):
         """Takes each point from its start to its stop, and checks that little is wasted."""
         job = job or make_job(None, None, "hypergraph", 0)
-        stops = {
-            Request(Task(job, Totals(), start, 256 if by_rungs else stop)): stop
+        requests = [
+            Rungs(job, totals(), start, 256 if by_rungs else stop, last=stop)
             for start, stop in spans
-        }
-        for request, _ in run_spans(stops, self):
-            if request.done == request.stop:
-                request.stop = min(request.stop + request.stop // 4, stops[request])
-        assert all(request.done == stop for request, stop in stops.items())
+        ]
+        list(chunks_of(requests, self))
+        assert all(request.start == request.last for request in requests)
         assert all(0 < task.drops <= task.batch_size for task in self.tasks)
         counted = sum(stop - start for start, stop in spans)
         assert sum(task.drops for task in self.tasks) == counted

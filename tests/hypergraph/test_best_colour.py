@@ -33,7 +33,7 @@ def test_against_a_plain_greedy_colouring(case):
     settings = Settings(colour_choice="best", **changes)
     weights = np.where(np.arange(cell.links) < cell.cellular, settings.cellular_weight, 1)
     for key, drop, _ in drawn(cell, 5):
-        known, found = drop.as_known(), jaxd2d.allocate(key, drop, settings, allocator)
+        known, found = drop.known or drop, jaxd2d.allocate(key, drop, settings, allocator)
         power = np.asarray(known.power_mw, float).tolist()
         by_channel = known.channel_power_mw.tolist() if cell.is_selective else None
         worth = functools.partial(

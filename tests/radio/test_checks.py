@@ -1,7 +1,6 @@
 """What the command line refuses, the functions of one drop refuse too, or warn of."""
 
 import copy
-import dataclasses
 import pickle
 import warnings
 
@@ -115,7 +114,7 @@ def test_an_order_is_a_permutation():
 def test_an_allocation_keeps_all_its_parts():
     whole = Allocation(np.arange(3), np.arange(3), 2, np.ones(3), 7.0)
     assert whole._asdict()["upper_bound"] == 7
-    assert len(whole) == 3
+    assert len(whole) == 5
     for same in (
         Allocation(**whole._asdict()),
         Allocation._make(whole._asdict().values()),
@@ -127,12 +126,5 @@ def test_an_allocation_keeps_all_its_parts():
     for name in whole._asdict():
         for value in None, np.full(3, 0.5):
             assert whole._replace(**{name: value}) != whole
-    assert Allocation(1, 2, 3) == (1, 2, 3)
-    assert Allocation(1, 2, 3) != (1, 2, 4)
-
-
-def test_a_drop_s_released_names():
-    drop = jaxd2d.drop_from_gains(GAINS, CELL)
-    assert (drop.link_slots, drop.channel_slots) == (4, 2)
-    assert dataclasses.replace(drop, channel_slots=32).padded_channels == 32
-    assert jaxd2d.Drop(GAINS, 1.0, 2, 4, 2, channel_slots=2, most_links=4).padded_channels == 2
+    assert tuple(Allocation(1, 2, 3)) == (1, 2, 3, None, None)
+    assert Allocation(1, 2, 3) != Allocation(1, 2, 4)

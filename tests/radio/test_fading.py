@@ -19,7 +19,7 @@ def powers(cell, count=400):
     def of(drop):
         return drop.power_mw[None] if drop.channel_power_mw is None else drop.channel_power_mw
 
-    return many(cell, count, lambda _, drop: (of(drop), of(drop.as_known())))
+    return many(cell, count, lambda _, drop: (of(drop), of(drop.known or drop)))
 
 
 @pytest.mark.parametrize("fading", ["selective", "rayleigh"])

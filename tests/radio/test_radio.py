@@ -31,7 +31,7 @@ STEADY = Scenario(cellular=2, pairs=6, fading="none", los="never")
 )
 def test_path_loss_check_values(model, ghz, distance_m, is_los, loss_db):
     path = path_loss.Path(jnp.array(float(distance_m)), jnp.array(is_los), 10.0, 1.5, float(ghz))
-    assert path_loss.model_of(model).loss_db(path) == pytest.approx(loss_db, abs=1e-3)
+    assert path_loss.model_of(model, Scenario()).loss_db(path) == pytest.approx(loss_db, abs=1e-3)
 
 
 def test_los_probability_check_values():

@@ -9,9 +9,8 @@ import pytest
 
 import jaxd2d
 from jaxd2d import InputError, Scenario
-from jaxd2d.run.local import run_locally
 from jaxd2d.run.simulate import as_dataset, make_point
-from jaxd2d.run.tally import Totals
+from jaxd2d.run.worker import run_task
 from jaxd2d.tuning.splits import Split, splits_of
 from tests.conftest import ROOT
 from tests.episodes import exported
@@ -66,8 +65,7 @@ def test_one_layout_has_the_error_of_its_fades():
 
 def test_a_run_that_stops_within_a_layout_weighs_that_one_less():
     point = make_point(first_layouts(10, 4), None, "no-d2d", None, 0, per_drop=True)
-    for kept in run_locally(point.job, Totals(True), 10, False):
-        point.add(*kept)
+    point.add(run_task(point.rest().first(10)))
     found = as_dataset(point)
     each = found.capacity_per_drop.values[0].astype(float)
     apart = [(part - each.mean()).sum() for part in np.split(each, [4, 8])]

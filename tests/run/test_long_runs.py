@@ -14,7 +14,8 @@ import xarray as xr
 
 import jaxd2d
 from jaxd2d import InputError, Scenario
-from jaxd2d.run import memory, pacing, pulse
+from jaxd2d.kernels import pulse
+from jaxd2d.run import memory, pacing
 from jaxd2d.run.point import Point
 from jaxd2d.tuning.trials import Trials
 from tests.conftest import ROOT

@@ -13,8 +13,9 @@ import xarray as xr
 import jaxd2d
 from jaxd2d import InputError, Metric, Scenario, Settings
 from jaxd2d.plugins.references import resolved
+from jaxd2d.radio.network import Network
 from jaxd2d.report.tables import with_error
-from jaxd2d.sim.built_in_metrics import BUILT_IN
+from jaxd2d.sim.built_in_metrics import BUILT_IN, SlotService
 from jaxd2d.sweeps import result_file
 from tests import reference
 from tests.conftest import ROOT
@@ -79,7 +80,15 @@ def test_a_built_in_metric_s_function_serves_as_a_user_s():
     """All but those that are NaN here, as only a built-in one may be."""
     names = BUILT_IN.keys() - {"upper_bound", "bound_gap"}
     cell, settings = CELL.replace(pairs=29), Settings(protect_sinr_db=5)  # it has no padding
-    own = {f"my_{name}": BUILT_IN[name] for name in names}
+
+    def as_a_user_s(name):
+        def measure(drop, outcome, settings):
+            served = Network.of(drop), outcome.rate, outcome.power_share
+            return BUILT_IN[name].function(SlotService(*served, None, outcome, settings))
+
+        return Metric(measure, takes_settings=True)
+
+    own = {f"my_{name}": as_a_user_s(name) for name in names}
     result = jaxd2d.simulate(cell, settings, "hypergraph", metrics=own, drops=9)
     for name in names:
         np.testing.assert_allclose(result[f"my_{name}"], result[name], rtol=1e-6)
@@ -209,7 +218,10 @@ def test_other_metrics_never_blend_with_stored_ones(tmp_path, monkeypatch, endin
 def test_a_newer_built_in_metric_is_undefined_in_a_stored_result(tmp_path, monkeypatch, capsys):
     out, options = tmp_path / "r.nc", {"metrics": None, "per_drop": True}
     old, before = sweep(out=out, **options), out.read_bytes()
-    monkeypatch.setitem(BUILT_IN, "newer", Metric(scaled(2), name="newer", long_name="Newer"))
+    newer = BUILT_IN["d2d_rate"]._replace(
+        function=lambda slot: 2 * slot.sums.rate, long_name="Newer"
+    )
+    monkeypatch.setitem(BUILT_IN, "newer", newer)
     kept = sweep(out=out, **options)
     assert out.read_bytes() == before
     xr.testing.assert_identical(kept[[*old]], old)

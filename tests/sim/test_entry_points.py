@@ -13,7 +13,7 @@ import xarray as xr
 import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
 from jaxd2d.run.job import make_job
-from jaxd2d.run.local import ready
+from jaxd2d.run.remarks import ready
 from jaxd2d.tuning.outcomes import CAPACITY
 from jaxd2d.tuning.splits import Split
 from jaxd2d.tuning.trials import Trials

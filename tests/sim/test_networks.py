@@ -179,7 +179,7 @@ def test_an_export_allows_an_open_loop_only_if_it_knows_the_losses(tmp_path):
     jaxd2d.export_drops(
         tmp_path / "d.npz", cell := cell.replace(fading="none"), None, "random", drops=1
     )
-    assert np.load(tmp_path / "d.npz")["format_version"] == 1
+    assert np.load(tmp_path / "d.npz")["format_version"] == 3
     found = jaxd2d.allocate_gains(jaxd2d.read_gains(tmp_path / "d.npz", asked), allocator="random")
     drop = jaxd2d.draw_drop(key_of(0), cell.replace(open_loop_p0_dbm=-70))
     np.testing.assert_allclose(

@@ -8,9 +8,9 @@ import pytest
 import jaxd2d
 from jaxd2d import Scenario, Settings
 from jaxd2d.options.groups import SPECS, as_dict, changed
-from jaxd2d.radio import path_loss
 from jaxd2d.run.job import make_job
-from jaxd2d.run.local import ready
+from jaxd2d.run.remarks import ready
+from jaxd2d.sim.plugin_kinds import with_traced_stages
 
 CELL = Scenario(cellular=6, pairs=20, channels=3, cell_radius_m=150)
 BY_DISTANCE = {"path_loss": "log-distance", "path_loss_at_1m_db": 30}
@@ -149,7 +149,7 @@ def test_a_placement_in_km(capsys):
     ],
 )
 def test_what_a_path_loss_looks_like(loss, kind, capsys):
-    path_loss.traced_path_loss(lambda path: loss(path.distance_m), 32)
+    with_traced_stages(Scenario(path_loss=lambda path: loss(path.distance_m)), 32)
     said = capsys.readouterr().err
     assert f"looks like {kind}." in said if kind else not said
 

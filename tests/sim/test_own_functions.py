@@ -224,7 +224,7 @@ def test_a_fingerprint_is_the_same_in_another_process():
     code = (
         "import numpy as np, scipy.optimize as so, jaxd2d\n"
         "from jaxd2d.run.job import make_job\n"
-        "from jaxd2d.run.examples import with_traced_functions\n"
+        "from jaxd2d.run.job import with_traced_functions\n"
         "names = {'a', 'b', 'c'}\n"
         "f = lambda rng, drop, _: so.linear_sum_assignment(np.eye(len(names)))[1]\n"
         "job = make_job(None, None, jaxd2d.from_numpy(f), 0)\n"
@@ -317,12 +317,12 @@ def test_a_fingerprint_ends_on_a_set_that_its_member_reaches():
 def test_libraries_may_come_from_anywhere_on_the_path(tmp_path):
     """Python is started without its own folder of packages, and is given that as PYTHONPATH."""
     code = """
-import jaxd2d.run.examples, xarray
+import jaxd2d.run.job, xarray
 from jaxd2d.plugins.libraries import library_of
 from tests import stored_functions as own
 for each in own.in_turn, jaxd2d.from_numpy(own.lucky):
     job = jaxd2d.run.job.make_job(None, None, each, 0)
-    print(jaxd2d.run.examples.with_traced_functions(job).functions[0].digest)
+    print(jaxd2d.run.job.with_traced_functions(job).functions[0].digest)
 print(library_of("xarray"), library_of(own.__name__))
 """
     venv.create(tmp_path, symlinks=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxd2d
 from jaxd2d.plugins.tracing import trace_function, with_callbacks_only_if
-from jaxd2d.run.examples import example_drop
+from jaxd2d.sim.plugin_kinds import example_drop
 
 CELL = jaxd2d.Scenario(cellular=2, pairs=2, channels=2)
 KEY = jax.random.key(0)

@@ -60,11 +60,11 @@ def test_a_worker_with_another_jaxd2d_is_refused(client, fault):
     def alter(undo=False):
         import sys
 
-        from jaxd2d.radio import powers
+        from jaxd2d.radio import network
         from jaxd2d.run import build
 
         if fault == "noise":
-            powers.THERMAL_NOISE_DBM_PER_HZ += -10 if undo else 10
+            network.THERMAL_NOISE_DBM_PER_HZ += -10 if undo else 10
         elif fault == "source":
             build._SOURCE = build._SOURCE[::-1]
         elif undo:

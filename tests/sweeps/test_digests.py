@@ -15,8 +15,7 @@ import jaxd2d
 from jaxd2d.plugins.digests import stored_digest
 from jaxd2d.plugins.references import Named
 from jaxd2d.plugins.tracing import trace_function
-from jaxd2d.run.examples import with_traced_functions
-from jaxd2d.run.job import make_job
+from jaxd2d.run.job import make_job, with_traced_functions
 from tests import stored_functions
 from tests.conftest import ROOT, python
 

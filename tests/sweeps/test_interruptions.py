@@ -125,7 +125,7 @@ def test_going_on_after_a_full_disk(cli, tmp_path, room_bytes):
 
 
 def test_repeated_interruptions_while_extending_per_drop_values(tmp_path, monkeypatch):
-    out, real = tmp_path / "r.nc", sweep_module.advance
+    out, real = tmp_path / "r.nc", sweep_module.run
 
     def three_spans(*arguments):
         for count, point in enumerate(real(*arguments)):
@@ -135,7 +135,7 @@ def test_repeated_interruptions_while_extending_per_drop_values(tmp_path, monkey
 
     undisturbed(30, per_drop=True, out=out)
     with monkeypatch.context() as patch:
-        patch.setattr(sweep_module, "advance", three_spans)
+        patch.setattr(sweep_module, "run", three_spans)
         patch.setattr(sweep_module, "_SAVE_EVERY_S", 0)
         for _ in range(3):
             with pytest.raises(KeyboardInterrupt):

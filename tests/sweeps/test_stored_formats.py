@@ -51,7 +51,7 @@ def test_an_old_checkpoint_survives_another_interruption(tmp_path, monkeypatch):
     shutil.copy(STORED / "sweep_v1.nc.partial", tmp_path / "r.nc.partial")
     study = jaxd2d.read_study(STORED / "sweep_v1.nc") | {"drops": 30}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxd2d.sweeps.sweep.advance", mock.Mock(side_effect=KeyboardInterrupt))
+        patch.setattr("jaxd2d.sweeps.sweep.run", mock.Mock(side_effect=KeyboardInterrupt))
         jaxd2d.sweep(**study, out=tmp_path / "r.nc")
     assert_alike(jaxd2d.sweep(**study, out=tmp_path / "r.nc"), jaxd2d.sweep(**study))
 
@@ -292,7 +292,8 @@ def test_a_stored_tuning_opens():
     scenario, settings = jaxd2d.read_tuned(STORED / "tuned_v1.json")
     assert scenario == jaxd2d.Scenario(cellular=2, pairs=8, channels=2)
     assert settings.delta_d_db > 20
-    assert (settings.snr_slope_c, settings.snr_slope_d, settings.colour_choice) == (0, 0, "random")
+    assert (settings.snr_slope_c, settings.snr_slope_d) == (None, None)
+    assert settings.colour_choice == "random"
     _, settings = jaxd2d.read_tuned(STORED / "tuned_v1_offsets.json")
     assert (len(settings.threshold_offsets_db), settings.colour_choice) == (10, "best")
     assert settings.snr_slope_d != 0

@@ -9,6 +9,7 @@ import jaxd2d
 from jaxd2d import Scenario, Settings
 from jaxd2d.options.groups import changed
 from jaxd2d.options.settings import SLOPES, THRESHOLDS
+from jaxd2d.radio.network import Network
 from jaxd2d.tuning.parameters import POWERS
 from jaxd2d.tuning.soft import _expected_rates
 from tests import reference
@@ -51,7 +52,9 @@ def test_expected_rates_against_every_outcome_of_the_interferers():
         channel = [0 if u == v or present[u] else -1 for u in range(5)]
         weight = np.prod(np.where(present, chance[v], 1 - chance[v]))
         expected[v] += weight * reference.rates(power, float(drop.noise_mw), channel)[v]
-    np.testing.assert_allclose(jax.jit(_expected_rates)(drop, chance), expected, atol=2e-3)
+    np.testing.assert_allclose(
+        jax.jit(_expected_rates)(Network.of(drop), chance), expected, atol=2e-3
+    )
 
 
 def test_soft_gradients_match_finite_differences_in_float64():

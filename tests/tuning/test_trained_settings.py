@@ -40,9 +40,9 @@ def test_an_optimiser_moves_only_the_slopes_that_were_given():
     assert (gradient(Settings()).snr_slope_c, gradient(Settings()).snr_slope_d) == (None, None)
     moved = stepped(Settings()).replace()
     assert abs(moved.delta_d_db - 20) == pytest.approx(1, abs=1e-3)
-    assert (moved.snr_slope_c, moved.snr_slope_d) == (0, 0)
+    assert (moved.snr_slope_c, moved.snr_slope_d) == (None, None)
     also = stepped(Settings(snr_slope_d=0)).replace()
-    assert (also.snr_slope_c, abs(also.snr_slope_d)) == pytest.approx((0, 1), abs=1e-3)
+    assert (also.snr_slope_c, abs(also.snr_slope_d)) == (None, pytest.approx(1, abs=1e-3))
     assert also.delta_d_db == moved.delta_d_db
 
 
@@ -62,7 +62,7 @@ def test_slopes_stay_unset_through_copies_tunings_and_files(tmp_path):
         jaxd2d.read_study(tmp_path / "r.nc")["settings"],
     ):
         assert jax.tree.structure(settings) == jax.tree.structure(Settings())
-        assert settings.snr_slope_d == 0
+        assert settings.snr_slope_d is None
 
 
 def test_slopes_that_were_given_stay_so_through_copies():

@@ -9,7 +9,6 @@ import xarray as xr
 import jaxd2d
 from jaxd2d import Scenario, Settings
 from jaxd2d.options.settings import SLOPES, THRESHOLDS
-from jaxd2d.radio.draw import draw_gains
 from jaxd2d.tuning.coordinates import Coordinates
 from tests.drops import many
 
@@ -170,7 +169,7 @@ def test_other_gradients_and_optimisers(options):
 
 
 def test_tuning_on_given_gains_holds_some_out(capsys):
-    gains = many(CELL, 200, lambda key, _: draw_gains(key, CELL).true)
+    gains = many(CELL, 200, lambda _, drop: drop.power_mw / drop.full_power_mw[None])
     tuned = jaxd2d.tune(CELL, gains=gains, **QUICK)
     assert (tuned.improved, tuned.held_out, tuned.scoring_drops) == (True, True, 50)
     assert not jaxd2d.tune(CELL, gains=gains[0], **QUICK).held_out

@@ -7,21 +7,23 @@ channel's largest surplus. The linear relaxation over the groups met so far sugg
 Work is limited by counts, so results repeat.
 """
 
+from operator import itemgetter
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.objective import ROUNDING
 from jaxd2d.allocators.optimal.columns import Groups, Pool, Prices, SolverError
 from jaxd2d.allocators.optimal.pricing import best_groups_by_kind
-from jaxd2d.allocators.problem import Problem, problem_of
+from jaxd2d.allocators.problem import ROUNDING, Problem, problem_of
 from jaxd2d.allocators.search.search import search
 from jaxd2d.host.notices import warn
-from jaxd2d.hypergraph.conflicts import padded_to_words
+from jaxd2d.kernels.arrays import int32
 from jaxd2d.kernels.target import program
 from jaxd2d.options.settings import Settings
-from jaxd2d.radio.drop import UNSERVED, Drop
+from jaxd2d.radio.network import UNSERVED, Network
 
 # At effort 1: the nodes of all pricing together, its rounds, and the integer programme's nodes.
 _NODES, _ROUNDS, _INTEGER_NODES = 30_000_000, 150, 50
@@ -33,10 +35,9 @@ _MOST_COLUMNS, _MOST_INTEGER_COLUMNS = 600, 1000
 _MOST_WEIGHT = 1e37  # once scaled, to stay in float32
 
 
-def host_problem(key: PRNGKeyArray, drop: Drop, settings: Settings) -> tuple[Problem, Array]:
+def host_problem(key: PRNGKeyArray, network: Network, settings: Settings) -> tuple[Problem, Array]:
     """The part that runs under jit: the problem, and the channels of `search` to start from."""
-    drop = padded_to_words(drop.as_known())
-    return problem_of(drop, settings), search(key, drop, settings).channel
+    return problem_of(network, settings), search(key, network, settings).channel
 
 
 class _Bound:
@@ -157,6 +158,13 @@ def bounded_optimum(
 
 
 def solve(prepared: tuple[Problem, Array], settings: Settings) -> Allocation:
-    """The part that runs on the host."""
-    channel, bound = bounded_optimum(*prepared, settings.objective, float(settings.effort))
-    return Allocation(channel.astype(np.int32), upper_bound=np.float32(bound))
+    """The part that runs on the host, for one network or for each along a first axis."""
+    problem, start = prepared
+    if start.ndim > 1:
+        cells = [jax.tree.map(itemgetter(cell), prepared) for cell in range(len(start))]
+        solved: Allocation = jax.tree.map(
+            lambda *parts: np.stack(parts), *(solve(cell, settings) for cell in cells)
+        )
+        return solved
+    channel, bound = bounded_optimum(problem, start, settings.objective, float(settings.effort))
+    return Allocation(int32(channel), upper_bound=jnp.float32(bound))

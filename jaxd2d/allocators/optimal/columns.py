@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxd2d.allocators.objective import FAIR_FLOOR_RATE, ROUNDING
-from jaxd2d.allocators.problem import Problem
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.allocators.problem import FAIR_FLOOR_RATE, ROUNDING, Problem
+from jaxd2d.radio.network import UNSERVED
+from jaxd2d.radio.rate import rate_on_host
 
 
 class SolverError(Exception):
@@ -91,7 +91,7 @@ class Pool:
         self.add(self.start.for_every_kind(self.kinds))
 
     def _link_utilities(self, sinr: np.ndarray) -> np.ndarray:
-        rate, is_fair = np.log1p(sinr) / np.log(2), self.objective != "capacity"
+        rate, is_fair = rate_on_host(sinr), self.objective != "capacity"
         return np.asarray(self._weight * (np.log1p(rate / FAIR_FLOOR_RATE) if is_fair else rate))
 
     def utility(self, groups: Groups) -> np.ndarray:

@@ -17,13 +17,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation
-from jaxd2d.allocators.objective import ROUNDING, objective_of
-from jaxd2d.allocators.problem import Problem, problem_of
+from jaxd2d.allocators.problem import ROUNDING, Problem, objective_of, problem_of
 from jaxd2d.kernels.arrays import at, indices, int32, update
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.options.settings import Settings
-from jaxd2d.radio.drop import UNSERVED, Drop
-from jaxd2d.radio.rates import rates
+from jaxd2d.radio.network import UNSERVED, Network, link_rates
 
 _VECTOR_BITS = 6  # so many low bits of a subset are handled at once, and the rest in a loop
 
@@ -159,10 +157,10 @@ def _best_unlike_channels(problem: Problem, *, links: int, objective: str) -> Ar
     return lax.fori_loop(int32(0), problem.channels, settle, start)[0]
 
 
-def optimal(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Allocation:
+def optimal(key: PRNGKeyArray, network: Network, settings: Settings) -> Allocation:
     """Uses the objective, the weights and the floors. Exact up to float32 rounding."""
-    problem = problem_of(drop, settings)
+    problem = problem_of(network, settings)
     method = _best_unlike_channels if problem.is_selective else _best_channels
-    channel = method(problem, links=max(drop.most_links, 1), objective=settings.objective)
-    best = objective_of(drop, settings, rates(drop, channel))
+    channel = method(problem, links=max(network.shape.most_links, 1), objective=settings.objective)
+    best = objective_of(network, settings, link_rates(network, channel))
     return Allocation(channel, upper_bound=best * (1 + ROUNDING))

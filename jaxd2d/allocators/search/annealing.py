@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxd2d.allocators.objective import utility
-from jaxd2d.allocators.problem import Problem
+from jaxd2d.allocators.problem import Problem, utility
 from jaxd2d.allocators.search.moves import Turn, best_move
 from jaxd2d.allocators.search.occupancy import Occupancy, positive
 from jaxd2d.kernels.arrays import at, indices, int32, put, row_sums, set_at
@@ -21,9 +20,9 @@ from jaxd2d.kernels.bitset import NOBODY
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.loops import tree_where
 from jaxd2d.kernels.native import apart, materialised
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.radio.network import UNSERVED
 from jaxd2d.radio.randomness import KeyWords, Stream, pick, uniforms
-from jaxd2d.radio.shannon import log2_1p
+from jaxd2d.radio.rate import rate_at
 from jaxd2d.radio.units import fast_from_db
 
 # At effort 1 there are about so many turns, in coolings of so many rounds.
@@ -112,7 +111,7 @@ class _Scale(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, objective: str) -> Self:
-        alone = log2_1p(problem.snr.max(axis=0) if problem.is_selective else problem.snr)
+        alone = rate_at(problem.snr.max(axis=0) if problem.is_selective else problem.snr)
         usual = jnp.minimum(alone, _MOST_USUAL_RATE)
         ideal, capped, half = (
             row_sums(problem.weight * utility(rate, objective))

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxd2d.allocators.logarithms import rough_log2_1p
 from jaxd2d.allocators.problem import LinkTerms, Problem
 from jaxd2d.allocators.search.occupancy import Occupancy, positive, scaled
 from jaxd2d.kernels import bitset
@@ -21,7 +20,8 @@ from jaxd2d.kernels.bitset import NOBODY
 from jaxd2d.kernels.loops import tree_where
 from jaxd2d.kernels.native import apart, jointly, materialised, unfused
 from jaxd2d.kernels.segments import sums_by_channel
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.radio.network import UNSERVED
+from jaxd2d.radio.rate import rough_log2_1p
 
 # A pair's partner causes at least this share of what the pair would get from its channel.
 _CHIEF_SHARE = 0.2

@@ -15,7 +15,7 @@ from jaxd2d.kernels.loops import each_of
 from jaxd2d.kernels.native import apart
 from jaxd2d.kernels.rows import sum_of_rows
 from jaxd2d.kernels.segments import sums_by_channel
-from jaxd2d.radio.drop import UNSERVED
+from jaxd2d.radio.network import UNSERVED
 
 
 def scaled(power: Array, share: Array | None) -> Array:

@@ -6,9 +6,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxd2d.allocators.colour_choice import chooser_for
-from jaxd2d.allocators.graph import graph
-from jaxd2d.allocators.one_drop import allocate
+from jaxd2d.allocators.algorithms import chooser_for, graph
 from jaxd2d.allocators.table import Choice
 from jaxd2d.hypergraph import conflicts
 from jaxd2d.hypergraph.colouring import colour_drop
@@ -16,6 +14,8 @@ from jaxd2d.hypergraph.weak_rule import PowerRule
 from jaxd2d.options.axes import TIE
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.drop import Drop
+from jaxd2d.radio.network import Network
+from jaxd2d.sim.one_drop import allocate
 
 ETA = f"eta_c_db{TIE}eta_d_db"
 BEST_FOUND, OPTIMAL = "best found (search)", "optimal"
@@ -98,13 +98,13 @@ def _with_q(q: int | str) -> Choice:
 
 
 def _hyperedges_in_graph_order(key: PRNGKeyArray, drop: Drop, settings: Settings) -> Array:
-    padded = conflicts.padded_to_words(drop)
+    padded = Network.of(drop).padded()
     order = graph(key, padded, settings).order
     assert order is not None
     edge = conflicts.hypergraph_edges(padded, settings)
     rule = PowerRule(conflicts.victims_of(padded, settings), 2)
     chooser = chooser_for(key, padded, settings)
-    return colour_drop(chooser, padded, order, edge, rule)[: drop.padded_links]
+    return colour_drop(chooser, padded, order, edge, rule)[: drop.links]
 
 
 ABLATION_VARIANTS: dict[str, Choice] = {
