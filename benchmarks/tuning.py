@@ -26,8 +26,7 @@ from jaxd2d.run.job import make_job
 from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import CAPACITY
 from jaxd2d.tuning.parameters import DEFAULT_BOUNDS, POWERS
-from jaxd2d.tuning.splits import Split
-from jaxd2d.tuning.trials import MEAN_SNRS, Trials
+from jaxd2d.tuning.trials import MEAN_SNRS, Split, Trials
 
 SIZES = (30, 30, 20), (10, 50, 10)
 OTHER_SIZES = (50, 20, 30), (10, 20, 10), (20, 100, 20)

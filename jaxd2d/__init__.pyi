@@ -10,7 +10,7 @@ from .options.scenario import Scenario as Scenario
 from .options.settings import Settings as Settings
 from .radio.drop import Drop as Drop
 from .readers.gains import Gains as Gains
-from .readers.one_drop import drop_from_gains as drop_from_gains
+from .readers.given_drop import drop_from_gains as drop_from_gains
 from .readers.reading import read_gains as read_gains
 from .report.cell_map import plot_drop as plot_drop
 from .report.curves import plot_cdf as plot_cdf
@@ -34,7 +34,7 @@ from .sweeps.sweep import sweep as sweep
 from .tuning.capacities import perturbed_capacity as perturbed_capacity
 from .tuning.capacities import soft_capacity as soft_capacity
 from .tuning.result import Tuned as Tuned
-from .tuning.result_file import read_tuned as read_tuned
 from .tuning.tune import tune as tune
+from .tuning.tuning_file import read_tuned as read_tuned
 
 __version__: str

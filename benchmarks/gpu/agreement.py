@@ -18,8 +18,8 @@ import jaxd2d
 from benchmarks.gpu.batches import recorded_batches, totals
 from benchmarks.gpu.runner import Figures, Measure
 from jaxd2d.run.job import make_job
+from jaxd2d.run.link_rows import Allocated, rows_of
 from jaxd2d.run.remarks import ready
-from jaxd2d.run.rows import Allocated, rows_of
 from jaxd2d.sweeps import result_file
 from jaxd2d.sweeps import sweep as sweep_module
 from jaxd2d.sweeps.checkpoint import Checkpoint

@@ -17,9 +17,9 @@ from jaxd2d.hypergraph.strong_rule import co_members
 from jaxd2d.hypergraph.weak_rule import weak_rule
 from jaxd2d.kernels import bitset
 from jaxd2d.kernels.arrays import at, indices, int32, is_under, put
+from jaxd2d.kernels.channel_sums import sums_by_channel
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.native import apart, materialised
-from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.network import UNSERVED, Network
 from jaxd2d.radio.randomness import key_words
@@ -64,11 +64,11 @@ class BestColour:
         # x fills the rest of the list. It neither gives itself interference nor loses by it.
         listed = apart(jnp.where(is_under(len(channel), served.total), served.links, x))
         at_x, lost = sums_by_channel([into_x, lost], colour, served.total, padded_colours, listed)
-        own = problem.terms.of(x)
+        of_x = problem.terms.of(x)
         if problem.is_selective:
-            gain = own.utility(at_x, self.objective, close_log2_1p) - lost
+            gain = of_x.utility(at_x, self.objective, close_log2_1p) - lost
         else:  # what x would have alone is the same on every channel
-            gain = -(_loss(own, 0.0, at_x, self.objective) + lost)
+            gain = -(_loss(of_x, 0.0, at_x, self.objective) + lost)
         best = bitset.argmax(jnp.where(bitset.unpack(available), gain, -jnp.inf))
         chosen = materialised(jnp.where(bitset.is_occupied(available), best, UNSERVED))
         interference = served.interference + jnp.where(channel == chosen, from_x, 0)

@@ -8,9 +8,9 @@ from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.problem import Problem, problem_of
 from jaxd2d.kernels import bitset
 from jaxd2d.kernels.arrays import at, indices, int32, put
+from jaxd2d.kernels.channel_sums import sums_by_channel
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.native import apart, materialised
-from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.network import UNSERVED, Network
 from jaxd2d.radio.randomness import Stream, key_words, pick, uniforms
@@ -59,7 +59,7 @@ def _iterated(problem: Problem, start: Array, *, padded_channels: int) -> Array:
             _ratio(problem.from_each(x, channel), problem.terms_on(channel).snr),
             problem.rivals_of(x).astype(problem.snr.dtype),
         ]
-        summands = apart([jnp.where(channel == UNSERVED, 0, each) for each in summands])
+        summands = apart([jnp.where(channel == UNSERVED, 0, term) for term in summands])
         interference, caused, other_ues = sums_by_channel(
             summands, channel, problem.links, padded_channels
         )

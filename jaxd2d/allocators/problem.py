@@ -75,7 +75,7 @@ class LinkTerms(NamedTuple):
 
     def of(self, link: Array) -> Self:
         """The terms of one link."""
-        return type(self)(*(at(each, link, each.ndim - 1) for each in self))
+        return type(self)(*(at(term, link, term.ndim - 1) for term in self))
 
     def at_share(self, share: Array | None) -> Self:
         """The terms when each link sends at this share of its full power, which is not 0."""
@@ -173,7 +173,7 @@ class Problem(NamedTuple):
         """The terms of every link on one channel, or of each link on a channel of its own."""
         if not (self.is_selective and channel.ndim):
             return self.on(channel).terms
-        snr, headroom = (self._entries(each, channel, 0) for each in (self.snr, self.headroom))
+        snr, headroom = (self._entries(array, channel, 0) for array in (self.snr, self.headroom))
         return LinkTerms(snr, self.weight, headroom)
 
 

@@ -108,10 +108,10 @@ def _shares(
     return jnp.where(row_sums(utilities(share) - utilities(start)) >= 0, share, start)
 
 
-def wmmse(network: Network, settings: Settings, found: Allocation) -> Allocation:
+def wmmse(network: Network, settings: Settings, allocation: Allocation) -> Allocation:
     """Sets an allocation's powers, from those it has. Uses the objective, weights and floors."""
-    channel, is_served = found.channel, (found.channel != UNSERVED) & network.is_active
-    start = jnp.where(is_served, 1 if found.power_share is None else found.power_share, 0)
+    channel, is_served = allocation.channel, (allocation.channel != UNSERVED) & network.is_active
+    start = jnp.where(is_served, 1 if allocation.power_share is None else allocation.power_share, 0)
     problem = problem_of(network.in_use(channel), settings)
     share = _shares(
         problem.terms,
@@ -121,4 +121,4 @@ def wmmse(network: Network, settings: Settings, found: Allocation) -> Allocation
         sinr_floors(network, settings) if settings.has_floor else None,
         objective=settings.objective,
     )
-    return found._replace(power_share=share, upper_bound=None)
+    return allocation._replace(power_share=share, upper_bound=None)

@@ -96,7 +96,7 @@ def allocate(
     from jaxd2d.cli.gain_file import open_file
     from jaxd2d.report.link_tables import WRITERS
     from jaxd2d.run.allocate_gains import job_on
-    from jaxd2d.run.rows import rows_of
+    from jaxd2d.run.link_rows import rows_of
 
     gains, settings = open_file(file, given, tuned, seed)
     machine = {"device": device, "batch_size": batch_size, "threads": threads}

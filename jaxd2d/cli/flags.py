@@ -176,7 +176,7 @@ def model_of(given: Given, tuned: Path | None) -> tuple[Scenario, Settings]:
     """The scenario and settings that the flags ask for."""
     if tuned is None:
         return changed(given)
-    from jaxd2d.tuning.result_file import read_tuned
+    from jaxd2d.tuning.tuning_file import read_tuned
 
     return read_tuned(tuned, **given)
 

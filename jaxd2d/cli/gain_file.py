@@ -19,7 +19,7 @@ def open_file(
     """The file's gains, under a scenario whose N and M are completed to fit it."""
     # Only now, since these would add seconds to a run on random drops.
     from jaxd2d.readers.opening import open_gains
-    from jaxd2d.tuning.result_file import load_tuning
+    from jaxd2d.tuning.tuning_file import load_tuning
 
     is_for_file = FileFormat.specs().__contains__
     format = FileFormat(**{k: v for k, v in given.items() if is_for_file(k)})

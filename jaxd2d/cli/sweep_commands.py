@@ -108,7 +108,7 @@ def sweep(
     from jaxd2d.report.sweep_tables import json_rows, tidy_csv
     from jaxd2d.sweeps.study_file import Flags, is_result, study_under
     from jaxd2d.sweeps.sweep import sweep as run_sweep
-    from jaxd2d.tuning.result_file import load_tuning
+    from jaxd2d.tuning.tuning_file import load_tuning
 
     if out is None and not (study and is_result(study)):
         raise InputError("Say where the result goes, with --out FILE.nc.")

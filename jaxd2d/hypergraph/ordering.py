@@ -1,6 +1,7 @@
 """The orders that the two algorithms colour in. Ties go to the lowest index.
 
-An order is as long as the padded arrays; its first `links` entries count.
+An order is as long as the padded arrays; its first `links` entries count. Algorithm II's keeps a
+lower bound on each living vertex's monodegree, and whether that is exact.
 """
 
 from typing import Any, NamedTuple, Self
@@ -11,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxd2d.hypergraph.augmenting import HubMatchings
-from jaxd2d.hypergraph.bounds import Bounds
 from jaxd2d.hypergraph.hyperedges import LinkGraphs
 from jaxd2d.hypergraph.matching import Matchings
 from jaxd2d.kernels import bitset
@@ -21,6 +21,57 @@ from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.loops import outer_loop
 from jaxd2d.kernels.native import jointly, unfused
 from jaxd2d.kernels.target import for_device
+
+
+def _shift(packed: Array) -> int:
+    return (len(packed) - 1).bit_length() + 1
+
+
+def _deleted(kind: Any) -> int:
+    """Stays above every living vertex, whatever later deletions take off it."""
+    return np.iinfo(kind).max // 256 * 256
+
+
+class Least(NamedTuple):
+    """The vertex of least bound; the lowest, if there are several."""
+
+    vertex: Array
+    bound: Array
+    is_exact: Array
+
+
+class Bounds(NamedTuple):
+    """Each vertex's bound, above its number, above a bit for exact. One minimum finds all three."""
+
+    packed: Array
+    minimum: Array
+
+    @classmethod
+    def of(cls, bound: Array, is_alive: Array) -> Self:
+        """Bounds that are not known to be exact."""
+        kind = bitset.integer_type(np.int16 if len(bound) <= 64 else np.int32)
+        packed = bound << _shift(bound) | indices(len(bound)) << 1
+        return cls._from(jnp.where(is_alive, packed.astype(kind), _deleted(kind)))
+
+    @classmethod
+    def _from(cls, packed: Array) -> Self:
+        return cls(packed, bitset.smallest(packed))
+
+    @property
+    def least(self) -> Least:
+        shift, least = _shift(self.packed), int32(self.minimum)
+        return Least((least & (2**shift - 1)) >> 1, least >> shift, least & 1 == 1)
+
+    def with_bound(self, x: Array, bound: Array, is_exact: Array) -> Self:
+        """The bounds with a new one for x, unless that is NOBODY."""
+        return self._from(put(self.packed, x, bound << _shift(self.packed) | x << 1 | is_exact))
+
+    def without(self, x: Array, loses_edge: Array, loses_pair: Array) -> Self:
+        """The bounds once x, or NOBODY, is gone. A matching that loses a pair may gain another."""
+        lost = (loses_edge + loses_pair) << _shift(self.packed)
+        lowered = ((int32(self.packed) - lost) & ~loses_pair).astype(self.packed.dtype)
+        return self._from(put(lowered, x, _deleted(lowered.dtype)))
+
 
 Order = Int[Array, " links"]
 _DELETED = 2**30  # stays above every living vertex, whatever later deletions take off it

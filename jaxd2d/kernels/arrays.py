@@ -112,8 +112,10 @@ def weighted_rows(matrix: Array, weights: Array) -> Array:
         return (weights[:, None] * matrix).sum(axis=0)
 
     def add_word(word: Array | int, total: Array) -> Array:  # written out, which a CPU vectorises
-        rows, own = (lax.dynamic_slice_in_dim(each, 32 * word, 32) for each in (matrix, weights))
-        terms = [rows[i] * own[i] for i in range(32)]
+        rows, factors = (
+            lax.dynamic_slice_in_dim(array, 32 * word, 32) for array in (matrix, weights)
+        )
+        terms = [rows[i] * factors[i] for i in range(32)]
         return total + functools.reduce(
             jnp.add, (sum(terms[i + 4 :: 4], terms[i]) for i in range(4))
         )
@@ -126,8 +128,8 @@ def weighted_rows(matrix: Array, weights: Array) -> Array:
 
 def sums_in_order(vectors: Sequence[Array]) -> Array:
     """The sum of each vector of whole words, in an order that no compiler may change."""
-    folded = (functools.reduce(jnp.add, jnp.split(each, len(each) // 32)) for each in vectors)
-    matrix = unfused(jnp.stack, [unfused(lambda x=each: x) for each in folded])
+    folded = (functools.reduce(jnp.add, jnp.split(vector, len(vector) // 32)) for vector in vectors)
+    matrix = unfused(jnp.stack, [unfused(lambda x=vector: x) for vector in folded])
     while matrix.shape[-1] > 1:
         matrix = unfused(jnp.add, *jnp.split(matrix, 2, axis=-1))
     return matrix[..., 0]

@@ -90,8 +90,8 @@ def symmetric(mask_of: Callable[[Array], Array], owners: Array, length: int) -> 
 
     def add(owner: Array, tables: tuple[Table, Table]) -> tuple[Table, Table]:
         ones = unfused(lambda: -mask_of(owner).astype(jnp.uint32))
-        own = update(tables[0], (None, owner), lambda _: _packed_ones(ones))
-        return own, update(tables[1], (word_of(owner), None), (ones & bit_of(owner)).__or__)
+        as_owner = update(tables[0], (None, owner), lambda _: _packed_ones(ones))
+        return as_owner, update(tables[1], (word_of(owner), None), (ones & bit_of(owner)).__or__)
 
     empty = jnp.zeros((length // BITS, length), jnp.uint32)
     return lax.bitwise_or(*lax.fori_loop(int32(0), owners, add, (empty, empty)))
@@ -187,11 +187,11 @@ def holds(words: Set, members: Array) -> Array:
     """Whether the set holds each of these, which may be NOBODY."""
     word = word_of(members)
     if len(words) > _FEW_WORDS:
-        found = lookup(words, word) & -(word >= 0).astype(jnp.uint32)
+        held = lookup(words, word) & -(word >= 0).astype(jnp.uint32)
     else:  # masked, since a CPU does not vectorise a choice between loads
-        masked = (each & -(word == i).astype(jnp.uint32) for i, each in enumerate(words))
-        found = functools.reduce(lax.bitwise_or, masked)
-    return found & bit_of(members) != 0
+        masked = (bits & -(word == i).astype(jnp.uint32) for i, bits in enumerate(words))
+        held = functools.reduce(lax.bitwise_or, masked)
+    return held & bit_of(members) != 0
 
 
 def _rows_to_fold(values: Array, harmless: np.ndarray) -> list[Array]:
@@ -275,8 +275,8 @@ def neighbours_of(table: Table, member: ArrayLike) -> Array:
     """`ones_of` in a symmetric table. An accelerator reads fewer bytes of the member's own set."""
     if is_for_cpu():
         return ones_of(table, member)
-    own = jointly(jnp.where(int32(member) == NOBODY, np.uint32(0), at(table, member, axis=1)))
-    return int32(unpack(own))
+    words = jointly(jnp.where(int32(member) == NOBODY, np.uint32(0), at(table, member, axis=1)))
+    return int32(unpack(words))
 
 
 def for_each(words: Set, visit: Callable[[Array, State], State], state: State) -> State:

@@ -1,8 +1,10 @@
-"""Which devices there are, and the threads that drive them."""
+"""Which devices there are, the threads that drive them, and their failures in a user's words."""
 
 import contextlib
 import functools
+import logging
 import os
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -40,8 +42,8 @@ def _placing(kind: str) -> JaxConfig:
 
 def current_jax_config(kind: str = "auto") -> JaxConfig:
     """JAX's settings in this thread, for `using_jax_config` in another, or on a worker."""
-    own = tuple((name, getattr(jax.config, f"jax_{name}")) for name in _CONFIG_NAMES)
-    return own + _placing(kind)
+    current = tuple((name, getattr(jax.config, f"jax_{name}")) for name in _CONFIG_NAMES)
+    return current + _placing(kind)
 
 
 @contextlib.contextmanager
@@ -130,3 +132,30 @@ def worker_devices(kind: str, threads: int | None = None, bytes_each: float = 1)
     if count < wanted:
         log.info(f"Memory allows {count} of {wanted} threads, at {bytes_each / 1e9:.1f} GB each.")
     return [devices[i % len(devices)] for i in range(count)]
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether a device had no room."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """JAX logs a callback's traceback, also where the error will be told in one line."""
+    return not (record.exc_info and isinstance(record.exc_info[1], InputError))
+
+
+@contextlib.contextmanager
+def explaining_failures() -> Iterator[None]:
+    """Turns the failures of a running program that a user can mend into input errors."""
+    logging.getLogger("jax._src.callback").addFilter(_is_news)
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if is_out_of_memory(error):
+            raise InputError(
+                "A drop of this size does not fit in the device's memory. Use fewer links, fewer "
+                "--threads or another device."
+            ) from None
+        if from_callback := re.search(r"^InputError: (.*)", str(error), re.MULTILINE):
+            raise InputError(from_callback[1]) from None
+        raise

@@ -23,12 +23,12 @@ def _rule(many: Callable[[Merge, list[Any], list[Any]], Any]) -> Callable[..., A
     def rule(_size: int, is_batched: list[Any], *args: Any) -> tuple[Any, Any]:
         (leaves, tree), flags = jax.tree.flatten(args), jax.tree.leaves(is_batched)
 
-        def merged(own: list[Any], shared: list[Any]) -> Any:
-            sources = iter(shared), iter(own)
+        def merged(of_drop: list[Any], shared: list[Any]) -> Any:
+            sources = iter(shared), iter(of_drop)
             return jax.tree.unflatten(tree, [next(sources[flag]) for flag in flags])
 
         def further(merged: Merge, batch: list[Any], shared: list[Any]) -> Any:
-            return jax.vmap(lambda own: on_batch(*merged(own, shared)))(batch)
+            return jax.vmap(lambda of_drop: on_batch(*merged(of_drop, shared)))(batch)
 
         on_batch = functools.partial(shard_by_shard, functools.partial(many, merged))
         call = custom_vmap(lambda batch, shared: on_batch(batch, shared))
@@ -44,7 +44,7 @@ def kernel(function: Function) -> Function:
     """Wraps a function of one drop whose positional arguments are arrays or pytrees of them.
 
     Keyword arguments are static. Under vmap, a CPU takes the drops one after another, so that
-    each stays in cache and runs only its own iterations, while an accelerator takes them
+    each stays in cache and runs only its of_drop iterations, while an accelerator takes them
     together. No gradient passes through a kernel.
     """
 
@@ -60,8 +60,8 @@ def kernel(function: Function) -> Function:
         def many(merged: Merge, batch: list[Any], shared: list[Any]) -> Any:
             return by_platform(
                 batch,
-                cpu=lambda batch: lax.map(lambda own: one(*merged(own, shared)), batch),
-                accelerator=jax.vmap(lambda own: plain(*merged(own, shared))),
+                cpu=lambda batch: lax.map(lambda of_drop: one(*merged(of_drop, shared)), batch),
+                accelerator=jax.vmap(lambda of_drop: plain(*merged(of_drop, shared))),
             )
 
         one.def_vmap(_rule(many))
@@ -80,7 +80,7 @@ def device_by_device(function: Function) -> Function:
     """A jitted function with a loop and no gradient, which no device of a user's mesh waits on."""
 
     def many(merged: Merge, batch: list[Any], shared: list[Any]) -> Any:
-        return jax.vmap(lambda own: one(*merged(own, shared)))(batch)
+        return jax.vmap(lambda of_drop: one(*merged(of_drop, shared)))(batch)
 
     one = functools.partial(unchecked, function)
     call = custom_vmap(lambda *args: one(*args))

@@ -61,12 +61,12 @@ def _batched_as(alone: Callable[..., Any], together: Callable[..., Any], axes: i
             return lax.collapse(leaf, 0, axes + 1)
 
         with tracing_for(on_cpu=False):
-            found = _batched_as(together, together, 1)(
+            results = _batched_as(together, together, 1)(
                 *jax.tree.map(widened, arguments, tuple(is_batched))
             )
         if axes:
-            found = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), found)
-        return found, jax.tree.map(lambda _: True, found)
+            results = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
 
     return function
 

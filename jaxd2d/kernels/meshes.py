@@ -25,15 +25,15 @@ def varying_like(array: Array, tree: Any) -> Array:
 def on_mesh_of(tree: Any) -> Any:
     """A context in which new arrays are on the mesh that these are on, if any."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
-    mesh = next((each for each in meshes if not each.empty), jax.sharding.get_abstract_mesh())
+    mesh = next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
     return jax.sharding.use_abstract_mesh(mesh)
 
 
 def as_carry(state: State) -> State:
     """A loop's first state, whose constants join its other parts on a user's mesh."""
     with on_mesh_of(state):  # a constant is not on it until something is done with it
-        found: State = jax.tree.map(lambda each: varying_like(each[None][0], state), state)
-    return found
+        on_mesh: State = jax.tree.map(lambda leaf: varying_like(leaf[None][0], state), state)
+    return on_mesh
 
 
 def unchecked(function: Callable[..., Any], *args: Any) -> Any:
@@ -45,8 +45,8 @@ def unchecked(function: Callable[..., Any], *args: Any) -> Any:
     kinds = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
     traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*kinds)
     results = jaxpr_as_fun(traced)(*jax.tree.leaves(args))
-    found = jax.tree.unflatten(jax.tree.structure(shapes), results)
-    return jax.tree.map(lambda result: varying_like(result, args), found)
+    tree = jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return jax.tree.map(lambda result: varying_like(result, args), tree)
 
 
 def shard_by_shard(function: Callable[..., Any], batch: list[Array], shared: list[Array]) -> Any:

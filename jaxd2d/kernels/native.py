@@ -45,7 +45,7 @@ def _is_plain(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _LIBRARY_REDUCTIONS and equation.invars[0].aval.size >= _LIBRARY_SIZE:
         return False
-    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    inner = (nested for jaxpr in jaxprs_in_params(equation.params) for nested in jaxpr.eqns)
     return name in _PLAIN_PRIMITIVES and all(map(_is_plain, inner))
 
 
@@ -96,7 +96,7 @@ class InPlace(NamedTuple):
 
 def _in_place(tree: object) -> list[Array]:
     nodes = jax.tree.leaves(tree, lambda node: isinstance(node, InPlace))
-    return [each.array for each in nodes if isinstance(each, InPlace)]
+    return [node.array for node in nodes if isinstance(node, InPlace)]
 
 
 def _corner(array: Array) -> Array:
@@ -119,7 +119,7 @@ def as_one_function(function: Function) -> Function:
         if not (all(map(_is_plain, traced.eqns)) and all(map(jnp.size, inputs))):
             return evaluate(*inputs)
         changed = {*map(id, _in_place(args))}
-        is_kept = [id(each) not in changed for each in inputs]
+        is_kept = [id(array) not in changed for array in inputs]
 
         def with_token(token: Any, result: Any) -> tuple[Any, Any]:
             return sum(map(_corner, _in_place(result) if changed else ()), token), result

@@ -19,11 +19,11 @@ def entry_by_entry(
     if not is_for_cpu():
         return [function(vector) for function in functions]
 
-    def add(index: Array, found: list[Array]) -> list[Array]:
+    def add(index: Array, arrays: list[Array]) -> list[Array]:
         entry = at(vector, index)
         # As one result, so that a sine and a cosine become one call of the C library.
         values = unfused(lambda: jnp.stack([f(entry) for f in functions]))
-        return [set_at(each, index, value) for each, value in zip(found, values, strict=True)]
+        return [set_at(array, index, value) for array, value in zip(arrays, values, strict=True)]
 
     return lax.fori_loop(int32(first), int32(stop), add, [jnp.zeros_like(vector)] * len(functions))
 
@@ -82,16 +82,16 @@ def row_by_row(
         return with_row(row, row_of(row), array)
 
     first = repeats.first_turn if repeats else int32(0)
-    found = lax.fori_loop(first, stop, work_out, jnp.zeros_like(like))
+    filled = lax.fori_loop(first, stop, work_out, jnp.zeros_like(like))
     if repeats is None:
-        return found
-    sources = [at(found, repeats.row_at(first + run), axis) for run in range(repeats.runs)]
+        return filled
+    sources = [at(filled, repeats.row_at(first + run), axis) for run in range(repeats.runs)]
     copied = jnp.stack(sources)
 
     def copy(row: Array, array: Array) -> Array:
         return with_row(row, at(copied, repeats.run_of(row)), array)
 
-    return lax.fori_loop(int32(0), repeats.rows, copy, found)
+    return lax.fori_loop(int32(0), repeats.rows, copy, filled)
 
 
 def changed_rows(change: Callable[[Array, Array], Array], stop: Array, array: Array) -> Array:
@@ -150,19 +150,19 @@ def packed_rows(
         return [written(a, start_of(row), b) for a, b in zip(flats, inputs_of(row), strict=True)]
 
     kinds = jax.eval_shape(inputs_of, stop)
-    flats = [jnp.zeros((size + runs) * size, each.dtype) for each in kinds]
+    flats = [jnp.zeros((size + runs) * size, kind.dtype) for kind in kinds]
     flats = lax.fori_loop(repeats.first_turn, stop, lay_out, flats)
 
-    def work_on(piece: Array, found: Array) -> Array:  # which takes the place of the first input
+    def work_on(piece: Array, packed: Array) -> Array:  # which takes the place of the first input
         start = (piece * size).astype(jnp.uint32)
-        inputs = [read(each, start) for each in (found, *flats[1:])]
-        return written(found, start, work(piece < runs, *inputs))
+        inputs = [read(flat, start) for flat in (packed, *flats[1:])]
+        return written(packed, start, work(piece < runs, *inputs))
 
     pieces = lax.div(int32(start_of(stop)) + size - 1, int32(size))
-    found = lax.fori_loop(runs * int32(repeated == 0), pieces, work_on, flats[0])
+    packed = lax.fori_loop(runs * int32(repeated == 0), pieces, work_on, flats[0])
 
     def take(row: Array, square: Array) -> Array:
-        return update(square, (row, None), lambda _: trimmed(read(found, start_of(row))))
+        return update(square, (row, None), lambda _: trimmed(read(packed, start_of(row))))
 
     return lax.fori_loop(int32(0), stop, take, jnp.zeros_like(like))
 
@@ -177,7 +177,7 @@ def sum_of_rows(row_of: Callable[[Array], Array], first: Array, stop: Array, lik
 
 def first_equal(x: Array, y: Array, stop: Array) -> Array:
     """For each point, the index of the first that equals it; from `stop` on, its own."""
-    own = indices(len(x))
+    entry = indices(len(x))
     if not is_for_cpu():
         first = int32(((x[:, None] == x[None, :]) & (y[:, None] == y[None, :])).argmax(axis=1))
     else:
@@ -186,5 +186,5 @@ def first_equal(x: Array, y: Array, stop: Array) -> Array:
             index = stop - 1 - turn
             return jnp.where((x == at(x, index)) & (y == at(y, index)), index, first)
 
-        first = lax.fori_loop(int32(0), stop, heed, own)
-    return jnp.where(own < stop, first, own)
+        first = lax.fori_loop(int32(0), stop, heed, entry)
+    return jnp.where(entry < stop, first, entry)

@@ -33,7 +33,7 @@ def _parse_names(option: str, value: Any) -> tuple[str, ...] | None:
     names = value.split(",") if isinstance(value, str) else value
     if names is None:
         return None
-    if not (isinstance(names, list | tuple) and all(isinstance(each, str) for each in names)):
+    if not (isinstance(names, list | tuple) and all(isinstance(item, str) for item in names)):
         raise InputError(f"{option} must be names with commas between them, not {value!r}.")
     return tuple(name.strip() for name in names)
 

@@ -187,13 +187,13 @@ def check_numbers(settings: Settings, links: int) -> None:
     values = plain_values(settings)
     for name, noun in PER_LINK.items():
         if values[name] is not None and (shape := shape_of(values[name])) != (links,):
-            found = f"{shape[0]} {noun}" if len(shape) == 1 else f"the shape {shape}"
+            held = f"{shape[0]} {noun}" if len(shape) == 1 else f"the shape {shape}"
             is_typed = shape == (1,) and isinstance(values[name], tuple)
             hint = " Within one value of --vary, put spaces between them." if is_typed else ""
             raise InputError(
-                f"{name} has {found} for {links} links. Give one for each, or none.{hint}"
+                f"{name} has {held} for {links} links. Give one for each, or none.{hint}"
             )
     for name, value in values.items():
-        for each in value if isinstance(value, tuple) else [value]:
-            if isinstance(each, float) and not math.isfinite(each):
-                raise InputError(f"{name} must be finite, and holds {each}.")
+        for entry in value if isinstance(value, tuple) else [value]:
+            if isinstance(entry, float) and not math.isfinite(entry):
+                raise InputError(f"{name} must be finite, and holds {entry}.")

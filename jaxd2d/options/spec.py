@@ -84,8 +84,8 @@ def numbers(low: float, high: float, unit: str, help: str) -> Any:
             items = None
         if items is None or isinstance(value, Mapping | Set):
             raise InputError(f"{name} must hold a number for each link, in order, not {value!r}.")
-        each = f"Each of {name}"
-        return tuple(x if is_traced(x) else check_number(each, x, low, high) for x in items)
+        noun = f"Each of {name}"
+        return tuple(x if is_traced(x) else check_number(noun, x, low, high) for x in items)
 
     return Spec(help, parse, "NUMBERS", unit, static=False).field(None)
 

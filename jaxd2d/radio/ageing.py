@@ -130,8 +130,8 @@ def with_fades(
     channels, (_, parts, links) = max(padded_channels, 1), fades.shape
 
     def into(link: Array, _receiver: Array) -> Array:
-        own = at(fades.reshape(-1, channels, parts, links), devices.enb_rows.rank_of(link))
-        power = own[:, 0] if parts == 1 else own[:, 0] ** 2 + own[:, 1] ** 2
+        state = at(fades.reshape(-1, channels, parts, links), devices.enb_rows.rank_of(link))
+        power = state[:, 0] if parts == 1 else state[:, 0] ** 2 + state[:, 1] ** 2
         power = jnp.pad(power, [(0, 0), (0, len(mean) - links)])
         is_channel = indices(channels)[:, None] < devices.size.channels
         return jnp.where(is_channel, at(mean, link)[None, :] * power, 0)

@@ -33,7 +33,7 @@ def sites(cells: int) -> np.ndarray:
 
 
 def _as_points(places: np.ndarray, index: Array) -> Float[Array, "links 2"]:
-    parts = (lookup(jnp.asarray(each, float), index) for each in (places.real, places.imag))
+    parts = (lookup(jnp.asarray(part, float), index) for part in (places.real, places.imag))
     return jnp.stack(apart(list(parts)), axis=-1)
 
 

@@ -242,6 +242,7 @@ def _full_power_mw(gains: PathGains, scenario: Scenario, size: Size) -> Float[Ar
     return jnp.where(is_cellular, ue_mw, from_db(scenario.d2d_power_dbm)).astype(gains.true.dtype)
 
 
+@functools.partial(jax.jit, static_argnames="shape")
 def at_full_power(gains: PathGains, scenario: Scenario, size: Size, shape: Shape) -> Network:
     """The network when each transmitter sends at its kind's power, or at its open loop's."""
     (gain, known, uplink), tx_mw = gains, _full_power_mw(gains, scenario, size)

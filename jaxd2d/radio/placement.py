@@ -99,7 +99,7 @@ class Antennas(NamedTuple):
     def at(cls, positions: Positions, size: Size) -> Self:
         """For places that the user gave. The built-in placement never takes one twice."""
         links = int32(size.cellular + size.pairs)
-        return cls(*(first_equal(*apart((each[:, 0], each[:, 1])), links) for each in positions))
+        return cls(*(first_equal(*apart((end_m[:, 0], end_m[:, 1])), links) for end_m in positions))
 
 
 def placed(
@@ -124,9 +124,10 @@ class Devices(NamedTuple):
         """A whole network. The ends of one antenna have one number, and so share their paths."""
         ids = list(apart(link_ids(size, cells, len(positions.tx_m))))
         if antennas:
-            ids = apart([lookup(*each) for each in zip(ids, antennas, strict=True)])
+            ids = apart([lookup(*pair) for pair in zip(ids, antennas, strict=True)])
         tx, rx = (
-            End(each[:, 0], each[:, 1], own) for each, own in zip(positions, ids, strict=True)
+            End(end_m[:, 0], end_m[:, 1], number)
+            for end_m, number in zip(positions, ids, strict=True)
         )
         return cls(tx, rx, size, cells)
 

@@ -102,7 +102,7 @@ def _over_paths(
     """`find(is_enb, squared_m2, ends)` for every path."""
 
     def into(row: Array) -> tuple[Array, Array]:
-        return _between(scenario, End(*(at(each, row) for each in devices.rx)), devices.tx)
+        return _between(scenario, End(*(at(part, row) for part in devices.rx)), devices.tx)
 
     # A user's path loss is promised the paths into one receiver.
     is_built_in, x_m = not has_user_path_loss(scenario), devices.tx.x_m

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxd2d.kernels.arrays import indices, lookup
-from jaxd2d.kernels.groups import sums_over_sharers
+from jaxd2d.kernels.channel_sums import sums_over_sharers
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.loops import each_of
 from jaxd2d.kernels.native import apart

@@ -33,7 +33,7 @@ def user_positions(key: KeyWords, scenario: Scenario) -> tuple[Positions, Bool[A
 
     def in_cell(cell: Array | int) -> Array:
         given = stream_key(key, Stream.USER_PLACEMENT, cell), plain
-        tx_m, rx_m = (each.astype(float) for each in placement(*given))
+        tx_m, rx_m = (end_m.astype(float) for end_m in placement(*given))
         return jnp.stack([tx_m, jnp.where(indices(plain.links)[:, None] < cellular, 0, rx_m)])
 
     if scenario.cells == 1:
@@ -43,10 +43,10 @@ def user_positions(key: KeyWords, scenario: Scenario) -> tuple[Positions, Bool[A
         enb_m = lax.stop_gradient(sites_m(scenario, cell))
         places_m = jax.vmap(in_cell, out_axes=1)(cell) + enb_m[None, :, None, :]
         kinds = jnp.split(places_m, [cellular], axis=2)
-        tx_m, rx_m = jnp.concatenate([lax.collapse(each, 1, 3) for each in kinds], axis=1)
+        tx_m, rx_m = jnp.concatenate([lax.collapse(end_m, 1, 3) for end_m in kinds], axis=1)
     is_faulty = ~(jnp.isfinite(tx_m).all() & jnp.isfinite(rx_m).all())
     # Later stages need not end on numbers that are not finite.
-    return Positions(*(jnp.where(is_faulty, 0, each) for each in (tx_m, rx_m))), is_faulty
+    return Positions(*(jnp.where(is_faulty, 0, end_m) for end_m in (tx_m, rx_m))), is_faulty
 
 
 def user_fades(

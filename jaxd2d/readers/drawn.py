@@ -5,8 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from jaxd2d.kernels.devices import off_the_card
-from jaxd2d.kernels.failures import explaining_failures
+from jaxd2d.kernels.devices import explaining_failures, off_the_card
 from jaxd2d.options.limits import LAYOUTS
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.fading import PathGains
@@ -87,7 +86,7 @@ def _gains_at(
     drops, is_known_apart = len(coordinates_m) * fades, scenario.csi != "perfect"
     gains = Gains(true, drops, scenario, labels, known if is_known_apart else None, uplink)
     by_kind_m = np.split(lengths_of(coordinates_m), [scenario.all_cellular])
-    warnings = list(out_of_range(scenario, *(each.max(initial=0) for each in by_kind_m)))
+    warnings = list(out_of_range(scenario, *(lengths_m.max(initial=0) for lengths_m in by_kind_m)))
     again = functools.partial(_gains_at, coordinates_m, fades, seed, labels)
     gains._drawing = Drawing(again, fades, is_on_layout, warnings)
     return gains

@@ -98,11 +98,13 @@ class Gains:
 def check_unfaded(scenario: Scenario) -> None:
     """An open loop may go by given gains only if those are said to have no fading."""
     if scenario.fading != "none":
+        advice = (
+            "" if scenario.is_selective else " If these gains have no fading, set fading to none."
+        )
         raise InputError(
             "open_loop_p0_dbm needs each UE's loss without fading, which an array of gains lacks. "
             "It works on random drops, and on positions or an export as they are read from a file."
-            + " If these gains have no fading, set fading to none."
-            * (not scenario.is_selective)
+            + advice
         )
 
 
@@ -170,33 +172,42 @@ def scenario_for_gains(
 
 def with_scenario(gains: Gains, scenario: Scenario) -> Gains:
     """The same gains or positions, under another scenario of the same sizes."""
-    own = gains.scenario
-    if (scenario.cellular, scenario.pairs) != (own.cellular, own.pairs):
+    before = gains.scenario
+    if (scenario.cellular, scenario.pairs) != (before.cellular, before.pairs):
         raise InputError(
-            f"The scenario's N and M are not those that the gains were read with, {own.cellular} "
-            f"and {own.pairs}. Leave the scenario out, or start from gains.scenario."
+            f"The scenario's N and M are not those that the gains were read with, "
+            f"{before.cellular} and {before.pairs}. Leave the scenario out, or start from "
+            "gains.scenario."
         )
-    if scenario.cells != own.cells:
+    if scenario.cells != before.cells:
         raise InputError(
-            f"The scenario has {scenario.cells} cell(s), and the gains were read with {own.cells}. "
-            "Leave the scenario out, or start from gains.scenario."
+            f"The scenario has {scenario.cells} cell(s), and the gains were read with "
+            f"{before.cells}. Leave the scenario out, or start from gains.scenario."
         )
     if drawing := gains._drawing:
-        found = drawing.again(scenario)
-        assert found._drawing
-        if own.wrap_around == scenario.wrap_around != found.scenario.wrap_around:
+        changed_gains = drawing.again(scenario)
+        assert changed_gains._drawing
+        if before.wrap_around == scenario.wrap_around != changed_gains.scenario.wrap_around:
             raise InputError(
                 "These positions wrap around on the layout of cell_radius_m = "
-                f"{own.cell_radius_m:g}. Keep that radius, or set wrap_around to off."
+                f"{before.cell_radius_m:g}. Keep that radius, or set wrap_around to off."
             )
-        warnings = [each for each in found._drawing.warnings if each not in drawing.warnings]
+        warnings = [
+            warning
+            for warning in changed_gains._drawing.warnings
+            if warning not in drawing.warnings
+        ]
     else:
-        channels, warnings = own.channels if own.is_selective else None, []
-        fitted = scenario_for_gains(scenario, channels, (own.csi, own.csi_correlation))
+        channels, warnings = before.channels if before.is_selective else None, []
+        fitted = scenario_for_gains(scenario, channels, (before.csi, before.csi_correlation))
         known = None if fitted.csi == "perfect" else gains._read_known
-        found = Gains(gains._read, len(gains), fitted, gains.labels, known, gains._read_uplink)
-        found._exported = {k: v for k, v in gains._exported.items() if getattr(fitted, k) == v}
-    changed = [k for k in stated_options(scenario) if getattr(scenario, k) != getattr(own, k)]
-    for warning in filter(None, [*warnings, unread_among(changed, found)]):
+        changed_gains = Gains(
+            gains._read, len(gains), fitted, gains.labels, known, gains._read_uplink
+        )
+        changed_gains._exported = {
+            k: v for k, v in gains._exported.items() if getattr(fitted, k) == v
+        }
+    changed = [k for k in stated_options(scenario) if getattr(scenario, k) != getattr(before, k)]
+    for warning in filter(None, [*warnings, unread_among(changed, changed_gains)]):
         warn(warning)
-    return found
+    return changed_gains

@@ -76,7 +76,9 @@ def read_gains(
         default_cellular=None if scenario is None else scenario.cellular,
         is_from_python=True,
     )
-    gains = open_gains(source, reading, [x for x in given if vars(cell)[x] != vars(Scenario)[x]])
+    gains = open_gains(
+        source, reading, [x for x in given if getattr(cell, x) != getattr(Scenario, x)]
+    )
     gains._read_with = scenario
     return gains
 

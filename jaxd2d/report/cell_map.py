@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.table import Choice, by_label
 from jaxd2d.hypergraph.listing import build_hypergraph
-from jaxd2d.kernels.failures import explaining_failures
+from jaxd2d.kernels.devices import explaining_failures
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import Settings
 from jaxd2d.radio.faults import Fault, breaks_constraints, fault_error

@@ -9,7 +9,7 @@ from jaxd2d.radio.network import UNSERVED
 from jaxd2d.radio.shape import link_cells
 from jaxd2d.readers.gains import Gains
 from jaxd2d.report.tables import Table, print_table, write_csv_rows
-from jaxd2d.run.rows import Allocated
+from jaxd2d.run.link_rows import Allocated
 from jaxd2d.sim.built_in_metrics import RATE_UNIT
 from jaxd2d.sim.metric import a_cell
 

@@ -1,5 +1,6 @@
 """An episode whose allocations an agent makes, one step at a time."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxd2d.allocators.allocation import Allocation, Outcome, allocation_of
 from jaxd2d.errors import InputError
@@ -19,12 +20,27 @@ from jaxd2d.plugins.tracing import as_array
 from jaxd2d.radio.drop import Drop, check_one_drop
 from jaxd2d.radio.faults import check_drawn, is_concrete, within_constraints
 from jaxd2d.radio.shape import Size
-from jaxd2d.rl.observations import scaled_db
 from jaxd2d.rl.states import CompactSource, first_state, restarted
 from jaxd2d.run.remarks import warn_of_scenario
 from jaxd2d.sim.numpy_functions import with_any_result
 from jaxd2d.sim.plugin_kinds import example_drop, example_outcome, with_traced_stages
 from jaxd2d.sim.step import Model, State, step
+
+UNIT_DB, MOST_UNITS = 40, 3
+
+
+def scaled_db(drop: Drop) -> Float[Array, "*channels rx tx"]:
+    """Each received power over the noise, in units of 40 dB, and clipped at ±120 dB."""
+    power_mw = drop.power_mw if drop.channel_power_mw is None else drop.channel_power_mw
+    level = jnp.log(power_mw * (1 / drop.noise_mw)) * (10 / UNIT_DB / math.log(10))
+    return jnp.clip(level, -MOST_UNITS, MOST_UNITS).astype(jnp.float32)
+
+
+def of_each_link(drop: Drop) -> Float[Array, "links 2 *channels links"]:
+    """For each link, `scaled_db` of what its receiver gets, and of what its transmitter causes."""
+    level = scaled_db(drop)
+    return jnp.stack([jnp.moveaxis(level, -2, 0), jnp.moveaxis(level, -1, 0)], axis=1)
+
 
 Info = dict[str, Any]
 Observation: TypeAlias = Any  # whatever the user's `observe` gives

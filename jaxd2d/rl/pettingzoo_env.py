@@ -13,8 +13,7 @@ from pettingzoo import ParallelEnv
 from jaxd2d.errors import InputError, unknown_name
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.radio.network import UNSERVED
-from jaxd2d.rl.environment import Environment, Info
-from jaxd2d.rl.observations import of_each_link, scaled_db
+from jaxd2d.rl.environment import Environment, Info, of_each_link, scaled_db
 from jaxd2d.rl.player import Player, space_of
 from jaxd2d.sim.plugin_kinds import example_drop
 
@@ -88,7 +87,7 @@ class PettingZooEnv(ParallelEnv):
 
         form = jax.tree.map(of_one_link, self._player.obs_form)
         self.observation_spaces = {x: space_of(form, observe is None) for x in self.possible_agents}
-        self.action_spaces = {each: action_space() for each in self.possible_agents}
+        self.action_spaces = {agent: action_space() for agent in self.possible_agents}
         drop = example_drop(self.scenario)
         self.state_space = space_of(jax.eval_shape(scaled_db, drop.known or drop), True)
 
@@ -103,7 +102,7 @@ class PettingZooEnv(ParallelEnv):
     def _by_agent(self, tree: Any) -> ByAgent:
         leaves, form = jax.tree.flatten(tree)
         return {
-            name: jax.tree.unflatten(form, [each[link, ...] for each in leaves])
+            name: jax.tree.unflatten(form, [leaf[link, ...] for leaf in leaves])
             for link, name in enumerate(self.possible_agents)
         }
 
@@ -113,7 +112,7 @@ class PettingZooEnv(ParallelEnv):
         """Starts the next episode, or the first one of a seed. There are no options."""
         obs = self._player.reset(seed, seeding.np_random(seed)[0])
         self.agents = list(self.possible_agents)
-        return self._by_agent(obs), {each: {} for each in self.agents}
+        return self._by_agent(obs), {agent: {} for agent in self.agents}
 
     def _joined(self, actions: Any) -> Any:
         """The action of all the links. An agent that gives none stays silent."""
@@ -122,18 +121,18 @@ class PettingZooEnv(ParallelEnv):
         for name in actions.keys() - self.action_spaces.keys():
             raise unknown_name("agent", name, self.action_spaces)
         has_power = self._sets_powers
-        found = np.tile([[UNSERVED], [0.0]], len(self.agents))
+        parts = np.tile([[UNSERVED], [0.0]], len(self.agents))
         for link, name in enumerate(self.agents):
             if name in actions:
                 try:
                     channel, share = actions[name] if has_power else (actions[name], 1)
-                    found[:, link] = float(np.asarray(channel).item()), np.asarray(share).item()
+                    parts[:, link] = float(np.asarray(channel).item()), np.asarray(share).item()
                 except (TypeError, ValueError):
                     wanted = "a channel and a power share" if has_power else "one channel"
                     raise InputError(
                         f"The action of {name} must be {wanted}, not {actions[name]!r}."
                     ) from None
-        return tuple(found) if has_power else found[0]
+        return tuple(parts) if has_power else parts[0]
 
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, dict[str, Info]]:
         """Scores the agents' actions on the present slot, and goes on to the next."""
@@ -141,7 +140,7 @@ class PettingZooEnv(ParallelEnv):
             raise ResetNeeded("No episode is under way. Call reset.")
         obs, reward, truncated, info = self._player.step(self._joined(actions))
         rewards = dict(zip(agents, np.broadcast_to(reward, len(agents)).tolist(), strict=True))
-        rows = zip(agents, *(each.tolist() for each in info.values()), strict=True)
+        rows = zip(agents, *(values.tolist() for values in info.values()), strict=True)
         infos = {name: dict(zip(info, row, strict=True)) for name, *row in rows}
         self.agents = [] if truncated else agents
         ends = dict.fromkeys(agents, False), dict.fromkeys(agents, truncated)

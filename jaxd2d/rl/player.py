@@ -12,8 +12,7 @@ from jaxd2d.errors import InputError
 from jaxd2d.options.limits import MAX_SEED
 from jaxd2d.plugins.tracing import trace_function
 from jaxd2d.radio.randomness import drop_key
-from jaxd2d.rl.environment import Environment, Info, asked_for
-from jaxd2d.rl.observations import MOST_UNITS
+from jaxd2d.rl.environment import MOST_UNITS, Environment, Info, asked_for
 from jaxd2d.sim.plugin_kinds import example_drop, example_outcome
 from jaxd2d.sim.step import State
 

@@ -15,8 +15,8 @@ from jaxd2d.radio.shape import link_cells
 from jaxd2d.readers.gains import Gains
 from jaxd2d.readers.reading import as_gains
 from jaxd2d.run.job import Job, make_job
+from jaxd2d.run.link_rows import Allocated, rows_of
 from jaxd2d.run.remarks import ready
-from jaxd2d.run.rows import Allocated, rows_of
 from jaxd2d.run.worker import joined_rows
 from jaxd2d.sim.built_in_metrics import RATE_UNIT
 

@@ -20,9 +20,9 @@ _SOURCE = digest_of(
 def build() -> str:
     """The version, and a digest of the source and of the model's constants as they are now."""
     modules = [  # every one, or the constants would depend on what has been imported
-        importlib.import_module(each.name)
+        importlib.import_module(module.name)
         for part in ("radio", "allocators")
-        for each in pkgutil.walk_packages([str(_PACKAGE / part)], f"jaxd2d.{part}.")
+        for module in pkgutil.walk_packages([str(_PACKAGE / part)], f"jaxd2d.{part}.")
     ]
     constants = sorted(
         f"{module.__name__}.{name} = {value}"

@@ -61,14 +61,14 @@ def digits_of(values: Float[Array, "drops rows columns"]) -> Int[Array, "rows pa
     where = places * indices(rows * pairs).reshape(1, rows, pairs) + place + other_place
     totals = jnp.zeros((rows * pairs * places, 8), jnp.int32).at[where]
     signed = (sign * other_sign)[..., None] * product
-    found = totals.add(signed, mode="promise_in_bounds", wrap_negative_indices=False)
-    return found.reshape(rows, pairs, places, 8)
+    digits = totals.add(signed, mode="promise_in_bounds", wrap_negative_indices=False)
+    return digits.reshape(rows, pairs, places, 8)
 
 
 def integers_of(digits: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """On the host: the sums `[row, column]` and the products `[row, column, column]`."""
-    row, pair, place, byte = found = np.nonzero(digits)
-    terms = digits[found].astype(object) << 8 * (place + byte).astype(object)
+    row, pair, place, byte = where = np.nonzero(digits)
+    terms = digits[where].astype(object) << 8 * (place + byte).astype(object)
     first, second = (ends[pair] for ends in _pairs(columns))
     upper = np.zeros((len(digits), columns, columns + 1), object)
     np.add.at(upper, (row, first, second), terms)
@@ -79,7 +79,9 @@ def integers_of(digits: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarra
 
 def as_words(integers: np.ndarray, words: int) -> np.ndarray:
     """Integers as files hold them: in two's complement along a new axis, the lowest word first."""
-    content = b"".join(each.to_bytes(8 * words, "little", signed=True) for each in integers.flat)
+    content = b"".join(
+        integer.to_bytes(8 * words, "little", signed=True) for integer in integers.flat
+    )
     return np.frombuffer(content, "<i8").reshape(*integers.shape, words)
 
 
@@ -102,7 +104,7 @@ class Moments(NamedTuple):
 def moments(drops: int, sums: np.ndarray, products: np.ndarray) -> Moments:
     """Means and standard errors, in unbounded integers up to the last division."""
     scatter = drops * products - sums[:, :, None] * sums[:, None, :]
-    own = np.diagonal(scatter, axis1=1, axis2=2)
+    squares = np.diagonal(scatter, axis1=1, axis2=2)
 
     def mean(total: np.ndarray) -> np.ndarray:
         return (total / (drops << UNIT_BITS)).astype(float)
@@ -112,5 +114,7 @@ def moments(drops: int, sums: np.ndarray, products: np.ndarray) -> Moments:
             return np.full(scatter.shape, np.nan)
         return np.sqrt((scatter / (drops**2 * (drops - 1) << 2 * UNIT_BITS)).astype(float))
 
-    paired = own[:, :, None] + own[:, None, :] - 2 * scatter
-    return Moments(mean(sums), error(own), mean(sums[:, :, None] - sums[:, None, :]), error(paired))
+    paired = squares[:, :, None] + squares[:, None, :] - 2 * scatter
+    return Moments(
+        mean(sums), error(squares), mean(sums[:, :, None] - sums[:, None, :]), error(paired)
+    )

@@ -27,8 +27,8 @@ from jaxd2d.radio.network import noise_mw
 from jaxd2d.radio.shape import link_cells
 from jaxd2d.readers.load.data_sets import DATA_SET, DATA_SET_VERSION
 from jaxd2d.run.job import DEFAULT_DROPS, Job, make_job
+from jaxd2d.run.link_rows import rows_of
 from jaxd2d.run.remarks import ready
-from jaxd2d.run.rows import rows_of
 
 
 @contextlib.contextmanager

@@ -16,8 +16,13 @@ from jax.stages import Compiled
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.policies import solved_on_host
 from jaxd2d.kernels.batching import cpu_batch_size, fitting_size, halved, working_bytes
-from jaxd2d.kernels.devices import Device, find_devices, using_jax_config
-from jaxd2d.kernels.failures import explaining_failures, is_out_of_memory
+from jaxd2d.kernels.devices import (
+    Device,
+    explaining_failures,
+    find_devices,
+    is_out_of_memory,
+    using_jax_config,
+)
 from jaxd2d.kernels.pulse import Pulse
 from jaxd2d.kernels.target import program, works_in_step
 from jaxd2d.radio.fading import PathGains, shapes_of

@@ -13,7 +13,7 @@ from jaxd2d.allocators.allocation import Allocation, Outcome, allocation_of
 from jaxd2d.errors import InputError
 from jaxd2d.host.notices import warn
 from jaxd2d.host.process import check_not_forked
-from jaxd2d.kernels.failures import explaining_failures
+from jaxd2d.kernels.devices import explaining_failures
 from jaxd2d.options.scenario import Scenario
 from jaxd2d.options.settings import PER_LINK, Settings, runs_of
 from jaxd2d.options.spec import is_traced

@@ -18,7 +18,7 @@ from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS, Settings, runs_
 from jaxd2d.options.spec import check_count, check_number, is_traced
 from jaxd2d.radio.faults import check_drawn, nan_if_faulty
 from jaxd2d.radio.source import PaddedSource
-from jaxd2d.readers.one_drop import checked_gains
+from jaxd2d.readers.given_drop import checked_gains
 from jaxd2d.sim.one_drop import has_traced_weights
 from jaxd2d.sim.plugin_kinds import ALLOCATOR, checking, with_traced_stages
 from jaxd2d.sim.step import Model, State, first_slot, model_of

@@ -12,8 +12,7 @@ from jaxd2d.errors import InputError
 from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
 from jaxd2d.tuning.parameters import Bounds, Parameters
-from jaxd2d.tuning.splits import Split
-from jaxd2d.tuning.trials import Trials, gradient_by
+from jaxd2d.tuning.trials import Split, Trials, gradient_by
 
 # The floor enters through an augmented Lagrangian, in shares of the objective and of the floor.
 # The descent aims a little above the floor, so that a fresh measurement still finds it met.

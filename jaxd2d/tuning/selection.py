@@ -9,8 +9,7 @@ from jaxd2d.run.job import Job
 from jaxd2d.tuning.descent import Plan, Step
 from jaxd2d.tuning.outcomes import CELLULAR_RATE, OBJECTIVE, OUTCOMES
 from jaxd2d.tuning.parameters import Parameters
-from jaxd2d.tuning.splits import Split
-from jaxd2d.tuning.trials import Trials, for_size
+from jaxd2d.tuning.trials import Split, Trials, for_size
 
 _CHOOSING_DROPS, _STRETCHES = 2048, 12
 # A floor is judged on the scoring drops, so choosing for one takes more drops and leaves a margin.

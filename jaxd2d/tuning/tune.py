@@ -36,8 +36,7 @@ from jaxd2d.tuning.parameters import (
 )
 from jaxd2d.tuning.result import Tuned
 from jaxd2d.tuning.selection import allocations_to_choose, choose, has_helped, score
-from jaxd2d.tuning.splits import Partition, Split
-from jaxd2d.tuning.trials import GRADIENT_COST, MEAN_SNRS, Trials, for_size
+from jaxd2d.tuning.trials import GRADIENT_COST, MEAN_SNRS, Partition, Split, Trials, for_size
 
 _SCORING_DROPS = 8192  # up to 64 links; see `for_size`
 _PIVOT_DROPS = 256

@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxd2d
-from jaxd2d.allocators.assignment import best_assignment
+from jaxd2d.allocators.pairing import best_assignment
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.target import tracing_for
 from tests.drops import drawn

@@ -8,11 +8,10 @@ import pytest
 from benchmarks.throughput import instruction_sets
 from jaxd2d.kernels import bitset
 from jaxd2d.kernels.arrays import at, row_sums
-from jaxd2d.kernels.groups import sums_over_sharers
+from jaxd2d.kernels.channel_sums import sums_by_channel, sums_over_sharers
 from jaxd2d.kernels.kernel import kernel
 from jaxd2d.kernels.native import both_apart
 from jaxd2d.kernels.rows import Repeats, packed_rows
-from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.kernels.target import tracing_for
 
 RNG = np.random.default_rng(0)

@@ -115,7 +115,7 @@ def test_large_files_are_not_loaded_whole(tmp_path, monkeypatch, name):
 
 
 def test_only_reading_imports_the_readers_libraries():
-    modules = "cli.gain_file, jaxd2d.run.export, jaxd2d.readers.one_drop, jaxd2d.host.text"
+    modules = "cli.gain_file, jaxd2d.run.export, jaxd2d.readers.given_drop, jaxd2d.host.text"
     heavy = {"xarray", "pandas", "chardet"}
     code = f"import sys, jaxd2d.{modules}; print({heavy} & set(sys.modules))"
     assert python(code).strip() == "set()"

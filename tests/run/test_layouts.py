@@ -11,7 +11,7 @@ import jaxd2d
 from jaxd2d import InputError, Scenario
 from jaxd2d.run.simulate import as_dataset, make_point
 from jaxd2d.run.worker import run_task
-from jaxd2d.tuning.splits import Split, splits_of
+from jaxd2d.tuning.trials import Split, splits_of
 from tests.conftest import ROOT
 from tests.episodes import exported
 from tests.networks import NETWORK

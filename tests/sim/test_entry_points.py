@@ -15,8 +15,7 @@ from jaxd2d import InputError, Scenario, Settings
 from jaxd2d.run.job import make_job
 from jaxd2d.run.remarks import ready
 from jaxd2d.tuning.outcomes import CAPACITY
-from jaxd2d.tuning.splits import Split
-from jaxd2d.tuning.trials import Trials
+from jaxd2d.tuning.trials import Split, Trials
 from tests import reference
 from tests.drops import key_of
 from tests.episodes import exported

@@ -13,8 +13,7 @@ import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
 from jaxd2d.run.job import make_job
 from jaxd2d.run.remarks import ready
-from jaxd2d.tuning.splits import Split
-from jaxd2d.tuning.trials import Trials
+from jaxd2d.tuning.trials import Split, Trials
 from tests.conftest import ROOT
 from tests.drops import key_of
 from tests.episodes import MOVING, exported

@@ -17,9 +17,9 @@ from jaxd2d.allocators.search.occupancy import Occupancy, positive, scaled
 from jaxd2d.kernels import bitset
 from jaxd2d.kernels.arrays import at, indices, int32, is_index, lookup, row_sums
 from jaxd2d.kernels.bitset import NOBODY
+from jaxd2d.kernels.channel_sums import sums_by_channel
 from jaxd2d.kernels.loops import tree_where
 from jaxd2d.kernels.native import apart, jointly, materialised, unfused
-from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.radio.network import UNSERVED
 from jaxd2d.radio.rate import rough_log2_1p
 

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxd2d.allocators.problem import LinkTerms, Problem
 from jaxd2d.kernels import bitset
 from jaxd2d.kernels.arrays import at, indices, int32, is_index, put, row_sums, set_at
+from jaxd2d.kernels.channel_sums import sums_by_channel
 from jaxd2d.kernels.loops import each_of
 from jaxd2d.kernels.native import apart
 from jaxd2d.kernels.rows import sum_of_rows
-from jaxd2d.kernels.segments import sums_by_channel
 from jaxd2d.radio.network import UNSERVED
 
 

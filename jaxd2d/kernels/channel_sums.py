@@ -1,15 +1,57 @@
-"""Sums over the pairs of links that share a channel, at a cost that follows their number."""
+"""Sums over the links of each channel, and over the pairs of links that share one."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxd2d.kernels.arrays import at, indices, int32, lookup, set_at, update
 from jaxd2d.kernels.native import apart, materialised
 from jaxd2d.kernels.target import for_device, is_for_cpu
+
+_LINKS_A_TURN = 4
+
+
+def sums_by_channel(
+    terms: list[Array],
+    channel: Array,
+    links: Array,
+    padded_channels: int,
+    listed: Array | None = None,
+) -> list[Array]:
+    """Within a kernel, each per-link term summed over the links on each channel.
+
+    The terms of an unserved link must be 0, and so must those from `links` on. Keep them `apart`.
+    Where few links are served, `listed` spares a CPU the others: it names the `links` that are
+    served, and then unserved ones.
+    """
+    if not is_for_cpu():
+        is_on = indices(padded_channels)[:, None].astype(channel.dtype) == channel[None, :]
+        masked = [jnp.where(is_on, term[None, :], 0) for term in terms]
+        starts = [np.zeros((), term.dtype) for term in terms]
+        return lax.reduce(masked, starts, lambda a, b: list(map(lax.add, a, b)), [1])  # in one pass
+
+    def add_link(total: Array, term: Array, link: Array) -> Array:
+        k = at(channel, link).astype(jnp.uint32)
+        new = at(total, k) + at(term, link)
+        return lax.dynamic_update_index_in_dim(total, new, k, 0, allow_negative_indices=False)
+
+    def add(turn: Array, sums: list[Array]) -> list[Array]:
+        # The minimum changes nothing, but spares a clamp at each read.
+        first = jnp.minimum(turn.astype(jnp.uint32), len(channel) // _LINKS_A_TURN - 1)
+        for offset in range(_LINKS_A_TURN):
+            link = first * _LINKS_A_TURN + offset
+            link = link if listed is None else at(listed, link)
+            sums = [add_link(*pair, link) for pair in zip(sums, terms, strict=True)]
+        return sums
+
+    zeros = [jnp.zeros(padded_channels, term.dtype) for term in terms]
+    turns = lax.div(int32(links) + _LINKS_A_TURN - 1, int32(_LINKS_A_TURN))
+    return list(lax.fori_loop(int32(0), turns, add, zeros))
+
 
 _PIECE = 32
 
@@ -38,7 +80,11 @@ def _sorted_at_once(group: Array, groups: int) -> tuple[Array, Array]:
 
 
 def sums_over_sharers(
-    term: Callable[[Any, Any], Array], own: Any, others: Any, channel: Array, padded_channels: int
+    term: Callable[[Any, Any], Array],
+    receivers: Any,
+    others: Any,
+    channel: Array,
+    padded_channels: int,
 ) -> Array:
     """Within a kernel, each served link's sum over the other links on its channel; else 0.
 
@@ -50,22 +96,22 @@ def sums_over_sharers(
     sort = for_device(cpu=_sorted_by_counting, accelerator=_sorted_at_once)
     order, starts = sort(group, padded_channels)
     longer = apart(jnp.pad(order, (0, _PIECE)))
-    others = materialised(jax.tree.map(lambda each: lookup(each, longer), others))
+    others = materialised(jax.tree.map(lambda array: lookup(array, longer), others))
     dtype = jnp.result_type(float)
 
     def sum_at(link: Array) -> Array:
-        entries, k = jax.tree.map(lambda each: at(each, link), (own, group))
+        entries, k = jax.tree.map(lambda array: at(array, link), (receivers, group))
         stop = at(starts, jnp.minimum(k + 1, padded_channels))
 
         def add_piece(state: tuple[Array, Array]) -> tuple[Array, Array]:
             start, total = state
 
-            def piece(each: Array) -> Array:
-                return lax.dynamic_slice_in_dim(each, start, _PIECE, allow_negative_indices=False)
+            def piece(array: Array) -> Array:
+                return lax.dynamic_slice_in_dim(array, start, _PIECE, allow_negative_indices=False)
 
             is_sharer = (start + indices(_PIECE) < stop) & (piece(longer) != link)
-            found = term(entries, jax.tree.map(piece, others))
-            return start + _PIECE, total + jnp.where(is_sharer, found, 0).astype(dtype)
+            terms = term(entries, jax.tree.map(piece, others))
+            return start + _PIECE, total + jnp.where(is_sharer, terms, 0).astype(dtype)
 
         first = at(starts, k), jnp.zeros(_PIECE, dtype)
         return lax.while_loop(lambda state: state[0] < stop, add_piece, first)[1].sum()
