@@ -81,9 +81,9 @@ def _trial(
         model = dataclasses.replace(model, slots=scenario.slots)
     state = first_slot(model.source, key, given)
     check_drawn((radio := state.radio).fault, scenario)
-    return model, state._replace(
-        radio=radio._replace(gains=nan_if_faulty(radio.gains, radio.fault))
-    )
+    # Gains are drawn in float32. With 64-bit types on, all that follows them is in float64.
+    drawn = jax.tree.map(lambda gain: gain.astype(float), nan_if_faulty(radio.gains, radio.fault))
+    return model, state._replace(radio=radio._replace(gains=drawn))
 
 
 def soft_capacity(
