@@ -1,5 +1,6 @@
 import gc
 import json
+import math
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import pytest
 
 from jaxd2d.cli.main import main
 from jaxd2d.host.notices import as_plain_lines
-from jaxd2d.run import worker
+from jaxd2d.run import pacing, worker
 from tests import cache
 
 ROOT = Path(__file__).parent.parent
@@ -52,6 +53,12 @@ def notices_on_standard_error():
     """So that a test reads them in one way, from Python and from the command line."""
     with as_plain_lines():
         yield
+
+
+@pytest.fixture
+def without_pulse(monkeypatch):
+    """Long episodes share the programs of short ones. JAX caches none that calls the host."""
+    monkeypatch.setattr(pacing, "_LONG_WORK", math.inf)
 
 
 class Outcome:

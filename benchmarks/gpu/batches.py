@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 from jaxd2d.run import worker
-from jaxd2d.run.batch import Kept
 
 
 class Batch(NamedTuple):
@@ -21,7 +20,7 @@ def recorded_batches() -> Iterator[list[Batch]]:
     """Gives a list that takes each batch that this process runs."""
     batches, run = [], worker._Program.run
 
-    def recording(program: worker._Program, *arguments: Any) -> tuple[Kept, int, float]:
+    def recording(program: worker._Program, *arguments: Any) -> tuple[object, int, float]:
         kept, drops, waited_s = run(program, *arguments)
         batches.append(Batch(program.ready[0] if program.in_step else drops, drops))
         return kept, drops, waited_s

@@ -1,6 +1,5 @@
 """The programs that an accelerator runs, by name, with their arguments."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,13 @@ from jaxd2d.kernels.target import tracing_for
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS
 from jaxd2d.run import batch
 from jaxd2d.run.job import Job, make_job, with_traced_functions
-from jaxd2d.run.point import totals
+from jaxd2d.run.point import TOTALS
 from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import GRADIENTS
 from jaxd2d.tuning.parameters import POWERS
 from jaxd2d.tuning.trials import gradient_by
 
 Program = tuple[Callable[..., Any], tuple[Any, ...]]
-_TOTALS = totals()
 _SMALL_CELL = Scenario(cellular=3, pairs=7, channels=3)
 
 
@@ -54,11 +52,15 @@ def of_job(
     job: Job,
     drops: int,
     first: int = 0,
-    collector: batch.Collector = _TOTALS,
+    collector: batch.Collector = TOTALS,
     arguments: tuple[Any, ...] = (),
     on_cpu: bool = False,
 ) -> Program:
-    """A batch of the pipeline."""
+    """A batch of the pipeline, with its two programs as one."""
     inputs = batch.inputs_of(with_traced_functions(job), collector, arguments)
-    run = functools.partial(batch.run_batch, collector=collector, batch_size=drops)
+
+    def run(inputs: batch.Inputs, asked: batch.Batch) -> tuple[batch.Rows, batch.Sums]:
+        rows, counts = batch.run_batch(inputs, asked, collector=collector, batch_size=drops)
+        return rows, batch.add_up(counts, asked.drops)
+
     return tracing_for(on_cpu)(run), (inputs, batch.batch_of(job, first, drops, drops))

@@ -62,7 +62,7 @@ class _Simulation:
 
     def __init__(self, allocator: str, size: Size, scale: float) -> None:
         self._model, device = (scenario_of(size), None, allocator), jax.devices()[0]
-        long_run = worker.Task(make_job(*self._model, 0), point.totals(), 0, 2**30)
+        long_run = worker.Task(make_job(*self._model, 0), point.TOTALS, 0, 2**30)
         usual = CardPace(long_run, Batches(card_of(device))).next_task(long_run, 1).batch_size
         self.batch_size = min(max(int(usual * scale), 2), MAX_BATCH)
         job = make_job(*self._model, 0, batch_size=self.batch_size)
@@ -108,6 +108,7 @@ def profile(allocator: str, size: Size, scale: float) -> Measure:
         plain_s, launches = seconds(run), kernels.profiled(run)
         busy_s, last = kernels.busy_s(launches), max(launches, key=lambda each: each.began_s)
         profiled_s = last.began_s + last.seconds - min(each.began_s for each in launches)
+        run_batch, add_up = timed.program.ready[1]
         # The profiler slows the launches, and stops XLA from grouping them. So the first share
         # sets the kernels' time against a run without it.
         return {
@@ -115,7 +116,7 @@ def profile(allocator: str, size: Size, scale: float) -> Measure:
             "idle_share_while_profiled": max(1 - busy_s / profiled_s, 0),
             "batch_size": timed.batch_size,
             "launches_a_batch": len(launches) // _PROFILED_BATCHES,
-            "kernels": kernels.slowest(launches, timed.program.ready[1].as_text()),
+            "kernels": kernels.slowest(launches, add_up.as_text() + run_batch.as_text()),
         }
 
     return measure

@@ -65,7 +65,7 @@ def _use_compilation_cache() -> None:
     except (OSError, RuntimeError):
         return
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     show = warnings.showwarning
 
     def mend_or_show(message: Warning | str, *rest: Any) -> None:

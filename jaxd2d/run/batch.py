@@ -1,4 +1,4 @@
-"""The compiled program: from a range of drops to what is kept of them."""
+"""The compiled programs: from a range of drops to their rows, and from those to their sums."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Float, Int
 
 from jaxd2d.allocators.policies import Memory
-from jaxd2d.kernels.arrays import indices, int32
+from jaxd2d.kernels.arrays import Count, indices, int32
 from jaxd2d.kernels.loops import each_drop
 from jaxd2d.plugins.tracing import with_callbacks_only_if
 from jaxd2d.radio.fading import PathGains, shapes_of
@@ -55,14 +55,22 @@ class Batch(NamedTuple):
     pulse: np.int32 | None = None  # the token of a `Pulse`
 
 
-class Kept(NamedTuple):
-    """What the program gives for a batch."""
+class Counts(NamedTuple):
+    """What is added up or checked of each drop. No option is in it but by an array's length."""
 
-    rows: Rows
+    faults: Int[Array, "drops stages"]  # the draw's, and then each allocator's
+    links: Int[Array, "drops counts"]  # as in `LinkCounts`
+    values: Float[Array, "drops allocators metrics"] | None = None  # if the collector tallies
+    bins: Int[Array, "drops allocators links"] | None = None
+
+
+class Sums(NamedTuple):
+    """The `Counts` of a batch, added up."""
+
     totals: BatchTotals | None
-    faulty_drop: UInt32[Array, ""]  # the first, if there is one
-    faults: Int[Array, " stages"]  # on that drop: the draw's, and then each allocator's
-    link_counts: Int[Array, " counts"]  # as in `LinkCounts`
+    link_counts: Int[Array, " counts"]
+    faulty_row: Int[Array, ""]  # the first, if there is one
+    faults: Int[Array, " stages"]  # in that row
 
 
 def passing_bytes(job: Job, collector: Collector) -> int:
@@ -108,41 +116,49 @@ def first_memories(inputs: Inputs, drop: Array, gains: PathGains | None) -> tupl
     return start(model, first_slot(model.source, key, gains)).memories
 
 
-def run_batch(inputs: Inputs, batch: Batch, *, collector: Collector, batch_size: int) -> Kept:
+def run_batch(
+    inputs: Inputs, batch: Batch, *, collector: Collector, batch_size: int
+) -> tuple[Rows, Counts]:
     """Takes a batch of drops through every stage."""
 
     def run_drop(
         given: tuple[Array, PathGains | None, tuple[Memory, ...]], is_counted: Array | None
-    ) -> tuple[Rows, tuple[Array, Array] | None, Array, Array]:
+    ) -> tuple[Rows, Counts]:
         (key, gains, solved), model = given, with_callbacks_only_if(is_counted, inputs.model)
         state: State = first_slot(model.source, key, gains)._replace(memories=solved)
         row, scores = collector.of_drop(model, state, batch.pulse, *inputs.arguments)
-        tallied = None
-        if collector.tallies:
-            bins = [rate_bins(score.rate, score.served > 0) for score in scores]
-            tallied = jnp.stack([score.values for score in scores]), jnp.stack(bins)
         of_draw = int32(0 if state.radio.fault is None else state.radio.fault)
         faults = jnp.stack([of_draw, *(score.fault for score in scores)])
-        return row, tallied, faults, link_counts(model.source, state)
+        counts = Counts(faults, link_counts(model.source, state))
+        if not collector.tallies:
+            return row, counts
+        values = [score.values for score in scores]
+        bins = [rate_bins(score.rate, score.served > 0, model.source.size) for score in scores]
+        return row, counts._replace(values=jnp.stack(values), bins=jnp.stack(bins))
 
     keys = folded_in(inputs.run_words, batch.first + lax.iota("uint32", batch_size))
-    of_drops = keys, batch.gains, batch.solved
-    rows, tallied, faults, counts = each_drop(run_drop, of_drops, batch_size, batch.drops)
-    is_counted = indices(batch_size) < batch.drops
-    faults = jnp.where(is_counted[:, None], faults, 0)
-    first = lax.argmax((faults > 0).any(axis=1), 0, jnp.int32)
-    return Kept(
-        rows,
-        tallied and BatchTotals.of(*tallied, is_counted, inputs.model.source.size),
-        batch.first + first.astype(jnp.uint32),
-        faults[first],
-        jnp.where(is_counted[:, None], counts, 0).sum(axis=0, dtype=jnp.int32),
-    )
+    return each_drop(run_drop, (keys, batch.gains, batch.solved), batch_size, batch.drops)
 
 
-def check(kept: Kept, job: Job) -> None:
-    """Stops at results that would be wrong to count."""
-    for label, fault in zip(["", *job.allocators], kept.faults.tolist(), strict=False):
+def add_up(counts: Counts, drops: Count) -> Sums:
+    """Over a batch's first `drops`.
+
+    It takes as long to compile as a simple allocator's drops, so it is a program of its own,
+    which jobs share.
+    """
+    is_counted = indices(len(counts.faults)) < drops
+    faults = jnp.where(is_counted[:, None], counts.faults, 0)
+    faulty_row = lax.argmax((faults > 0).any(axis=1), 0, jnp.int32)
+    totals = None
+    if counts.values is not None and counts.bins is not None:
+        totals = BatchTotals.of(counts.values, counts.bins, is_counted)
+    links = jnp.where(is_counted[:, None], counts.links, 0).sum(axis=0, dtype=jnp.int32)
+    return Sums(totals, links, faulty_row, faults[faulty_row])
+
+
+def check(sums: Sums, job: Job, first: int) -> None:
+    """Stops at results that would be wrong to count. The batch began at drop `first`."""
+    for label, fault in zip(["", *job.allocators], sums.faults.tolist(), strict=False):
         if fault:
-            metrics = [metric.name for metric in job.metrics]
-            raise fault_error(fault, job.scenario, f"drop {kept.faulty_drop}", label, metrics)
+            drop, metrics = first + int(sums.faulty_row), [metric.name for metric in job.metrics]
+            raise fault_error(fault, job.scenario, f"drop {drop}", label, metrics)

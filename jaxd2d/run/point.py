@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -82,16 +81,7 @@ def _scores(
     return None, play(model, state, pulse=pulse)[0]
 
 
-def _values(
-    model: Model[PaddedSource], state: State, pulse: Array | None
-) -> tuple[Array, list[Score]]:
-    scores, _ = play(model, state, pulse=pulse)
-    return jnp.stack([score.values for score in scores]), scores
-
-
-def totals(per_drop: bool = False) -> Collector:
-    """Tallies every metric, and on request keeps `[drop, allocator, metric]` too."""
-    return Collector(_values if per_drop else _scores, tuple(BUILT_IN), tallies=True)
+TOTALS = Collector(_scores, tuple(BUILT_IN), tallies=True)  # of every metric
 
 
 @dataclasses.dataclass(eq=False)
@@ -113,8 +103,8 @@ class Point:
 
     def rest(self) -> Task:
         """The drops that are known to be needed still."""
-        collector = totals(self.job.per_drop or self.by_layout is not None)
-        return Task(self.job, collector, self.done, self.goal())
+        keeps_values = self.job.per_drop or self.by_layout is not None
+        return Task(self.job, TOTALS, self.done, self.goal(), keeps_values=keeps_values)
 
     def add(self, chunk: Chunk) -> None:
         """Takes in the next drops."""

@@ -20,21 +20,21 @@ _BINS_PER_ROOT, RATE_BINS = 64, 513
 RATE_EDGES = (np.arange(RATE_BINS) / _BINS_PER_ROOT) ** 2  # each bin's upper end
 
 
-def rate_bins(rate: Float[Array, " links"], is_served: Array) -> Int[Array, " links"]:
-    """Which bin each rate falls in."""
+def rate_bins(rate: Float[Array, " links"], is_served: Array, size: Size) -> Int[Array, " links"]:
+    """Which bin each rate falls in. The UEs' bins come first, then the pairs', then padding's."""
+    link = indices(len(rate))
+    kind = int32(link >= size.cellular) + int32(link >= size.cellular + size.pairs)
     above = jnp.ceil(jnp.sqrt(rate.astype(jnp.float32)) * _BINS_PER_ROOT).astype(jnp.int32)
-    return jnp.where(is_served, jnp.clip(above, 1, RATE_BINS - 1), 0)
+    return kind * RATE_BINS + jnp.where(is_served, jnp.clip(above, 1, RATE_BINS - 1), 0)
 
 
 def histogram_of(
-    bins: Int[Array, "drops allocators links"], is_counted: Bool[Array, " drops"], size: Size
+    bins: Int[Array, "drops allocators links"], is_counted: Bool[Array, " drops"]
 ) -> Int[Array, "allocators 2 bins"]:
     """The counts of the cellular UEs and of the pairs, over the drops that count."""
-    _, allocators, padded_links = bins.shape
-    link = indices(padded_links)
-    kind = int32(link >= size.cellular) + int32(link >= size.cellular + size.pairs)
-    kind = jnp.where(is_counted[:, None, None], kind[None, None, :], 2)  # 2 is padding
-    where = (3 * indices(allocators)[None, :, None] + kind) * RATE_BINS + bins
+    allocators = bins.shape[1]
+    bins = jnp.where(is_counted[:, None, None], bins, 2 * RATE_BINS)  # among the padding
+    where = 3 * RATE_BINS * indices(allocators)[None, :, None] + bins
     bins_at = jnp.zeros(allocators * 3 * RATE_BINS, jnp.int32).at[where]
     counts = bins_at.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
     return counts.reshape(allocators, 3, RATE_BINS)[:, :2]
@@ -74,14 +74,13 @@ class BatchTotals(NamedTuple):
         values: Float[Array, "drops allocators metrics"],
         bins: Int[Array, "drops allocators links"],
         is_counted: Bool[Array, " drops"],
-        size: Size,
     ) -> Self:
         """Over the drops that count."""
         is_defined = is_counted[:, None, None] & jnp.isfinite(values.mT)
         return cls(
             is_defined.sum(axis=0, dtype=jnp.int32),
             exact.digits_of(jnp.where(is_defined, values.mT, 0)),
-            histogram_of(bins, is_counted, size),
+            histogram_of(bins, is_counted),
         )
 
     def as_tally(self, drops: int) -> "Tally":

@@ -27,7 +27,7 @@ from jaxd2d.kernels.pulse import Pulse
 from jaxd2d.kernels.target import program, works_in_step
 from jaxd2d.radio.fading import PathGains, shapes_of
 from jaxd2d.run import batch as batches
-from jaxd2d.run.batch import Batch, Collector, Inputs, Kept, Rows
+from jaxd2d.run.batch import Batch, Collector, Counts, Inputs, Rows, Sums
 from jaxd2d.run.job import Job
 from jaxd2d.run.memory import room_for
 from jaxd2d.run.tally import Tally
@@ -48,6 +48,7 @@ class Task(NamedTuple):
     arguments: tuple[object, ...] = ()  # for the collector
     batch_size: int | None = None  # on a card
     pulse: Pulse | None = None  # for long episodes, in this process
+    keeps_values: bool = False  # whether its rows are the tallied `[drop, allocator, metric]`
 
     @property
     def drops(self) -> int:
@@ -70,6 +71,17 @@ class Chunk(NamedTuple):
     environment: str  # what computed it
 
 
+class _Compiled(NamedTuple):
+    """The two programs of a batch. What passes between them stays on the device."""
+
+    run_batch: Compiled
+    add_up: Compiled
+
+    def __call__(self, inputs: Inputs, batch: Batch) -> tuple[Rows, Counts, Sums]:
+        rows, counts = self.run_batch(inputs, batch)
+        return rows, counts, self.add_up(counts, batch.drops)
+
+
 class _Program:
     """A job's program compiled for one device, at a batch size that it has room for."""
 
@@ -84,16 +96,16 @@ class _Program:
         self.ready = size, self._compile(size)
         # The size rests on a guess at the built-in allocators' memory. Other stages may need more.
         is_guessed = self.in_step and not job.batch_size
-        if is_guessed and (fitting := fitting_size(*self.ready, device)) < size:
+        if is_guessed and (fitting := fitting_size(size, self.ready[1].run_batch, device)) < size:
             self.ready = fitting, self._compile(fitting)
         # Asking takes 15 MB itself, so a program that is surely small is not asked.
-        may_be_large = job.functions or job.gain_bytes > _SMALL_GAIN_BYTES
-        self._bytes = working_bytes(self.ready[1]) if may_be_large and not self.in_step else 0
+        is_asked = (job.functions or job.gain_bytes > _SMALL_GAIN_BYTES) and not self.in_step
+        self._bytes = working_bytes(self.ready[1].run_batch) if is_asked else 0
 
     def _turn(self) -> contextlib.AbstractContextManager[object]:
         return _turns[self._device] if self.in_step else room_for(self._bytes)
 
-    def _compile(self, size: int) -> Compiled:
+    def _compile(self, size: int) -> _Compiled:
         gains = self._gain_shapes and PathGains._make(
             shape and jax.ShapeDtypeStruct((size, *shape), np.float32)
             for shape in self._gain_shapes
@@ -102,8 +114,10 @@ class _Program:
         batch = self._with_solved(self._inputs, batch, size)
         static = {"collector": self._collector, "batch_size": size}
         jitted = program(batches.run_batch, not self.in_step, *static)
-        compiled: Compiled = jitted.lower(self._inputs, batch, **static).compile()
-        return compiled
+        run_batch = jitted.lower(self._inputs, batch, **static).compile()
+        _, counts = run_batch.out_info
+        add_up = program(batches.add_up, not self.in_step).lower(counts, batch.drops)
+        return _Compiled(run_batch, add_up.compile())
 
     def _with_solved(self, inputs: Inputs, batch: Batch, size: int) -> Batch:
         """The batch with the host's allocations, if the host has a part."""
@@ -137,7 +151,9 @@ class _Program:
             self._last = weakref.ref(job), moved
         return moved._replace(arguments=jax.device_put(inputs.arguments, self._device))
 
-    def run(self, task: Task, inputs: Inputs, first: int, most: int) -> tuple[Kept, int, float]:
+    def run(
+        self, task: Task, inputs: Inputs, first: int, most: int
+    ) -> tuple[tuple[Rows, Sums], int, float]:
         """One checked batch of up to `most` drops, how many it has, and the seconds it waited.
 
         A card's batch is halved while memory runs out.
@@ -154,8 +170,8 @@ class _Program:
                     batch = jax.device_put(batch, self._device)
                 with self._turn():
                     waited_s += time.perf_counter() - asked_s
-                    kept = jax.block_until_ready(compiled(inputs, batch))
-                kept = jax.device_get(kept)
+                    rows, counts, sums = jax.block_until_ready(compiled(inputs, batch))
+                rows, sums = jax.device_get((counts.values if task.keeps_values else rows, sums))
             except jax.errors.JaxRuntimeError as error:
                 # A CPU holds one drop at a time, whatever the batch.
                 if not (self.in_step and size > 1 and is_out_of_memory(error)):
@@ -165,8 +181,8 @@ class _Program:
                         self.ready = halved(size), self._compile(halved(size))
                 waited_s += time.perf_counter() - asked_s
                 continue
-            batches.check(kept, job)
-            return kept, drops, waited_s
+            batches.check(sums, job, first)
+            return (rows, sums), drops, waited_s
 
 
 _programs: dict[Hashable, _Program] = {}
@@ -203,9 +219,10 @@ def run_task(task: Task, device: Device | None = None) -> Chunk:
         first, most = task.start, task.batch_size or job.batch_size or task.drops
         began_s, rows, sums = time.perf_counter(), [], None
         while first < task.stop:
-            kept, drops, waited_s = compiled.run(task, inputs, first, min(task.stop - first, most))
-            rows.append(jax.tree.map(lambda array, n=drops: np.array(array[:n]), kept.rows))
-            more = kept.totals, kept.link_counts
+            asked = min(task.stop - first, most)
+            (kept, of_batch), drops, waited_s = compiled.run(task, inputs, first, asked)
+            rows.append(jax.tree.map(lambda array, n=drops: np.array(array[:n]), kept))
+            more = of_batch.totals, of_batch.link_counts
             sums = jax.tree.map(np.add, sums, more) if sums else jax.tree.map(np.int64, more)
             first, began_s = first + drops, began_s + waited_s
     assert sums

@@ -185,7 +185,8 @@ class Trials:
     def values_on(self, batch: Batch, gradient: Collector, *arguments: object) -> Array:
         """The losses on `some_drops`, within a caller's own program."""
         inputs = inputs_of(self._jobs[Split.TRAINING], gradient, arguments)
-        losses: Array = run_batch(inputs, batch, collector=gradient, batch_size=self._few).rows[0]
+        losses: Array
+        (losses, _), _ = run_batch(inputs, batch, collector=gradient, batch_size=self._few)
         return losses
 
     def close(self) -> None:

@@ -183,7 +183,7 @@ def test_only_a_card_s_batch_halves_when_memory_runs_out(monkeypatch, portable, 
     def exhausting(program, size):
         tried.append(size)
         error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        too_large = mock.Mock(side_effect=error, memory_analysis=lambda: None)
+        too_large = mock.Mock(side_effect=error, run_batch=mock.Mock(memory_analysis=lambda: None))
         return too_large if size > 200 else compile_for(program, size)
 
     monkeypatch.setattr(worker._Program, "_compile", exhausting)

@@ -5,6 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import subjaxprs
 
 import jaxd2d
 from benchmarks.gpu import check, hlo, programs
@@ -71,6 +72,11 @@ def test_every_allocator_lowers_for_cuda(allocator, changes):
     assert not faults(lowered_pipeline(allocator, Settings(**changes)))
 
 
+def has_float64(jaxpr):
+    results = (str(result.aval.dtype) for equation in jaxpr.eqns for result in equation.outvars)
+    return "float64" in results or any(map(has_float64, subjaxprs(jaxpr)))
+
+
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_every_allocator_traces_with_64_bit_types(platform):
     hard = Settings(protect_sinr_db=5, power_control="joint")
@@ -89,7 +95,7 @@ def test_every_allocator_traces_with_64_bit_types(platform):
         ):
             job = make_job(cell, settings, names, 0)
             run, arguments = programs.of_job(job, 16, on_cpu=platform == "cpu")
-            assert "f64" in str(jax.make_jaxpr(run)(*arguments))
+            assert has_float64(jax.make_jaxpr(run)(*arguments).jaxpr)
 
 
 def test_selective_fading_floors_and_power_control_lower_for_cuda():
@@ -172,10 +178,10 @@ def test_several_devices_each_work_alone():
 import re, jaxd2d
 from jaxd2d.run import worker
 jaxd2d.simulate(allocators="random", drops=2000)
-texts = [program.ready[1].as_text() for program in worker._programs.values()]
+texts = [part.as_text() for program in worker._programs.values() for part in program.ready[1]]
 print(len(texts), any(re.search({COLLECTIVES!r}, text) for text in texts))
 """
-    assert python(code, JAX_NUM_CPU_DEVICES="4") == "4 False\n"
+    assert python(code, JAX_NUM_CPU_DEVICES="4") == "8 False\n"
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")

@@ -198,6 +198,7 @@ def test_links_share_given_gains_over_time():
 
 @pytest.mark.parametrize("allocator", ["search", "matching", "fplinq"])
 @pytest.mark.parametrize("weakest_db", [-150, -250])
+@pytest.mark.usefixtures("without_pulse")
 def test_on_still_channels_each_ue_gets_its_share_of_the_slots(allocator, weakest_db):
     cell = Scenario(cellular=4, pairs=0, channels=1, slots=2000, speed_kmh=0)
     gains_db = np.array([-80, -100, -140, weakest_db])
@@ -210,6 +211,7 @@ def test_on_still_channels_each_ue_gets_its_share_of_the_slots(allocator, weakes
 
 @pytest.mark.parametrize("allocator", ["matching", "search"])
 @pytest.mark.parametrize(("window", "every"), [(1, 1), (2, 1), (10, 10), (100, 100)])
+@pytest.mark.usefixtures("without_pulse")
 def test_ues_take_turns_though_the_window_is_shorter_than_a_round(allocator, window, every):
     cell = Scenario(cellular=30, pairs=0, channels=1, slots=6000, speed_kmh=0)
     settings = Settings(fairness_window=window, reallocate_every=every)

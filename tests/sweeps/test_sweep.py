@@ -16,7 +16,7 @@ import jaxd2d
 from jaxd2d import InputError, Scenario, Settings
 from jaxd2d.allocators import table
 from jaxd2d.options.axes import parse_axes
-from jaxd2d.run import exact, worker
+from jaxd2d.run import worker
 from jaxd2d.sweeps import result_file
 from tests.conftest import ROOT
 
@@ -102,8 +102,8 @@ def test_an_unwritable_path_fails_before_the_work(tmp_path, spans):
 
 
 def test_compilations(monkeypatch):
-    traced, real = [], exact.digits_of
-    monkeypatch.setattr(exact, "digits_of", lambda *args: traced.append(1) or real(*args))
+    traced, real = [], worker._Program._compile
+    monkeypatch.setattr(worker._Program, "_compile", lambda *args: traced.append(1) or real(*args))
     options = {"allocators": ["graph", "random", "no-d2d"], "drops": 2}
     sweep(vary={"delta_d_db": "0:40:10", "d2d_power_dbm": [0, 10], "K": "1:5"}, **options)
     assert len(traced) == 1
