@@ -210,7 +210,11 @@ class _Default:
 
     def __get__(self, group: Options | None, owner: type[Options]) -> object:
         if group is not None:
-            raise AttributeError(f"{self._name} is not among the options that this program reads.")
+            raise AttributeError(
+                f"{self._name} is not among the options that this program reads. CONTRIBUTING.md "
+                'says where to list it, under "An option"',
+                name=None,  # or Python would suggest another option
+            )
         return self._value
 
 

@@ -18,6 +18,7 @@ from jaxd2d.errors import InputError
 from jaxd2d.host.process import check_not_forked
 from jaxd2d.hypergraph.thresholds import unless_diverged
 from jaxd2d.kernels.bitset import whole_words
+from jaxd2d.kernels.devices import explaining_failures
 from jaxd2d.options.scenario import Scenario, check_layout
 from jaxd2d.options.settings import Settings, runs_of
 from jaxd2d.plugins.direct_calls import up_to_date
@@ -67,6 +68,7 @@ def drop_with(gains: PathGains, scenario: Scenario) -> Drop:
     return drop
 
 
+@explaining_failures()
 def draw_drop(key: PRNGKeyArray, scenario: Scenario) -> Drop:
     """A random drop: devices are placed, and each path gets its loss and its fade.
 
@@ -112,6 +114,7 @@ def has_traced_weights(traced: Scenario, given: Scenario) -> bool:
     return not is_concrete(new)
 
 
+@explaining_failures()
 def draw_positions(key: PRNGKeyArray, scenario: Scenario) -> Positions:
     """Where the devices of `draw_drop(key, scenario)` stand. The first eNB is at (0, 0).
 
@@ -184,6 +187,7 @@ def _by_built_in(key: Array, drop: Drop, settings: Settings, allocator: Allocato
     return allocation._replace(channel=unless_diverged(settings, allocation.channel, UNSERVED))
 
 
+@explaining_failures()
 def allocate(
     key: PRNGKeyArray,
     drop: Drop,

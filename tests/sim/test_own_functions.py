@@ -170,6 +170,17 @@ def test_a_faulty_numpy_allocator_is_stopped(channel, words):
         simulate(jaxd2d.from_numpy(lambda *_: channel))
 
 
+def test_a_plain_call_names_a_numpy_function_s_failure():
+    failing, key = jaxd2d.from_numpy(lambda *_: {}["absent"]), jax.random.key(0)
+    for call in (
+        lambda: jaxd2d.allocate(key, jaxd2d.draw_drop(key, CELL), None, failing),
+        lambda: jaxd2d.draw_positions(key, CELL.replace(placement=failing)),
+        lambda: jaxd2d.draw_drop(key, CELL.replace(fading=failing)),
+    ):
+        with pytest.raises(InputError, match=r"^<lambda> failed: KeyError: 'absent'"):
+            call()
+
+
 def test_an_edit_behind_a_callback_is_seen(tmp_path):
     state = {"channel": 0}
 
