@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 from jaxd2d.allocators.optimal import bounded
+from jaxd2d.radio.shape import Shape
 from jaxd2d.report.paper import experiments
 from jaxd2d.report.paper.experiments import EXPERIMENTS
 from tests.test_notebooks import ON_THE_PAPER, shows_a_picture
