@@ -9,8 +9,13 @@ from typing import Any
 import jax
 from jax import lax
 
-# Level 2 is the one at which XLA vectorises short unrolled loops; the default, 3, does not.
-_CPU_OPTIONS = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    # Level 2 is the one at which XLA vectorises short unrolled loops; the default, 3, does not.
+    "xla_backend_optimization_level": 2,
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a batch of its own, so an operation that is split would wait for a busy core.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 # Whether what is being traced will run on a CPU; None where that is not known. JAX's caches tell
 # the three apart.
 _tracing_for_cpu = jax.make_user_context(None)
