@@ -22,6 +22,7 @@ from jaxd2d.cli.sweep_commands import paper, sweep
 from jaxd2d.cli.tune_command import tune
 from jaxd2d.errors import InputError, InputWarning, missing_library
 from jaxd2d.host.notices import as_plain_lines
+from jaxd2d.host.process import with_room_for_frames
 from jaxd2d.version import __version__
 
 app = typer.Typer(
@@ -96,6 +97,7 @@ def _before_any_command(
     _use_compilation_cache()
 
 
+@with_room_for_frames
 def launch() -> int:
     """`main` as a whole process. It collects less garbage, to start and end sooner."""
     gc.set_threshold(200_000)  # importing and tracing JAX make many objects and little garbage

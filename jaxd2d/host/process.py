@@ -4,15 +4,19 @@ In a batch job, the cores and memory are not those of the whole node.
 """
 
 import contextlib
+import functools
 import math
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 from jaxd2d.errors import InputError
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 _ROOT = Path("/")
 
 
@@ -92,3 +96,18 @@ def check_not_forked() -> None:
             'processes with multiprocessing.get_context("spawn"), under `if __name__ == '
             '"__main__":`. Or use one process: simulate and sweep already use every core.'
         )
+
+
+def with_room_for_frames(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that imports or traces JAX, and so makes many deep calls.
+
+    CPython keeps its frames in blocks of 16 KB, and maps and unmaps one for every call that starts
+    a block. Where a busy loop happens to lie at such an edge, it is ten times slower. A frame that
+    asks for a megabyte gets a block of two, whose other half holds all the calls under it.
+    """
+
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return function(*args, **kwargs)
+
+    call.__code__ = call.__code__.replace(co_stacksize=2**17)
+    return functools.wraps(function)(call)

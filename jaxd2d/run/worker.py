@@ -15,6 +15,7 @@ from jax.stages import Compiled
 
 from jaxd2d.allocators.allocation import Allocation
 from jaxd2d.allocators.policies import solved_on_host
+from jaxd2d.host.process import with_room_for_frames
 from jaxd2d.kernels.batching import cpu_batch_size, fitting_size, halved, working_bytes
 from jaxd2d.kernels.devices import (
     Device,
@@ -105,6 +106,7 @@ class _Program:
     def _turn(self) -> contextlib.AbstractContextManager[object]:
         return _turns[self._device] if self.in_step else room_for(self._bytes)
 
+    @with_room_for_frames
     def _compile(self, size: int) -> _Compiled:
         gains = self._gain_shapes and PathGains._make(
             shape and jax.ShapeDtypeStruct((size, *shape), np.float32)
