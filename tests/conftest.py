@@ -11,7 +11,6 @@ import pytest
 
 from jaxd2d.cli.main import main
 from jaxd2d.host.notices import as_plain_lines
-from jaxd2d.host.process import with_room_for_frames
 from jaxd2d.run import pacing, worker
 from tests import cache
 
@@ -24,8 +23,6 @@ gc.set_threshold(50_000)  # tracing makes many objects and little garbage
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that the workers end together."""
     items.sort(key=lambda item: item.path.name not in ("test_paper.py", "test_beyond_the_paper.py"))
-    for item in items:
-        item.runtest = with_room_for_frames(item.runtest)
 
 
 def pytest_configure():

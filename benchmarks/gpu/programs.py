@@ -10,13 +10,14 @@ from jaxd2d.kernels.target import tracing_for
 from jaxd2d.options.settings import OFFSETS, SLOPES, THRESHOLDS
 from jaxd2d.run import batch
 from jaxd2d.run.job import Job, make_job, with_traced_functions
-from jaxd2d.run.point import TOTALS
+from jaxd2d.run.point import totals
 from jaxd2d.tuning.coordinates import Coordinates
 from jaxd2d.tuning.outcomes import GRADIENTS
 from jaxd2d.tuning.parameters import POWERS
 from jaxd2d.tuning.trials import gradient_by
 
 Program = tuple[Callable[..., Any], tuple[Any, ...]]
+_TOTALS = totals()
 _SMALL_CELL = Scenario(cellular=3, pairs=7, channels=3)
 
 
@@ -52,7 +53,7 @@ def of_job(
     job: Job,
     drops: int,
     first: int = 0,
-    collector: batch.Collector = TOTALS,
+    collector: batch.Collector = _TOTALS,
     arguments: tuple[Any, ...] = (),
     on_cpu: bool = False,
 ) -> Program:

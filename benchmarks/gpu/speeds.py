@@ -62,7 +62,7 @@ class _Simulation:
 
     def __init__(self, allocator: str, size: Size, scale: float) -> None:
         self._model, device = (scenario_of(size), None, allocator), jax.devices()[0]
-        long_run = worker.Task(make_job(*self._model, 0), point.TOTALS, 0, 2**30)
+        long_run = worker.Task(make_job(*self._model, 0), point.totals(), 0, 2**30)
         usual = CardPace(long_run, Batches(card_of(device))).next_task(long_run, 1).batch_size
         self.batch_size = min(max(int(usual * scale), 2), MAX_BATCH)
         job = make_job(*self._model, 0, batch_size=self.batch_size)

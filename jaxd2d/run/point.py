@@ -81,7 +81,9 @@ def _scores(
     return None, play(model, state, pulse=pulse)[0]
 
 
-TOTALS = Collector(_scores, tuple(BUILT_IN), tallies=True)  # of every metric
+def totals() -> Collector:
+    """Tallies every metric."""
+    return Collector(_scores, tuple(BUILT_IN), tallies=True)
 
 
 @dataclasses.dataclass(eq=False)
@@ -104,7 +106,7 @@ class Point:
     def rest(self) -> Task:
         """The drops that are known to be needed still."""
         keeps_values = self.job.per_drop or self.by_layout is not None
-        return Task(self.job, TOTALS, self.done, self.goal(), keeps_values=keeps_values)
+        return Task(self.job, totals(), self.done, self.goal(), keeps_values=keeps_values)
 
     def add(self, chunk: Chunk) -> None:
         """Takes in the next drops."""

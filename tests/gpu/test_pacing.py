@@ -12,7 +12,7 @@ from jaxd2d.kernels.batching import card_of, fitting_size
 from jaxd2d.run.driver import DropRange, chunks_of
 from jaxd2d.run.job import make_job
 from jaxd2d.run.pacing import Batches
-from jaxd2d.run.point import TOTALS
+from jaxd2d.run.point import totals
 from jaxd2d.run.worker import Chunk
 
 COMPILE_S = 10
@@ -60,7 +60,8 @@ class Cards:
         """Takes each point from its start to its stop, and checks that little is wasted."""
         job = job or make_job(None, None, "hypergraph", 0)
         requests = [
-            Rungs(job, TOTALS, start, 256 if by_rungs else stop, last=stop) for start, stop in spans
+            Rungs(job, totals(), start, 256 if by_rungs else stop, last=stop)
+            for start, stop in spans
         ]
         list(chunks_of(requests, self))
         assert all(request.start == request.last for request in requests)

@@ -13,7 +13,7 @@ from jaxd2d.options.groups import changed
 from jaxd2d.run import worker
 from jaxd2d.run.batch import inputs_of, program_key
 from jaxd2d.run.job import make_job, with_traced_functions
-from jaxd2d.run.point import TOTALS
+from jaxd2d.run.point import totals
 from tests.drops import drawn
 
 CELL = Scenario(cellular=4, pairs=8, channels=4)
@@ -45,7 +45,7 @@ def in_a_row(key, scenario):
 
 def program_of(allocator, **options):
     job = with_traced_functions(make_job(*changed(options, CELL), allocator, 0))
-    return program_key(job, TOTALS, inputs_of(job, TOTALS))
+    return program_key(job, totals(), inputs_of(job, totals()))
 
 
 @pytest.fixture
