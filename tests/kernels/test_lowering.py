@@ -122,9 +122,9 @@ def test_episodes_and_the_environment_lower_for_cuda():
 def test_per_cell_stays_native_on_a_cpu_and_never_draws_the_whole_matrix():
     scenario = Scenario(cells=7, cellular=10, pairs=20, channels=10)
     run, arguments = programs.of_job(make_job(scenario, None, "random", 0), 16, on_cpu=True)
-    program = jax.jit(run).lower(*arguments)
-    assert "256x256" in program.as_text()
-    assert "[256,256]" not in program.compile().as_text()
+    program = jax.jit(run).trace(*arguments)
+    assert "[256,256]" in str(program.jaxpr)
+    assert "[256,256]" not in program.lower().compile().as_text()
     text = lowered_pipeline("hypergraph", scenario=scenario, platform="cpu").mlir_module()
     assert text.count("xla_cpu_small_call") == 10
 
