@@ -61,6 +61,13 @@ def without_pulse(monkeypatch):
     monkeypatch.setattr(pacing, "_LONG_WORK", math.inf)
 
 
+@pytest.fixture
+def compilations(monkeypatch):
+    made, real = [], worker._Program._compile
+    monkeypatch.setattr(worker._Program, "_compile", lambda *given: made.append(1) or real(*given))
+    return made
+
+
 class Outcome:
     def __init__(self, code, out, err):
         self.code, self.out, self.err = code, out, err

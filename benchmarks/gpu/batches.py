@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 from jaxd2d.run import worker
+from jaxd2d.run.batch import Rows, Sums
 
 
 class Batch(NamedTuple):
@@ -20,10 +21,10 @@ def recorded_batches() -> Iterator[list[Batch]]:
     """Gives a list that takes each batch that this process runs."""
     batches, run = [], worker._Program.run
 
-    def recording(program: worker._Program, *arguments: Any) -> tuple[object, int, float]:
-        kept, drops, waited_s = run(program, *arguments)
+    def recording(program: worker._Program, *arguments: Any) -> tuple[Rows, Sums, int, float]:
+        rows, sums, drops, waited_s = run(program, *arguments)
         batches.append(Batch(program.ready[0] if program.in_step else drops, drops))
-        return kept, drops, waited_s
+        return rows, sums, drops, waited_s
 
     with mock.patch.object(worker._Program, "run", recording):
         yield batches

@@ -155,7 +155,7 @@ class _Program:
 
     def run(
         self, task: Task, inputs: Inputs, first: int, most: int
-    ) -> tuple[tuple[Rows, Sums], int, float]:
+    ) -> tuple[Rows, Sums, int, float]:
         """One checked batch of up to `most` drops, how many it has, and the seconds it waited.
 
         A card's batch is halved while memory runs out.
@@ -184,7 +184,7 @@ class _Program:
                 waited_s += time.perf_counter() - asked_s
                 continue
             batches.check(sums, job, first)
-            return (rows, sums), drops, waited_s
+            return rows, sums, drops, waited_s
 
 
 _programs: dict[Hashable, _Program] = {}
@@ -222,7 +222,7 @@ def run_task(task: Task, device: Device | None = None) -> Chunk:
         began_s, rows, sums = time.perf_counter(), [], None
         while first < task.stop:
             asked = min(task.stop - first, most)
-            (kept, of_batch), drops, waited_s = compiled.run(task, inputs, first, asked)
+            kept, of_batch, drops, waited_s = compiled.run(task, inputs, first, asked)
             rows.append(jax.tree.map(lambda array, n=drops: np.array(array[:n]), kept))
             more = of_batch.totals, of_batch.link_counts
             sums = jax.tree.map(np.add, sums, more) if sums else jax.tree.map(np.int64, more)

@@ -10,7 +10,6 @@ import jaxd2d
 from jaxd2d import Scenario, Settings
 from jaxd2d.allocators.table import BUILT_IN
 from jaxd2d.options.groups import changed
-from jaxd2d.run import worker
 from jaxd2d.run.batch import inputs_of, program_key
 from jaxd2d.run.job import make_job, with_traced_functions
 from jaxd2d.run.point import totals
@@ -46,13 +45,6 @@ def in_a_row(key, scenario):
 def program_of(allocator, **options):
     job = with_traced_functions(make_job(*changed(options, CELL), allocator, 0))
     return program_key(job, totals(), inputs_of(job, totals()))
-
-
-@pytest.fixture
-def compilations(monkeypatch):
-    made, real = [], worker._Program._compile
-    monkeypatch.setattr(worker._Program, "_compile", lambda *given: made.append(1) or real(*given))
-    return made
 
 
 @pytest.mark.parametrize("allocator", ["graph", by_threshold])

@@ -41,7 +41,7 @@ def spans(monkeypatch):
 
     def counting(self, job, inputs, first, most):
         found = run(self, job, inputs, first, most)
-        seen.append((first, found[1]))
+        seen.append((first, found[2]))
         return found
 
     monkeypatch.setattr(worker._Program, "run", counting)
@@ -101,14 +101,12 @@ def test_an_unwritable_path_fails_before_the_work(tmp_path, spans):
     assert not spans
 
 
-def test_compilations(monkeypatch):
-    traced, real = [], worker._Program._compile
-    monkeypatch.setattr(worker._Program, "_compile", lambda *args: traced.append(1) or real(*args))
+def test_compilations(compilations):
     options = {"allocators": ["graph", "random", "no-d2d"], "drops": 2}
     sweep(vary={"delta_d_db": "0:40:10", "d2d_power_dbm": [0, 10], "K": "1:5"}, **options)
-    assert len(traced) == 1
+    assert len(compilations) == 1
     sweep(vary={"cellular": "0:30:5", "pairs": "0:30:5"}, **options)
-    assert len(traced) == 2
+    assert len(compilations) == 2
 
 
 def test_the_file_is_whole_and_enough_to_redo_the_run(cli, tmp_path):
